@@ -1,0 +1,26 @@
+"""Files as people have them: one reader a format, and atomic writers.
+
+Importing this package costs only NumPy; each reader imports its own library when called.
+"""
+
+from .arrays import read_array
+from .axes import orient
+from .datasets import Dataset, read_dataset
+from .images import read_images
+from .lists import parse_ranges, read_indices, read_mask, read_numbers
+from .writers import ArrayWriter, check_output, write_text
+
+__all__ = [
+    "ArrayWriter",
+    "Dataset",
+    "check_output",
+    "orient",
+    "parse_ranges",
+    "read_array",
+    "read_dataset",
+    "read_images",
+    "read_indices",
+    "read_mask",
+    "read_numbers",
+    "write_text",
+]

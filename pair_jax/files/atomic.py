@@ -1,0 +1,61 @@
+"""Replace a file all at once, or not at all."""
+
+import os
+import secrets
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import BinaryIO
+
+from .sources import Source
+
+
+def target_of(path: Source) -> Path:
+    """The file that writing to `path` changes: a link stays a link."""
+    return Path(os.path.realpath(os.path.expanduser(path)))
+
+
+def check_writable(path: Source) -> None:
+    """Fail if `path` cannot be replaced or created. Changes nothing."""
+    target = target_of(path)
+    if os.path.isdir(target) or os.fspath(path).endswith(("/", os.sep)):
+        raise IsADirectoryError(f"{path}: is a folder. Name a file to write.")
+    if os.path.exists(target) and not (target.is_file() and os.access(target, os.W_OK)):
+        raise PermissionError(f"{path}: is read-only or not a plain file. Choose another name.")
+    folder = next(parent for parent in target.parents if os.path.exists(parent))
+    if not folder.is_dir():
+        raise NotADirectoryError(f"{path}: {folder} is a file, not a folder. Choose another path.")
+    if not os.access(folder, os.W_OK | os.X_OK):
+        raise PermissionError(f"{path}: cannot write in {folder}. Choose another folder.")
+
+
+@contextmanager
+def writing(path: Source) -> Iterator[None]:
+    """Word a failure to write, such as a full disk, under the name that the user gave."""
+    try:
+        yield
+    except OSError as error:
+        cause = error.strerror or error
+        raise OSError(f"{path}: cannot be written ({cause}). Choose another place.") from error
+
+
+@contextmanager
+def replacing(path: Source) -> Iterator[BinaryIO]:
+    """Yield a file beside `path` that takes its place if the block ends cleanly."""
+    check_writable(path)
+    target = target_of(path)
+    # Not mkstemp, whose files only their owner may read.
+    temporary = target.with_name(f".{target.name[:40]}.{secrets.token_hex(4)}.tmp")
+    with writing(path):
+        target.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            with temporary.open("xb") as file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            if target.exists():
+                shutil.copymode(target, temporary)
+            os.replace(temporary, target)
+        finally:
+            temporary.unlink(missing_ok=True)

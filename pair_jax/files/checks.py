@@ -1,0 +1,92 @@
+"""What every reader shares: the size limit, the choice of a key and the wording of failures."""
+
+import logging
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+MAX_BYTES = 4 * 2**30
+# Above this, uncompressed TIFF and HDF5 data are memory-mapped instead of loaded.
+MAP_BYTES = 2**28
+
+Shape = tuple[int, ...]
+notice = logging.getLogger("pair_jax").warning
+
+
+class BadFile(ValueError):
+    """A failure already worded for the user, which `reading` lets through."""
+
+
+class MissingKey(BadFile):
+    """The file holds no array of the name asked for."""
+
+
+@contextmanager
+def reading(path: Path, kind: str) -> Iterator[None]:
+    """Turn whatever a format's library raises into a short message that names the file."""
+    try:
+        yield
+    except BadFile:
+        raise
+    except PermissionError:
+        raise PermissionError(f"{path}: permission denied. Make it readable.") from None
+    except MemoryError:
+        raise BadFile(f"{path}: does not fit in memory. Split it, or save it as .npy.") from None
+    except Exception as error:  # Damaged files surface as nearly every exception type.
+        cause = " ".join(str(error).split())[:120] or type(error).__name__
+        raise BadFile(
+            f"{path}: is damaged, truncated or not {kind} ({cause}). Copy or export it again."
+        ) from error
+
+
+def check_size(where: object, shape: Sequence[int], dtype: DTypeLike) -> None:
+    """Refuse an array from its header, before its memory is taken."""
+    size = math.prod(int(n) for n in shape) * np.dtype(dtype).itemsize
+    if size > MAX_BYTES:
+        raise BadFile(
+            f"{where}: shape {tuple(int(n) for n in shape)} needs {size / 2**30:.1f} GiB, past "
+            f"the limit of {MAX_BYTES / 2**30:g} GiB. Split it or use smaller images."
+        )
+
+
+def check_dtype(where: object, dtype: np.dtype, *, labels: bool = False) -> None:
+    """Accept real numbers and booleans, and text too where `labels` are wanted."""
+    if dtype.kind in ("biufSU" if labels else "biuf"):
+        return
+    if dtype.kind == "c" or dtype.names == ("real", "imag"):
+        raise BadFile(f"{where}: holds complex numbers. Save the real part or the magnitude.")
+    held = {
+        "O": "Python objects or cells, which are never unpickled",
+        "S": "text",
+        "U": "text",
+        "V": "records",
+    }.get(dtype.kind, f"values of type {dtype}")
+    raise BadFile(f"{where}: holds {held}. Save a plain numeric array.")
+
+
+def choose_key(
+    path: Path, shapes: Mapping[str, Shape], key: str | None, prefer: Sequence[str]
+) -> str:
+    """Pick `key`, or the only array, or the first preferred name, at any depth if unique."""
+    if key is None and len(shapes) == 1:
+        return next(iter(shapes))
+    for wanted in prefer if key is None else [key]:
+        wanted = wanted.strip("/")
+        found = [name for name in shapes if name.strip("/") == wanted] or [
+            name for name in shapes if name.endswith((f"/{wanted}", f".{wanted}"))
+        ]
+        if len(found) == 1:
+            return found[0]
+    # Largest first: the data, not the scanner's many scalar settings, must survive the cut.
+    names = sorted(shapes, key=lambda name: -math.prod(shapes[name]))
+    listing = ", ".join(f"{name} {shapes[name]}" for name in names[:20]) or "no numeric array"
+    if len(names) > 20:
+        listing += f" and {len(names) - 20} more"
+    remedy = f"Name one, as in {path}:{names[0]}" if names else "Save a plain numeric array."
+    if key is not None:
+        raise MissingKey(f"{path}: has no single array named '{key}'. It holds {listing}. {remedy}")
+    raise BadFile(f"{path}: holds {listing}. {remedy}")

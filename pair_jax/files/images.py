@@ -1,0 +1,108 @@
+"""`read_images`: any source as a float32 stack of grey images of one size."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from .arrays import read_file, stack_files
+from .checks import BadFile, Shape, check_size, notice
+from .dicom import AIR
+from .pictures import is_grey, to_grey
+from .sources import Source, format_of, split_source
+
+IMAGE_KEYS = ("images", "x")
+
+
+def read_images(source: Source, *, size: int | None = None) -> np.ndarray:
+    """Read images as float32 `(n, h, w)`. DICOM becomes Hounsfield + 1000, so that air is 0.
+
+    Args:
+        source: Anything `read_array` takes. The keys `images` and `x` are preferred.
+        size: Resample other sizes to `(size, size)`, padding with zeros to a square first.
+    """
+    path, key = split_source(source)
+    if path.is_dir():
+        return load_images(path, stack_files(path, key), size)
+    return load_images(path, [path], size, key)
+
+
+def load_images(
+    where: Path, paths: Sequence[Path], size: int | None, key: str | None = None
+) -> np.ndarray:
+    """Gather the images of several files, holding only one file at its full size at a time."""
+    if size is not None and size < 1:
+        raise ValueError(f"The image size must be at least 1, not {size}.")
+    out = np.empty((0, 0, 0), np.float32)
+    count = 0
+    resampled: list[Shape] = []
+    for done, path in enumerate(paths, start=1):
+        stack = _as_stack(path, read_file(path, key, IMAGE_KEYS), size)
+        shape = stack.shape[1:] if size is None else (size, size)
+        if count and shape != out.shape[1:]:
+            raise BadFile(
+                f"{path}: has shape {shape} but {paths[0].name} has {out.shape[1:]}. "
+                "Keep images of one size in the folder, or give a size to resample them to."
+            )
+        if count + len(stack) > len(out):  # Leave room for one image from each file to come.
+            needed = (count + len(stack) + len(paths) - done, *shape)
+            check_size(where, needed, np.float32)
+            out.resize(needed, refcheck=False)
+        is_dicom = format_of(path) == "dicom"
+        for i, stored in enumerate(stack):
+            with np.errstate(over="ignore"):
+                image = np.asarray(stored, np.float32)
+            if not np.isfinite(image).all():
+                raise BadFile(f"{path}: image {i} holds NaN or infinite values. Replace them.")
+            if is_dicom:
+                image = np.maximum(image - AIR, 0)
+            if image.shape != shape:
+                resampled.append(image.shape)
+                image = _resample(path, image, shape[0])
+            out[count + i] = image
+        count += len(stack)
+    if resampled:
+        sizes = ", ".join(f"{h}x{w}" for h, w in sorted(set(resampled))[:3])
+        padded = ", padding to a square first" if any(h != w for h, w in resampled) else ""
+        notice(
+            f"{where}: resampled {len(resampled)} of {count} images "
+            f"from {sizes} to {size}x{size}{padded}."
+        )
+    return out
+
+
+def _as_stack(path: Path, array: np.ndarray, size: int | None) -> np.ndarray:
+    """A view `(n, h, w)` of an array that may have a channel axis or MATLAB's axis order."""
+    given, is_matlab = array.shape, format_of(path) == "matlab"
+    if array.ndim == 4 and 1 in given[1:]:
+        array = array.squeeze(given.index(1, 1))
+    elif array.ndim == 4 and given[-1] in (3, 4):
+        return to_grey(array, path)
+    if array.ndim == 2 and min(given) > 1:
+        return array[None]
+    if array.ndim != 3:
+        raise BadFile(f"{path}: has shape {given}, but images are (h, w) or (n, h, w). Reshape it.")
+    first, second, last = array.shape
+    if format_of(path) not in ("npy", "matlab", "hdf5"):
+        return array  # Image formats name their axes.
+    if last in (1, 3, 4) and min(first, second) > 4:
+        if not is_matlab or is_grey(array):
+            return to_grey(array, path)[None]
+    elif first != second or second == last:
+        return array
+    elif not is_matlab and size is None:
+        notice(f"{path}: read shape {given} as {first} images of {second}x{last}.")
+        return array
+    notice(f"{path}: read shape {given} as {last} images of {first}x{second}, the last axis first.")
+    return np.moveaxis(array, -1, 0)
+
+
+def _resample(path: Path, image: np.ndarray, size: int) -> np.ndarray:
+    from PIL import Image
+
+    side = max(image.shape)
+    check_size(path, (side, side), np.float32)
+    square = np.pad(image, [((side - n) // 2, (side - n + 1) // 2) for n in image.shape])
+    # Pillow widens the triangle kernel when shrinking: anti-aliased, with no overshoot below 0.
+    resized = Image.fromarray(square).resize((size, size), Image.Resampling.BILINEAR)
+    return np.asarray(resized)

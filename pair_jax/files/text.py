@@ -1,0 +1,158 @@
+"""Numbers in text files, as editors and spreadsheets in any locale save them."""
+
+import codecs
+import csv
+import re
+import unicodedata
+from pathlib import Path
+
+import numpy as np
+
+from .checks import BadFile, notice, reading
+
+MAX_TEXT_BYTES = 2**24
+
+_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|[+-]?(nan|inf)|true|false")
+_DECIMAL_COMMA = re.compile(r"[+-]?\d+(,\d+)?(e[+-]?\d+)?")
+_BLANK = ' \t,;|"'
+_WORDS = {"true": "1", "false": "0"}
+
+Line = tuple[int, str]
+
+
+def read_table(path: Path, *, whole: bool = False) -> np.ndarray:
+    """Read a float64 table `(rows, columns)`. `whole` says that no value has a fraction."""
+    with reading(path, "a text file"):
+        header, lines = _split_header(path, _lines(_decode(path)))
+        separator = _separator(path, header, lines, whole)
+        rows = [_row(path, line, separator) for line in lines]
+    if lines[0][1].startswith("[") and "]" not in lines[0][1] and "[" not in lines[-1][1]:
+        rows = [[value for row in rows for value in row]]  # One printed list, wrapped.
+    for (number, _), row in zip(lines, rows, strict=False):
+        if len(row) != len(rows[0]):
+            raise BadFile(
+                f"{path}: line {number} has {len(row)} values but line {lines[0][0]} has "
+                f"{len(rows[0])}. Write one value a line, one row, or rows of equal length."
+            )
+    return np.array(rows)
+
+
+def _decode(path: Path) -> str:
+    with path.open("rb") as file:
+        raw = file.read(MAX_TEXT_BYTES + 1)
+    if len(raw) > MAX_TEXT_BYTES:
+        raise BadFile(f"{path}: is past the limit of 16 MiB for text. Save it as .npy.")
+    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif 3 * raw.count(0) > len(raw):  # UTF-16 without its mark: digits have a zero byte.
+        encoding = "utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be"
+    else:
+        encoding = "utf-8"
+    try:
+        text = raw.decode(encoding)
+    except UnicodeDecodeError:  # A code page: which one matters only to the header.
+        text = raw.decode("cp1252", errors="replace")
+    if "\0" in text:
+        raise BadFile(f"{path}: is not plain text. Save it as text, CSV or .npy.")
+    return text
+
+
+def _lines(text: str) -> list[Line]:
+    """Numbered lines without comments, blank rows, degree units and typographic signs."""
+    text = re.sub("[\ufeff\u200b\x1a°º]", "", text)
+    text = re.sub("[\u2212\u2013]", "-", unicodedata.normalize("NFKC", text)).lower()
+    text = re.sub(r"(?<=\d) ?deg(rees?)?\b", "", text).replace("'", '"')
+    lines = [
+        re.sub(r"#(?![a-z/0]+[!?]|n/a).*|^\s*(%|//).*", "", line) for line in text.splitlines()
+    ]
+    return [(i, line.strip(" ")) for i, line in enumerate(lines, 1) if line.strip(_BLANK)]
+
+
+def _words(line: str) -> list[str]:
+    return re.findall(r'[^\s,;|"\[\](){}]+', line)
+
+
+def _split_header(path: Path, lines: list[Line]) -> tuple[str, list[Line]]:
+    """The last line above the numbers, and the lines of numbers."""
+    start = 0
+    for _, line in lines:
+        words = [word for word in _words(line) if not _NUMBER.fullmatch(word)]
+        # Words make a title; a stray letter among digits is a typing error, to be reported.
+        if not any(re.search(r"[^\W\d]{2}|^[^\W\d]$|^[-=*_]{3}", word) for word in words):
+            break
+        start += 1
+    header, body = lines[start - 1][1] if start else "", lines[start:]
+    if not body and header:  # A label and its values share a line: "angles: 0, 1, 2".
+        labelled = re.fullmatch(r"[^\d]*?[:=,;\t ]\s*(\[?[+-]?\d.*)", header)
+        header, body = "", [(lines[-1][0], labelled[1])] if labelled else []
+    elif start:
+        above = " / ".join(line.strip(_BLANK) for _, line in lines[:start])
+        if len(_words(header)) > 1 and _NUMBER.fullmatch(_words(header)[0]):
+            notice(f"{path}: took '{above[:60]}' for a title, not for values.")
+    if len(body) > 1 and re.match(r"[,;\t]0\b", body[0][1]) and re.match(r"0[,;\t]", body[1][1]):
+        header, body = f"index{body[0][1]}", body[1:]  # pandas numbers unnamed columns.
+    body = [line for line in body if _words(line[1]) or "[" in line[1]]
+    if not any(_words(line) for _, line in body):
+        raise BadFile(f"{path}: holds no numbers. Write one a line, or all in one row.")
+    return header, body
+
+
+def _separator(path: Path, header: str, lines: list[Line], whole: bool) -> str:
+    """What separates values. Unless it is the comma, a comma is a decimal mark."""
+    texts = [line.strip(_BLANK + "[](){}") for _, line in lines]
+    joined = "\n".join(texts)
+    for separator in ";|\t":
+        if separator in joined and f",{separator}" not in joined:
+            return separator
+    if "," not in joined:
+        return " "
+    if '"' in joined or not all(_DECIMAL_COMMA.fullmatch(word) for word in joined.split()):
+        return ","
+    if " " in joined:
+        return " "
+    if any(re.fullmatch(r'"[^"]*,[^"]*"[,;]*', line) for _, line in lines):
+        return " "
+    # What is left has at most one comma a line: decimal commas, or two columns of integers.
+    pairs = [text.split(",") for text in texts]
+    if whole and all(len(pair) == 1 or not pair[1].strip("0") for pair in pairs) and pairs[1:]:
+        return " " if not _names_two_columns(header) else ","
+    if any(len(pair) == 1 for pair in pairs) or "e" in joined:
+        return " "
+    if whole or _names_two_columns(header):
+        return ","
+    left, right = np.array(pairs, float).T
+    if len(pairs) == 1 or (is_counter(left) and (np.diff(right) > 0).all()):
+        raise BadFile(
+            f"{path}: line {lines[-1][0]}: '{texts[-1]}' may be one number or two. "
+            "Use decimal points, or separate values with semicolons."
+        )
+    return " "
+
+
+def _names_two_columns(header: str) -> bool:
+    return re.fullmatch(r"[^,]*,[^, ][^,]*", header) is not None
+
+
+def is_counter(column: np.ndarray) -> bool:
+    """Whether a column just numbers the rows, from 0 or 1."""
+    return column[0] in (0, 1) and bool((np.diff(column) == 1).all())
+
+
+def _row(path: Path, line: Line, separator: str) -> list[float]:
+    number, text = line
+    text = re.sub(r"[\[\](){}]", " ", text).strip()
+    if separator == " ":
+        cells = text.strip(_BLANK).replace('"', " ").split()
+    else:
+        cells = next(csv.reader([text], delimiter=separator, skipinitialspace=True), [])
+        cells = [cell.strip() for cell in cells]
+    filled = [i for i, cell in enumerate(cells) if cell]
+    values = []
+    for cell in cells[filled[0] : filled[-1] + 1] if filled else []:
+        if not _NUMBER.fullmatch(cell):
+            fault = f"'{cell[:30]}' is not a number" if cell else "a value is missing"
+            raise BadFile(f"{path}: line {number}: {fault}. Correct or remove it.")
+        values.append(float(_WORDS.get(cell, cell.replace(",", "."))))
+    return values
