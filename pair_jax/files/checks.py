@@ -83,9 +83,9 @@ def choose_key(
             return found[0]
     # Largest first: the data, not the scanner's many scalar settings, must survive the cut.
     names = sorted(shapes, key=lambda name: -math.prod(shapes[name]))
-    listing = ", ".join(f"{name} {shapes[name]}" for name in names[:20]) or "no numeric array"
-    if len(names) > 20:
-        listing += f" and {len(names) - 20} more"
+    listing = ", ".join(f"{name} {shapes[name]}" for name in names[:12]) or "no numeric array"
+    if len(names) > 12:
+        listing += f" and {len(names) - 12} more"
     remedy = f"Name one, as in {path}:{names[0]}" if names else "Save a plain numeric array."
     if key is not None:
         raise MissingKey(f"{path}: has no single array named '{key}'. It holds {listing}. {remedy}")

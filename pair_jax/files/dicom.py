@@ -129,4 +129,7 @@ def _hounsfield(data: Any, frame: int, stored: np.ndarray) -> np.ndarray:
         # Scanners write the padding signed or unsigned, whatever the pixels are.
         padding = np.array([end for end in ends if end is not None]).astype(stored.dtype)
         values[(stored >= padding.min()) & (stored <= padding.max())] = AIR
+    # Often the padding is not what the header declares. Nothing is that much thinner than air.
+    if data.get("Modality") == "CT" and values[0, 0] < 1.5 * AIR:
+        values[stored == stored[0, 0]] = AIR
     return values

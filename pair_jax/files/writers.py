@@ -40,12 +40,16 @@ def write_text(path: Source, text: str) -> None:
 
 @dataclass
 class _Spool:
-    """The bytes of one array so far, in a nameless file that even a killed process leaves no
-    trace of."""
+    """One array's bytes so far, in a nameless file, so that a killed process leaves no litter."""
 
     file: IO[bytes]
     sample: Shape
     dtype: np.dtype
+
+    def accepts(self, batch: np.ndarray) -> bool:
+        # Floats may round to the first batch's precision, but text and integers must fit.
+        fits = np.can_cast(batch.dtype, self.dtype) or batch.dtype.kind == self.dtype.kind == "f"
+        return fits and batch.shape[1:] == self.sample
 
 
 class ArrayWriter:
@@ -93,8 +97,7 @@ class ArrayWriter:
                 raise ValueError(f"{self._path}: expected {[*self._spools]}, got {[*arrays]}.")
             for name, array in arrays.items():
                 spool = self._spools[name]
-                casting = "safe" if array.dtype.kind in "SU" else "same_kind"
-                if array.shape[1:] != spool.sample or not np.can_cast(array, spool.dtype, casting):  # type: ignore[arg-type]
+                if not spool.accepts(array):
                     raise ValueError(
                         f"{self._path}: '{name}' began as {spool.dtype} {spool.sample} "
                         f"but went on as {array.dtype} {array.shape[1:]}."

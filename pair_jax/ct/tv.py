@@ -1,0 +1,182 @@
+"""Non-negative total variation, by ADMM (Boyd et al., Found. Trends Mach. Learn. 3:1, 2011)."""
+
+import functools
+import logging
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from flax import struct
+from jax.typing import ArrayLike
+
+from pair_jax import sparse
+from pair_jax.batching import in_batches
+from pair_jax.ct.projector import Projector
+from pair_jax.inference.observations import Observations, observe
+from pair_jax.linalg import conjugate_gradients, gram, spd_inverse
+from pair_jax.pair import Array, flatten, matmul, per_sample
+
+_MOST_FACTORISED_PIXELS = 64 * 64
+_RELAXATION = 1.8
+_CHECK_EVERY = 10
+_INNER_ITERATIONS = 4
+_PENALTY = 3.0
+
+
+class _Splitting(struct.PyTreeNode):
+    """ADMM's penalty, and the inverse of its image update where a batch shares one."""
+
+    penalty: Array
+    inverse: Array | None
+
+
+def tv(
+    projector: Projector,
+    y: ArrayLike,
+    mask: ArrayLike | None = None,
+    *,
+    weight: ArrayLike | None = None,
+    tolerance: float = 1e-4,
+    iterations: int = 3000,
+) -> Array:
+    """``argmin_{x ≥ 0} ½‖P A x − y‖² + weight · TV(x)``, for one sinogram or a batch.
+
+    TV is isotropic, with forward differences. Small images that share a mask share one
+    factorisation; otherwise conjugate gradients update the image.
+
+    Args:
+        weight: λ in the data's units, one for all or one for each sample. By default it is set
+            from each sample's noise.
+        tolerance: Stop once an iteration changes every image by less than this, relatively.
+        iterations: Stop here in any case, with a warning.
+    """
+    observed = observe(y, mask, projector.geometry.sinogram_shape, np.float32)
+    weights = _weight_from_noise(projector, observed) if weight is None else np.asarray(weight)
+    if weights.shape not in ((), (len(observed.values),)) or not np.all(weights > 0):
+        raise ValueError(f"weight must be a positive number, or one for each sample; got {weight}.")
+    weights = np.broadcast_to(weights, len(observed.values)).astype(np.float32)
+    splitting = _split(projector, observed, weights)
+    solve = functools.partial(_admm, projector, splitting, tolerance, iterations)
+    x, converged = in_batches(solve, observed.values, observed.mask, weights, size=128)
+    if tolerance and not np.all(converged):
+        logging.getLogger("pair_jax").warning("TV did not converge in %d iterations.", iterations)
+    return observed.as_given(x)
+
+
+def weight_for_noise(projector: Projector, deviation: Any, share: Any) -> np.ndarray:
+    """A good λ: half the deviation of the noise after backprojection from a ``share`` of the rays."""
+    values = np.asarray(projector.matrix["direct"]["values"])
+    return 0.5 * deviation * np.sqrt(share * np.sum(values**2) / projector.geometry.size**2)
+
+
+def _weight_from_noise(projector: Projector, observed: Observations) -> np.ndarray:
+    deviations = []
+    for values, mask in zip(observed.values, observed.mask, strict=True):
+        estimates = []
+        for axis in range(2):
+            bends = np.abs(np.diff(np.where(mask, values, np.nan), 2, axis)) / np.sqrt(6)
+            if not np.isnan(bends).all():
+                estimates.append(1.4826 * np.nanmedian(bends))
+        size = np.abs(values).max() or 1.0
+        deviations.append(max(min(estimates, default=0.02 * size), 1e-3 * size))
+    shares = np.maximum(flatten(observed.mask).mean(axis=1), 1e-6)
+    return weight_for_noise(projector, np.array(deviations), shares)
+
+
+def _split(projector: Projector, observed: Observations, weights: np.ndarray) -> _Splitting:
+    geometry = projector.geometry
+    # The penalty affects only the speed. It works best near λ over the size of a pixel's value.
+    brightness = np.abs(flatten(observed.values)).max(axis=1) / (
+        geometry.size * geometry.pixel_size
+    )
+    usable = observed.usable & (brightness > 0)
+    penalty = _PENALTY * np.median(weights[usable] / brightness[usable]) if usable.any() else 1.0
+    mask = observed.shared_mask()
+    if mask is None or geometry.size**2 > _MOST_FACTORISED_PIXELS:
+        return _Splitting(jnp.float32(penalty), None)
+    eye = scipy.sparse.eye_array(geometry.size, format="csr")
+    step = eye[1:] - eye[:-1]
+    smoothing = scipy.sparse.kronsum(step.T @ step, step.T @ step + eye).tocoo()
+    normal = gram(sparse.unpack(projector.matrix), mask)
+    np.add.at(normal, smoothing.coords, penalty * smoothing.data)
+    return _Splitting(jnp.float32(penalty), jnp.asarray(spd_inverse(normal)))
+
+
+def _stack(x: Array) -> tuple[Array, Array, Array]:
+    """The split variables: both forward differences, and the image itself."""
+    down = jnp.pad(x[:, 1:] - x[:, :-1], ((0, 0), (0, 1), (0, 0)))
+    right = jnp.pad(x[:, :, 1:] - x[:, :, :-1], ((0, 0), (0, 0), (0, 1)))
+    return down, right, x
+
+
+def _unstack(down: Array, right: Array, image: Array) -> Array:
+    """The adjoint of `_stack`, for differences whose last row or column is zero."""
+    above = jnp.pad(down[:, :-1], ((0, 0), (1, 0), (0, 0)))
+    left = jnp.pad(right[:, :, :-1], ((0, 0), (0, 0), (1, 0)))
+    return above - down + left - right + image
+
+
+def _image_update(
+    projector: Projector, splitting: _Splitting, mask: Array
+) -> Callable[[Array, Array], Array]:
+    """``update(rhs, x)`` solves the quadratic step, starting from the last image ``x``."""
+    inverse = splitting.inverse
+    if inverse is not None:
+        return lambda rhs, x: matmul(flatten(rhs), inverse).reshape(x.shape)
+
+    def normal(flat: Array) -> Array:
+        x = flat.reshape(-1, *projector.geometry.image_shape)
+        smoothing = splitting.penalty * _unstack(*_stack(x))
+        return flatten(projector.adjoint(mask * projector(x)) + smoothing)
+
+    def update(rhs: Array, x: Array) -> Array:
+        residual = flatten(rhs) - normal(flatten(x))
+        change, _ = conjugate_gradients(normal, residual, iterations=_INNER_ITERATIONS)
+        return x + change.reshape(x.shape)
+
+    return update
+
+
+@jax.jit
+def _admm(
+    projector: Projector,
+    splitting: _Splitting,
+    tolerance: float,
+    iterations: int,
+    y: Array,
+    mask: Array,
+    weights: Array,
+) -> tuple[Array, Array]:
+    backprojection = projector.adjoint(y)
+    threshold = per_sample(weights, backprojection) / splitting.penalty
+    update = _image_update(projector, splitting, mask)
+
+    def step(_: Any, state: Any) -> Any:
+        # Douglas-Rachford form: each of `sums` is a split variable plus its scaled multiplier.
+        x, sums = state
+        kept = jnp.maximum(1 - threshold / (jnp.sqrt(sums[0] ** 2 + sums[1] ** 2) + 1e-30), 0)
+        splits = kept * sums[0], kept * sums[1], jnp.maximum(sums[2], 0)
+        reflected = _unstack(
+            *(2 * split - total for split, total in zip(splits, sums, strict=True))
+        )
+        x = update(backprojection + splitting.penalty * reflected, x)
+        moves = zip(sums, _stack(x), splits, strict=True)
+        return x, tuple(total + _RELAXATION * (new - split) for total, new, split in moves)
+
+    def several_steps(carry: Any) -> Any:
+        before, _, count = carry
+        after = jax.lax.fori_loop(0, _CHECK_EVERY, step, before)
+        change = jnp.linalg.norm(flatten(after[0] - before[0]), axis=1) / _CHECK_EVERY
+        moving = change > tolerance * jnp.linalg.norm(flatten(after[0]), axis=1)
+        return after, moving, count + _CHECK_EVERY
+
+    zero = jnp.zeros_like(backprojection)
+    (x, _), moving, _ = jax.lax.while_loop(
+        lambda carry: carry[1].any() & (carry[2] < iterations),
+        several_steps,
+        ((zero, (zero, zero, zero)), jnp.ones(len(y), bool), 0),
+    )
+    return jnp.where(per_sample(flatten(mask).any(axis=1), x), jnp.maximum(x, 0), jnp.nan), ~moving

@@ -1,0 +1,56 @@
+"""The pair's two one-pass maps."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from pair_jax.batching import in_batches, is_traced
+from pair_jax.inference.observations import as_batch, observe
+from pair_jax.pair import Array, Pair, per_sample
+
+
+def invert(model: Pair, y: ArrayLike, mask: ArrayLike | None = None) -> Array:
+    """The direct inverse, ``d_x(m←(e_y(y)))``, of one sample or a batch.
+
+    It expects complete data. Missing entries (NaN, or false in ``mask``) are read as zeros, as in
+    the paper; `lsi` does far better on those. A sample with no usable entry gives NaN.
+    """
+    observed = observe(y, mask, model.data_shape, model.dtype)
+    x = in_batches(functools.partial(_invert, model), observed.values, observed.usable)
+    return observed.as_given(x)
+
+
+def surrogate(model: Pair, x: ArrayLike) -> Array:
+    """The forward surrogate, ``d_y(m→(e_x(x)))``, of one sample or a batch."""
+    batch, single = as_batch(x, model.unknown_shape, "the unknown", model.dtype)
+    if not is_traced(batch) and not np.isfinite(batch).all():
+        raise ValueError("The unknown holds NaN or infinities. It must be complete and finite.")
+    y = in_batches(functools.partial(_surrogate, model), batch)
+    return y[0] if single else y
+
+
+def data_decoder(model: Pair, space: str) -> Callable[[Array], Array]:
+    """From the latent of ``space`` to normalised data."""
+    decode = functools.partial(model.architecture.decode_data, model.params)
+    return decode if space == "y" else lambda z: decode(model.latent_forward(z))
+
+
+def unknown_decoder(model: Pair, space: str) -> Callable[[Array], Array]:
+    """From the latent of ``space`` to the unknown, in the user's units."""
+    return lambda z: model.decode_unknown(model.latent_inverse(z) if space == "y" else z)
+
+
+@jax.jit
+def _invert(model: Pair, y: Array, usable: Any) -> Array:
+    x = unknown_decoder(model, "y")(model.encode_data(y))
+    return jnp.where(per_sample(usable, x), x, jnp.nan)
+
+
+@jax.jit
+def _surrogate(model: Pair, x: Array) -> Array:
+    return model.decode_data(model.latent_forward(model.encode_unknown(x)))

@@ -1,0 +1,99 @@
+"""The Bayes-optimal linear pair (the paper's section 3.1), from data or from second moments."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pair_jax.linalg import leading_eigenpairs, principal_axes
+from pair_jax.networks.linear import Linear
+from pair_jax.pair import Gaussian, Pair, Scaling, Shape, flatten
+
+_LEAST_NOISE = 1e-6  # of the data's variance: keeps LSI's normal matrix invertible
+
+
+def fit_linear(x: np.ndarray, y: np.ndarray, *, latent: int = 512) -> Pair:
+    """The linear pair of the centred sample moments."""
+    scalings = Scaling.of(x), Scaling.of(y)
+    means, axes, codes = [], [], []
+    for values, scaling in zip((x, y), scalings, strict=True):
+        centred = (flatten(values) - float(scaling.shift)) / float(scaling.scale)
+        means.append(centred.mean(axis=0))
+        centred -= means[-1]
+        # Fewer latents than half the pairs, or the latent maps only memorise them.
+        axes.append(principal_axes(centred, min(latent, max(len(x) // 2, 1))))
+        codes.append(centred @ axes[-1][1].T)
+    unexplained = (np.mean(np.einsum("ij,ij->i", centred, centred)) - axes[1][0].sum()) / y[0].size
+    cross = codes[0].T @ codes[1] / len(x)
+    return _assemble((x.shape[1:], y.shape[1:]), scalings, means, axes, cross, unexplained)
+
+
+def linear_pair(
+    forward: ArrayLike,
+    unknown_moment: ArrayLike,
+    noise_moment: ArrayLike,
+    *,
+    unknown_latent: int | None = None,
+    data_latent: int | None = None,
+) -> Pair:
+    """The optimal linear pair for ``y = A x + ε``, in closed form.
+
+    The bases are the leading eigenvectors of ``Γ_x`` and of ``Γ_y = A Γ_x Aᵀ + Γ_ε``, and
+    ``M→ = U_yᵀ A U_x`` and ``M← = Σ_x² U_xᵀ Aᵀ U_y Σ_y⁻²`` (Hart et al., section 3.1).
+
+    >>> model = linear_pair(np.eye(3), np.eye(3), np.eye(3))
+    >>> model.decode_unknown(model.latent_inverse(model.encode_data(np.ones((1, 3)))))
+    Array([[0.5, 0.5, 0.5]], dtype=float32)
+
+    Args:
+        forward: The matrix ``A``, of shape ``(q, n)``.
+        unknown_moment: ``Γ_x = E[x xᵀ]``.
+        noise_moment: ``Γ_ε = E[ε εᵀ]``.
+        unknown_latent: The size of Z_X; by default ``n``.
+        data_latent: The size of Z_Y; by default ``q``.
+    """
+    a, unknown, noise = (np.asarray(m, float) for m in (forward, unknown_moment, noise_moment))
+    if a.ndim != 2 or unknown.shape != (a.shape[1],) * 2 or noise.shape != (a.shape[0],) * 2:
+        raise ValueError(
+            "Expected a (q, n) forward matrix with (n, n) and (q, q) moments, got "
+            f"{a.shape}, {unknown.shape} and {noise.shape}."
+        )
+    q, n = a.shape
+    axes = [
+        leading_eigenpairs(unknown, unknown_latent or n),
+        leading_eigenpairs(a @ unknown @ a.T + noise, data_latent or q),
+    ]
+    cross = axes[0][1] @ unknown @ a.T @ axes[1][1].T
+    identity = Scaling(jnp.asarray(0.0, float), jnp.asarray(1.0, float))
+    means = [np.zeros(n), np.zeros(q)]
+    return _assemble(((n,), (q,)), (identity, identity), means, axes, cross, np.trace(noise) / q)
+
+
+def _assemble(
+    shapes: tuple[Shape, Shape],
+    scalings: tuple[Scaling, Scaling],
+    means: list[np.ndarray],
+    axes: list[tuple[np.ndarray, np.ndarray]],
+    cross: np.ndarray,
+    noise_variance: Any,
+) -> Pair:
+    """Each latent map is the regression of one code on the other, given their ``cross`` moment."""
+    (unknown_variances, unknown_basis), (data_variances, data_basis) = axes
+    params = {
+        "unknown_mean": means[0],
+        "unknown_basis": unknown_basis,
+        "data_mean": means[1],
+        "data_basis": data_basis,
+        "forward_map": cross / unknown_variances[:, None],
+        "inverse_map": cross.T / data_variances[:, None],
+    }
+    priors = {
+        space: Gaussian(jnp.zeros_like(variances), jnp.diag(1 / variances))
+        for space, variances in (("x", unknown_variances), ("y", data_variances))
+    }
+    noise_variance = max(noise_variance, _LEAST_NOISE * data_variances.sum() / len(means[1]))
+    architecture = Linear(unknown_shape=shapes[0], data_shape=shapes[1])
+    pair = Pair(architecture, params, *scalings, noise_variance, priors)
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, pair.dtype), pair)

@@ -1,0 +1,149 @@
+"""The jitted optax step and the resumable loop around it."""
+
+import dataclasses
+import functools
+import hashlib
+import json
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import optax
+
+from pair_jax.learning import checkpoints
+from pair_jax.pair import Array, Params
+from pair_jax.progress import progress_bar
+
+History = dict[str, list[float]]
+Loss = Callable[[Params, Any], tuple[Array, tuple[dict[str, Array], Params]]]
+"""``loss(variables, batch) -> (value, (terms to log, updated collections))``."""
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Training:
+    """How a fit is run, whatever the model.
+
+    Attributes:
+        fingerprint: Identifies the data and settings, so that only the same fit resumes.
+        on_epoch: Called with the history so far, after each epoch and on resuming.
+    """
+
+    epochs: int
+    seed: int
+    checkpoints: Path | None = None
+    fingerprint: bytes = b"\0"
+    label: str = "Training"
+    progress: bool = False
+    on_epoch: Callable[[History], None] | None = None
+
+    def rng(self, *position: int) -> np.random.Generator:
+        """Randomness that depends on the seed and the position alone, as resuming needs."""
+        return np.random.default_rng([self.seed, len(position), *position])
+
+    def batch_indices(self, count: int, size: int, epoch: int, step: int) -> np.ndarray:
+        """A batch of this epoch's shuffle. The last one wraps round, to keep one shape."""
+        order = self.rng(epoch).permutation(count)
+        return order[np.arange(step * size, (step + 1) * size) % count]
+
+
+def fingerprint(settings: Any, *arrays: np.ndarray | None) -> bytes:
+    digest = hashlib.sha256(json.dumps(settings, sort_keys=True).encode())
+    for array in arrays:
+        if array is not None:
+            digest.update(np.ascontiguousarray(array).data)
+    return digest.digest()
+
+
+def make_step(loss: Loss, optimiser: optax.GradientTransformation) -> Callable[..., Any]:
+    """``step(variables, optimiser_state, batch)``: both updated, and the terms to log."""
+
+    @functools.partial(jax.jit, donate_argnums=(0, 1))
+    def step(variables: Params, state: Any, batch: Any) -> tuple[Params, Any, dict[str, Array]]:
+        (value, (terms, updated)), gradient = jax.value_and_grad(
+            lambda params: loss({**variables, "params": params}, batch), has_aux=True
+        )(variables["params"])
+        updates, state = optimiser.update(gradient, state, variables["params"])
+        params = optax.apply_updates(variables["params"], updates)
+        return {**variables, **updated, "params": params}, state, {"loss": value, **terms}
+
+    return step
+
+
+def train(
+    loss: Loss,
+    variables: Params,
+    optimiser: optax.GradientTransformation,
+    batch_at: Callable[[int, int], Any],
+    steps_per_epoch: int,
+    training: Training,
+) -> Params:
+    """Minimise ``loss`` over ``variables["params"]``, continuing from the newest checkpoint.
+
+    ``batch_at(epoch, step)`` must depend on its arguments alone: then a resumed run ends with the
+    same parameters as one that was never stopped.
+
+    Raises:
+        FloatingPointError: The loss or a parameter is no longer finite.
+    """
+    step = make_step(loss, optimiser)
+    done, (variables, state), history = _resume(
+        training, (variables, optimiser.init(variables["params"]))
+    )
+    notify = training.on_epoch or (lambda history: None)
+    notify(history)
+    total, skipped = training.epochs * steps_per_epoch, done * steps_per_epoch
+    with progress_bar(training.label, total, done=skipped, show=training.progress) as advance:
+        for epoch in range(done, training.epochs):
+            log: list[dict[str, Array]] = []
+            for index in range(steps_per_epoch):
+                variables, state, terms = step(variables, state, batch_at(epoch, index))
+                log.append(terms)
+                # Look at the step before, so that the device never waits for the host.
+                value = float(log[max(index - 1, 0)]["loss"])
+                _require_finite(value, epoch, training)
+                advance(note=f"(epoch {epoch + 1} of {training.epochs}, loss {value:.4g})")
+            _require_finite((log[-1], variables), epoch, training)
+            for name in log[0]:
+                history.setdefault(name, []).append(float(np.mean([row[name] for row in log])))
+            _save(training, epoch + 1, (variables, state), history)
+            notify(history)
+    return variables
+
+
+def _require_finite(tree: Any, epoch: int, training: Training) -> None:
+    if all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)):
+        return
+    kept = ""
+    if training.checkpoints and epoch:
+        kept = f" The last good checkpoint, of epoch {epoch}, is kept in {training.checkpoints}."
+    raise FloatingPointError(
+        f"Training stopped in epoch {epoch + 1}: the loss became NaN or infinite.{kept} "
+        "Look for extreme values in the data, or lower the learning rate."
+    )
+
+
+def _save(training: Training, epoch: int, state: Any, history: History) -> None:
+    if training.checkpoints:
+        tree = {
+            "state": {str(i): leaf for i, leaf in enumerate(jax.tree.leaves(state))},
+            "history": {name: np.asarray(values) for name, values in history.items()},
+            "fingerprint": np.frombuffer(training.fingerprint, np.uint8),
+        }
+        checkpoints.write_epoch(training.checkpoints, epoch, tree)
+
+
+def _resume(training: Training, fresh: Any) -> tuple[int, Any, History]:
+    folder = training.checkpoints
+    if folder is None or not (epochs := checkpoints.saved_epochs(folder)):
+        return 0, fresh, {}
+    tree = checkpoints.read_tree(folder / str(epochs[-1]))
+    if tree["fingerprint"].tobytes() != training.fingerprint:
+        raise ValueError(
+            f"The checkpoint in {folder} comes from other data or settings. Resume with the same "
+            "ones, or train into another folder."
+        )
+    leaves = [jax.numpy.array(tree["state"][str(i)]) for i in range(len(tree["state"]))]
+    history = {name: values.tolist() for name, values in tree["history"].items()}
+    return epochs[-1], jax.tree.unflatten(jax.tree.structure(fresh), leaves), history

@@ -1,0 +1,21 @@
+"""Simulated measurement noise."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pair_jax.pair import flatten, per_sample
+
+
+def add_noise(y: ArrayLike, level: float, *, seed: int = 0) -> np.ndarray:
+    """Add white Gaussian noise whose norm is ``level`` times each sample's.
+
+    Args:
+        y: A batch of data: the leading axis counts the samples.
+    """
+    if not 0 <= level < np.inf:
+        raise ValueError(f"The noise level must be zero or more (0.1 is 10%), got {level}.")
+    clean = np.asarray(y, np.float32)
+    noise = np.random.default_rng(seed).standard_normal(clean.shape, dtype=np.float32)
+    ratio = np.linalg.norm(flatten(clean), axis=1) / np.linalg.norm(flatten(noise), axis=1)
+    noise *= per_sample(level * ratio, noise)
+    return np.add(noise, clean, out=noise)

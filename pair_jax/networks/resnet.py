@@ -1,0 +1,160 @@
+"""The paper's CT pair: residual convolutional autoencoders joined by two dense maps."""
+
+import dataclasses
+import functools
+from typing import ClassVar
+
+import flax.linen as nn
+import jax.numpy as jnp
+
+from pair_jax.networks.pixels import shuffle
+from pair_jax.pair import Architecture, Array, Params, Shape, flatten
+
+
+def _batch_norm(training: bool) -> nn.BatchNorm:
+    return nn.BatchNorm(use_running_average=not training, momentum=0.9)
+
+
+def _residual_tail(x: Array, skip: Array, training: bool) -> Array:
+    x = nn.relu(_batch_norm(training)(x))
+    x = nn.Conv(x.shape[-1], (3, 3), use_bias=False)(x)
+    return nn.relu(_batch_norm(training)(x) + skip)
+
+
+class DownBlock(nn.Module):
+    channels: int
+
+    @nn.compact
+    def __call__(self, x: Array, training: bool) -> Array:
+        skip = nn.Dense(self.channels, use_bias=False)(x[:, ::2, ::2])
+        x = nn.Conv(self.channels, (3, 3), strides=2, padding=1, use_bias=False)(x)
+        return _residual_tail(x, skip, training)
+
+
+class UpBlock(nn.Module):
+    channels: int
+    size: tuple[int, int]
+
+    @nn.compact
+    def __call__(self, x: Array, training: bool) -> Array:
+        height, width = self.size
+        skip = shuffle(nn.Dense(4 * self.channels, use_bias=False)(x))[:, :height, :width]
+        # A 4×4 transposed convolution of stride 2, without multiplying by the inserted zeros.
+        # It is a dense layer because XLA's gradient of a 2×2 convolution is ten times slower.
+        x = jnp.pad(x, ((0, 0), (1, 1), (1, 1), (0, 0)))
+        x = jnp.concatenate([x[:, :-1, :-1], x[:, :-1, 1:], x[:, 1:, :-1], x[:, 1:, 1:]], axis=-1)
+        x = shuffle(nn.Dense(4 * self.channels, use_bias=False)(x))
+        return _residual_tail(x[:, 1 : height + 1, 1 : width + 1], skip, training)
+
+
+class Encoder(nn.Module):
+    channels: tuple[int, ...]
+    latent: int
+
+    @nn.compact
+    def __call__(self, x: Array, training: bool = False) -> Array:
+        x = nn.relu(nn.Conv(self.channels[0], (3, 3))(x.reshape(*x.shape[:3], -1)))
+        for channels in self.channels[1:]:
+            x = DownBlock(channels)(x, training)
+        return nn.Dense(self.latent)(flatten(x))
+
+
+class Decoder(nn.Module):
+    channels: tuple[int, ...]
+    shape: Shape
+
+    @nn.compact
+    def __call__(self, z: Array, training: bool = False) -> Array:
+        sizes = [
+            (-(-self.shape[0] // 2**level), -(-self.shape[1] // 2**level))
+            for level in range(len(self.channels))
+        ]
+        x = nn.Dense(sizes[-1][0] * sizes[-1][1] * self.channels[-1])(z)
+        x = x.reshape(len(z), *sizes[-1], -1)
+        for channels, size in zip(self.channels[-2::-1], sizes[-2::-1], strict=True):
+            x = UpBlock(channels, size)(x, training)
+        return nn.Dense(self.shape[2] if self.shape[2:] else 1)(x).reshape(len(z), *self.shape)
+
+
+class ResNetModule(nn.Module):
+    """All six networks under one Flax scope."""
+
+    config: "ResNet"
+
+    def setup(self) -> None:
+        config = self.config
+        unknown = config.channels(config.unknown_blocks)
+        data = config.channels(config.data_blocks)
+        self.encode_unknown = Encoder(unknown, config.latent)
+        self.decode_unknown = Decoder(unknown, config.unknown_shape)
+        self.encode_data = Encoder(data, config.latent)
+        self.decode_data = Decoder(data, config.data_shape)
+        self.latent_forward = nn.Dense(config.latent)
+        self.latent_inverse = nn.Dense(config.latent)
+
+    def __call__(self, x: Array, y: Array) -> dict[str, Array]:
+        """The training-mode predictions that the loss compares with ``x`` and ``y``."""
+        z_y = self.encode_data(y, True)
+        if self.config.inverse_only:
+            return {"inverse": self.decode_unknown(self.latent_inverse(z_y), True)}
+        z_x = self.encode_unknown(x, True)
+        # One pass through each decoder, so its batch statistics fit both kinds of latent.
+        xs = self.decode_unknown(jnp.concatenate([z_x, self.latent_inverse(z_y)]), True)
+        ys = self.decode_data(jnp.concatenate([z_y, self.latent_forward(z_x)]), True)
+        n = len(x)
+        return {"unknown": xs[:n], "data": ys[:n], "inverse": xs[n:], "surrogate": ys[n:]}
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ResNet(Architecture):
+    """Section 4.1 of the paper.
+
+    Attributes:
+        width: The channels after the last residual block. Each earlier block has half as many,
+            and at least four.
+        inverse_only: Keep only ``d_x ∘ m← ∘ e_y``: the paper's encoder-decoder baseline.
+    """
+
+    latent: int = 512
+    width: int = 512
+    unknown_blocks: int = 3
+    data_blocks: int = 6
+    inverse_only: bool = False
+
+    family: ClassVar[str] = "resnet"
+
+    def __post_init__(self) -> None:
+        for name, shape in (("x", self.unknown_shape), ("y", self.data_shape)):
+            if len(shape) not in (2, 3):
+                raise ValueError(
+                    f"The paper's networks need images, but each {name} has shape {shape}. "
+                    "The default preset takes any shape."
+                )
+
+    def channels(self, blocks: int) -> tuple[int, ...]:
+        return tuple(max(self.width >> level, 4) for level in range(blocks, -1, -1))
+
+    def _apply(self, name: str, params: Params, values: Array) -> Array:
+        if name not in params["params"]:
+            raise ValueError("An encoder-decoder baseline has only the direct inverse.")
+        # Running statistics, so that samples in a batch never affect one another.
+        apply = functools.partial(ResNetModule(self).apply, params)
+        return jnp.asarray(apply(method=lambda module: getattr(module, name)(values)))
+
+    def encode_unknown(self, params: Params, x: Array) -> Array:
+        return self._apply("encode_unknown", params, x)
+
+    def decode_unknown(self, params: Params, z: Array) -> Array:
+        return self._apply("decode_unknown", params, z)
+
+    def encode_data(self, params: Params, y: Array) -> Array:
+        return self._apply("encode_data", params, y)
+
+    def decode_data(self, params: Params, z: Array) -> Array:
+        return self._apply("decode_data", params, z)
+
+    def latent_forward(self, params: Params, z: Array) -> Array:
+        return self._apply("latent_forward", params, z)
+
+    def latent_inverse(self, params: Params, z: Array) -> Array:
+        return self._apply("latent_inverse", params, z)
