@@ -1,6 +1,8 @@
 """Dense factorisations on the host, and conjugate gradients over a batch on the device."""
 
+import os
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -15,8 +17,13 @@ from pair_jax.pair import Array
 def gram(matrix: Any, mask: np.ndarray) -> np.ndarray:
     """``AᵀPA`` for a dense or sparse matrix and a mask on its rows."""
     rows = matrix[np.flatnonzero(mask)]
-    product = rows.T @ rows
-    return product.toarray() if scipy.sparse.issparse(product) else product
+    if not scipy.sparse.issparse(rows):
+        return rows.T @ rows
+    # SciPy's sparse product uses one core, but lets other threads run.
+    columns, workers = rows.T.tocsr(), min(os.cpu_count() or 1, 8)
+    parts = np.array_split(np.arange(columns.shape[0]), workers)
+    with ThreadPoolExecutor(workers) as pool:
+        return np.concatenate(list(pool.map(lambda part: (columns[part] @ rows).toarray(), parts)))
 
 
 def spd_inverse(matrix: np.ndarray) -> np.ndarray:

@@ -25,6 +25,11 @@ def flatten(batch: Any) -> Any:
     return batch.reshape(len(batch), -1)
 
 
+def root_mean_square(batch: Any) -> Any:
+    """Of each sample."""
+    return (flatten(batch) ** 2).mean(axis=1) ** 0.5
+
+
 def per_sample(values: Any, like: Any) -> Any:
     """One value for each sample, shaped to broadcast against the batch ``like``."""
     return values.reshape(-1, *[1] * (like.ndim - 1))
@@ -41,6 +46,8 @@ class Architecture(abc.ABC):
     data_shape: Shape
 
     family: ClassVar[str]
+    prior_weight: ClassVar[float] = 0.0
+    """How much LSI weighs the latent prior unless told otherwise. The paper uses none."""
 
     @abc.abstractmethod
     def encode_unknown(self, params: Params, x: Array) -> Array:
@@ -99,6 +106,10 @@ class RefiningArchitecture(AffineArchitecture):
             share: The share of each sample's entries that were measured.
         """
 
+    @abc.abstractmethod
+    def estimate_noise(self, params: Params, y: Array, mask: Array) -> Array:
+        """The standard deviation of each sample's noise, from its measured entries."""
+
 
 class Scaling(struct.PyTreeNode):
     """One shift and one scale between the user's units and the networks'."""
@@ -112,6 +123,11 @@ class Scaling(struct.PyTreeNode):
         mean = values.mean(dtype=np.float64)
         variance = np.mean([np.mean((sample - mean) ** 2) for sample in values])
         return cls(jnp.asarray(mean, values.dtype), jnp.asarray(np.sqrt(variance), values.dtype))
+
+    @property
+    def size(self) -> Array:
+        """The root mean square of the training values, over ``scale``."""
+        return jnp.hypot(1, self.shift / self.scale)
 
     def normalise(self, values: Any) -> Array:
         return (values - self.shift) / self.scale

@@ -1,0 +1,10 @@
+"""Computed tomography: the scan, its projector, phantoms, and the classical reconstructions."""
+
+from pair_jax.ct.fbp import fbp
+from pair_jax.ct.geometry import Geometry
+from pair_jax.ct.phantoms import phantoms
+from pair_jax.ct.projector import Projector, projector
+from pair_jax.ct.protocol import standard_masks
+from pair_jax.ct.tv import tv
+
+__all__ = ["Geometry", "Projector", "fbp", "phantoms", "projector", "standard_masks", "tv"]

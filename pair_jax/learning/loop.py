@@ -26,6 +26,7 @@ class Training:
     """How a fit is run, whatever the model.
 
     Attributes:
+        epochs: Passes over the examples. Zero leaves the choice to the family.
         fingerprint: Identifies the data and settings, so that only the same fit resumes.
         on_epoch: Called with the history so far, after each epoch and on resuming.
     """
@@ -89,7 +90,7 @@ def train(
     """
     step = make_step(loss, optimiser)
     done, (variables, state), history = _resume(
-        training, (variables, optimiser.init(variables["params"]))
+        training, (variables, jax.jit(optimiser.init)(variables["params"]))
     )
     notify = training.on_epoch or (lambda history: None)
     notify(history)
@@ -143,6 +144,11 @@ def _resume(training: Training, fresh: Any) -> tuple[int, Any, History]:
         raise ValueError(
             f"The checkpoint in {folder} comes from other data or settings. Resume with the same "
             "ones, or train into another folder."
+        )
+    if epochs[-1] > training.epochs:
+        raise ValueError(
+            f"The checkpoint in {folder} is of epoch {epochs[-1]}, past the {training.epochs} "
+            "asked for. Ask for at least as many."
         )
     leaves = [jax.numpy.array(tree["state"][str(i)]) for i in range(len(tree["state"]))]
     history = {name: values.tolist() for name, values in tree["history"].items()}

@@ -22,13 +22,23 @@ def fit_resnet(
     y: np.ndarray,
     training: Training,
     *,
+    latent: int = 512,
+    width: int = 512,
+    inverse_only: bool = False,
     loss_weights: tuple[float, float, float, float] = LossWeights(),  # noqa: B008 (a tuple)
     learning_rate: float = 1e-3,
     batch_size: int = 16,
-    **settings: Any,
 ) -> Pair:
-    """Train a `ResNet` pair, to which the remaining ``settings`` go."""
-    architecture = ResNet(unknown_shape=x.shape[1:], data_shape=y.shape[1:], **settings)
+    """Train a `ResNet` pair. ``loss_weights`` are in the order of `LossWeights`."""
+    architecture = ResNet(
+        unknown_shape=x.shape[1:],
+        data_shape=y.shape[1:],
+        latent=latent,
+        width=width,
+        inverse_only=inverse_only,
+    )
+    if len(loss_weights) != 4 or min(loss_weights) < 0 or not max(loss_weights):
+        raise ValueError(f"loss_weights must be four numbers, 0 or more, got {loss_weights}.")
     module, weights = ResNetModule(architecture), LossWeights(*loss_weights)
     unknown_scaling, data_scaling = Scaling.of(x), Scaling.of(y)
     batch_size = min(batch_size, len(x))

@@ -13,6 +13,7 @@ class Linear(AffineArchitecture):
     """Two orthonormal bases, with a basis vector in each row, and two matrices between them."""
 
     family: ClassVar[str] = "linear"
+    prior_weight: ClassVar[float] = 1.0
 
     def encode_unknown(self, params: Params, x: Array) -> Array:
         return matmul(flatten(x) - params["unknown_mean"], params["unknown_basis"].T)

@@ -1,0 +1,98 @@
+"""Finding corrupt entries that nobody marked.
+
+The misfit is a skipped mean: an entry counts in full or, past a threshold, not at all. It is
+minimised by imputation, which needs no new factorisation: distrusted entries are replaced by the
+model's prediction, and the model is fitted again. The threshold starts wide and narrows to the
+noise, so that a poor early fit condemns nothing for good.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from pair_jax.networks.grid import SHORTEST_AXIS
+from pair_jax.pair import Array, flatten, per_sample
+
+_ROUNDS = 16
+_ENTRY_THRESHOLD = 4.5  # noise deviations
+_SLICE_THRESHOLD = 2.5  # times the noise variance
+
+
+def find_corrupt(
+    predict: Callable[[Array], Array], y: Array, mask: Array, usual: Array, least_noise: Array
+) -> Array:
+    """The measured entries to distrust.
+
+    Args:
+        predict: Fits the model to a batch of data, and returns the data that the fit predicts.
+        y: Normalised data.
+        usual: A first guess at them, such as the training mean.
+        least_noise: The model's own error, below which no residual is suspicious.
+    """
+
+    def refit(index: Array, state: Any) -> Any:
+        prediction, slices, _ = state
+        residual = jnp.where(mask, y - prediction, 0)
+        noise = jnp.maximum(_deviation(residual, mask), least_noise)
+        threshold = jnp.maximum(_ENTRY_THRESHOLD * noise, 4 * 0.6**index)
+        wild = jnp.abs(residual) > threshold
+        # A slice is judged only once the fit has settled, and by its bulk and not its outliers.
+        scores = jnp.minimum((residual / noise) ** 2, _ENTRY_THRESHOLD**2)
+        slices |= _worst_slices(scores, mask & ~slices) & (index >= 5)
+        stuck = constant & (jnp.abs(residual) > noise / 2)
+        slices |= _whole_slices(stuck, mask)
+        distrusted = mask & (wild | slices)
+        # Early on, wild entries still pull a little: the sample may just be unusual.
+        pull = jnp.where(index < 4, jnp.clip(residual, -threshold, threshold), 0)
+        filled = prediction + jnp.where(slices, 0, jnp.where(wild, pull, residual))
+        return predict(filled), slices, distrusted
+
+    constant, nothing = _constant_slices(y, mask), jnp.zeros_like(mask)
+    start = jnp.broadcast_to(usual, y.shape), nothing, nothing
+    return jax.lax.fori_loop(0, _ROUNDS, refit, start)[2]
+
+
+def _deviation(residual: Array, mask: Array) -> Array:
+    """A standard deviation that ignores outliers, by clipping ever tighter: cheaper than a sort."""
+    size, count = flatten(jnp.abs(residual)), jnp.maximum(flatten(mask).sum(axis=1), 1)
+    deviation = jnp.ones(len(size), size.dtype)
+    for _ in range(5):
+        deviation = 1.28 * jnp.minimum(size, 2 * deviation[:, None]).sum(axis=1) / count
+    return per_sample(deviation, residual)
+
+
+def _slice_axes(batch: Array) -> list[tuple[int, ...]]:
+    """For each axis whose slices are long enough to judge, the axes that lie within a slice."""
+    axes = range(1, batch.ndim)
+    long = [axis for axis in axes if batch.shape[axis] >= SHORTEST_AXIS]
+    return [tuple(a for a in axes if a != axis) for axis in long if len(long) > 1]
+
+
+def _constant_slices(y: Array, mask: Array) -> Array:
+    found = jnp.zeros_like(mask)
+    for within in _slice_axes(y):
+        low = jnp.where(mask, y, jnp.inf).min(within, keepdims=True)
+        high = jnp.where(mask, y, -jnp.inf).max(within, keepdims=True)
+        found |= (low == high) & (mask.sum(within, keepdims=True) >= SHORTEST_AXIS)
+    return found & mask
+
+
+def _whole_slices(entries: Array, mask: Array) -> Array:
+    """The slices in which over a third of the measured entries are among ``entries``."""
+    found = jnp.zeros_like(mask)
+    for within in _slice_axes(mask):
+        found |= 3 * entries.sum(within, keepdims=True) > mask.sum(within, keepdims=True)
+    return found
+
+
+def _worst_slices(scores: Array, mask: Array) -> Array:
+    """At most one slice for each axis, because a bad slice spoils the fit of its neighbours."""
+    found = jnp.zeros_like(mask)
+    for within in _slice_axes(mask):
+        count = jnp.maximum(mask.sum(within, keepdims=True), 1)
+        means = jnp.where(mask, scores, 0).sum(within, keepdims=True) / count
+        excess = means - _SLICE_THRESHOLD - 6 * jnp.sqrt(2 / count)
+        found |= (excess > 0) & (excess == per_sample(flatten(excess).max(axis=1), excess))
+    return found

@@ -1,0 +1,170 @@
+"""LSI for one batch, as one compiled function."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from pair_jax.inference.direct import data_decoder, unknown_decoder
+from pair_jax.inference.linear_lsi import Factors, LinearLsi
+from pair_jax.inference.result import Result, Status
+from pair_jax.inference.robust import find_corrupt
+from pair_jax.pair import (
+    AffineArchitecture,
+    Array,
+    Pair,
+    RefiningArchitecture,
+    flatten,
+    per_sample,
+    root_mean_square,
+)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Options:
+    """The choices that shape the compiled program. `lsi` describes them."""
+
+    space: str
+    solver: str
+    iterations: int
+    batching: str
+    regulariser_z: Callable[[Array], Array] | None
+    regulariser_x: Callable[[Array], Array] | None
+    robust: bool
+    exact: bool
+
+
+@dataclasses.dataclass(frozen=True)
+class _Batch:
+    """The problem for a batch of normalised data, whatever the model's family."""
+
+    model: Pair
+    options: Options
+    weight: Array
+    factors: Factors | None
+    y: Array
+    mask: Array
+
+    @property
+    def linear(self) -> LinearLsi:
+        options = self.options
+        exact = options.exact and not options.robust
+        return LinearLsi(self.model, options.space, self.weight, self.mask, self.factors, exact)
+
+    def decode_data(self, z: Array) -> Array:
+        return data_decoder(self.model, self.options.space)(z)
+
+    def encode(self, y: Array) -> Array:
+        z = self.model.architecture.encode_data(self.model.params, y)
+        return z if self.options.space == "y" else self.model.latent_inverse(z)
+
+    def corrupt_entries(self) -> Array:
+        def predict(y: Array) -> Array:
+            if isinstance(self.model.architecture, AffineArchitecture):
+                return self.decode_data(self.linear.minimise(y)[0])
+            return self.decode_data(self.encode(y))
+
+        usual = self.decode_data(self.model.prior(self.options.space).mean[None])
+        own_error = jnp.sqrt(self.model.noise_variance) / 2
+        return find_corrupt(predict, self.y, self.mask, usual, own_error)
+
+    def decode_unknown(self, z: Array, minimiser: Array, deviation: Array) -> Array:
+        """``d_x``. A refining pair keeps whatever a regulariser moved ``z`` off ``minimiser``."""
+        model = self.model
+        if not isinstance(model.architecture, RefiningArchitecture):
+            return unknown_decoder(model, self.options.space)(z)
+        correct = self.linear.corrector(self.y, minimiser)
+        share = flatten(self.mask).mean(axis=1, dtype=z.dtype)
+        x = model.architecture.refine(
+            model.params, z, lambda other: correct(other) + (z - minimiser), deviation, share
+        )
+        return model.unknown_scaling.restore(x)
+
+    def descend(self, start: Array, minimiser: Array, deviation: Array) -> tuple[Array, Array]:
+        """L-BFGS, for each sample on its own."""
+        from pair_jax.inference.lbfgs import minimise  # jaxopt is slow to import
+
+        model, options = self.model, self.options
+
+        def one(sample: Any) -> tuple[Array, Array]:
+            y, mask, start, minimiser, deviation = (array[None] for array in sample)
+            alone = dataclasses.replace(self, y=y, mask=mask)
+
+            def objective(z: Array) -> Array:
+                value = jnp.sum(jnp.where(mask, alone.decode_data(z[None]) - y, 0) ** 2)
+                value += self.weight * model.prior(options.space).squared_distance(z)
+                # Regularisers weigh against the misfit in the user's units.
+                if options.regulariser_z:
+                    value += options.regulariser_z(z) / model.data_scaling.scale**2
+                if options.regulariser_x:
+                    x = alone.decode_unknown(z[None], minimiser, deviation)[0]
+                    value += options.regulariser_x(x) / model.data_scaling.scale**2
+                return value
+
+            return minimise(objective, start[0], iterations=options.iterations)
+
+        samples = self.y, self.mask, start, minimiser, deviation
+        return jax.vmap(one)(samples) if options.batching == "vmap" else jax.lax.map(one, samples)
+
+
+@functools.partial(jax.jit, static_argnames="options")
+def solve(
+    model: Pair,
+    options: Options,
+    weight: Array,
+    factors: Factors | None,
+    values: Array,
+    mask: Array,
+    infinite: Array,
+    start: Array | None,
+    level: Array | None,
+) -> Result:
+    architecture, scaling = model.architecture, model.data_scaling
+    batch = _Batch(model, options, weight, factors, scaling.normalise(values), mask)
+    distrusted = None
+    if options.robust:
+        distrusted = batch.corrupt_entries()
+        mask &= ~distrusted
+        values = jnp.where(mask, values, 0)
+        batch = dataclasses.replace(batch, y=scaling.normalise(values), mask=mask)
+
+    refining = isinstance(architecture, RefiningArchitecture)
+    if options.solver == "linear" or refining:
+        z, converged = batch.linear.minimise(batch.y)
+        status = jnp.where(converged, Status.CONVERGED, Status.ITERATION_LIMIT)
+    else:
+        z = batch.encode(batch.y)
+
+    deviation = jnp.zeros(len(z), z.dtype)
+    if level is not None:
+        deviation = level * root_mean_square(batch.decode_data(z) + scaling.shift / scaling.scale)
+    elif isinstance(architecture, RefiningArchitecture):
+        deviation = architecture.estimate_noise(model.params, batch.y, mask)
+
+    minimiser = z
+    if options.solver == "lbfgs":
+        z, status = batch.descend(z if start is None else start, minimiser, deviation)
+    x = batch.decode_unknown(z, minimiser, deviation)
+    # The network has improved on z, so its image also completes the data better.
+    y = scaling.restore(batch.decode_data(model.encode_unknown(x) if refining else z))
+
+    residual = root_mean_square(jnp.where(mask, y - values, 0) / scaling.scale)
+    misfit = residual / jnp.maximum(root_mean_square(values / scaling.scale), 1e-12)
+    if not refining:
+        deviation = residual / jnp.sqrt(flatten(mask).mean(axis=1, dtype=z.dtype))
+    if level is None:
+        level = deviation / jnp.maximum(root_mean_square(y / scaling.scale), 1e-12)
+    overflow = ~flatten(jnp.isfinite(x)).all(axis=1) | ~jnp.isfinite(residual)
+    status = jnp.select(
+        [infinite, ~flatten(mask).any(axis=1), overflow],
+        [Status.NOT_FINITE, Status.NO_DATA, Status.NOT_FINITE],
+        status,
+    ).astype(jnp.int32)
+    x, y, z, misfit, level = (
+        jnp.where(per_sample(status < int(Status.NO_DATA), array), array, jnp.nan)
+        for array in (x, y, z, misfit, level)
+    )
+    return Result(x, y, z, misfit, level, status, distrusted)

@@ -1,0 +1,56 @@
+"""A forward function that the user supplies: running it, and reading off its matrix."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.sparse
+
+from pair_jax.batching import in_batches
+from pair_jax.pair import Array, Shape, flatten
+
+Forward = Callable[[Array], Array]
+Simulator = Callable[[np.ndarray], np.ndarray]
+
+_MOST_SPARSE_SHARE = 0.1
+
+
+def simulator(forward: Forward, example: np.ndarray) -> Simulator:
+    """``forward``, which takes one unknown, as a function of a NumPy batch."""
+    batched = jax.jit(jax.vmap(lambda x: forward(x)))
+    try:
+        jax.eval_shape(batched, example[None])
+    except (TypeError, ValueError, IndexError) as error:
+        raise ValueError(
+            f"forward must be a JAX function of one unknown, of shape {example.shape}, but it "
+            f"failed: {str(error).splitlines()[0]} For other code, simulate y yourself and leave "
+            "forward out."
+        ) from error
+    return lambda x: np.asarray(in_batches(batched, x.astype(example.dtype)), example.dtype)
+
+
+def is_affine(simulate: Simulator, x: np.ndarray) -> bool:
+    """Whether mixing unknowns, even far outside their range, mixes their data in the same way."""
+    mixes = np.array([[-2.0, 0.5, 2.5], [0.3, 0.3, 0.4]], x.dtype)
+    expected = mixes @ flatten(simulate(x[:3]))
+    mixed = flatten(simulate(np.tensordot(mixes, x[:3], 1)))
+    return bool(np.linalg.norm(mixed - expected) <= 1e-4 * np.linalg.norm(expected))
+
+
+def matrix_of(simulate: Simulator, shape: Shape, basis: np.ndarray | None, step: float) -> Any:
+    """The change in the data for a ``step`` along each row of ``basis``, or along each entry.
+
+    It has one column for each direction, and is sparse if most of it is zero.
+    """
+    size = int(np.prod(shape))
+    origin = flatten(simulate(np.zeros((1, *shape))))
+    blocks = []
+    for first in range(0, size if basis is None else len(basis), 256):
+        rows = np.eye(min(256, size - first), size, first) if basis is None else basis[first:][:256]
+        block = flatten(simulate(step * rows.reshape(-1, *shape))) - origin
+        blocks.append(scipy.sparse.csr_array(block) if basis is None else block)
+    if basis is not None:
+        return np.concatenate(blocks).T
+    matrix = scipy.sparse.vstack(blocks).T.tocsr()
+    return matrix if matrix.nnz < _MOST_SPARSE_SHARE * np.prod(matrix.shape) else matrix.toarray()
