@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 from pair_jax import sparse
 from pair_jax.batching import in_batches
 from pair_jax.ct.projector import Projector
+from pair_jax.ct.tv_weight import weight_from_noise
 from pair_jax.inference.observations import Observations, observe
 from pair_jax.linalg import conjugate_gradients, gram, spd_inverse
 from pair_jax.pair import Array, flatten, matmul, per_sample
@@ -23,7 +24,7 @@ _MOST_FACTORISED_PIXELS = 64 * 64
 _RELAXATION = 1.8
 _CHECK_EVERY = 10
 _INNER_ITERATIONS = 4
-_PENALTY = 3.0
+_PENALTY = 5.0
 
 
 class _Splitting(struct.PyTreeNode):
@@ -54,7 +55,7 @@ def tv(
         iterations: Stop here in any case, with a warning.
     """
     observed = observe(y, mask, projector.geometry.sinogram_shape, np.float32)
-    weights = _weight_from_noise(projector, observed) if weight is None else np.asarray(weight)
+    weights = weight_from_noise(projector, observed) if weight is None else np.asarray(weight)
     if weights.shape not in ((), (len(observed.values),)) or not np.all(weights > 0):
         raise ValueError(f"weight must be a positive number, or one for each sample; got {weight}.")
     weights = np.broadcast_to(weights, len(observed.values)).astype(np.float32)
@@ -64,26 +65,6 @@ def tv(
     if tolerance and not np.all(converged):
         logging.getLogger("pair_jax").warning("TV did not converge in %d iterations.", iterations)
     return observed.as_given(x)
-
-
-def weight_for_noise(projector: Projector, deviation: Any, share: Any) -> np.ndarray:
-    """A good λ: half the deviation of the noise after backprojection from a ``share`` of the rays."""
-    values = np.asarray(projector.matrix["direct"]["values"])
-    return 0.5 * deviation * np.sqrt(share * np.sum(values**2) / projector.geometry.size**2)
-
-
-def _weight_from_noise(projector: Projector, observed: Observations) -> np.ndarray:
-    deviations = []
-    for values, mask in zip(observed.values, observed.mask, strict=True):
-        estimates = []
-        for axis in range(2):
-            bends = np.abs(np.diff(np.where(mask, values, np.nan), 2, axis)) / np.sqrt(6)
-            if not np.isnan(bends).all():
-                estimates.append(1.4826 * np.nanmedian(bends))
-        size = np.abs(values).max() or 1.0
-        deviations.append(max(min(estimates, default=0.02 * size), 1e-3 * size))
-    shares = np.maximum(flatten(observed.mask).mean(axis=1), 1e-6)
-    return weight_for_noise(projector, np.array(deviations), shares)
 
 
 def _split(projector: Projector, observed: Observations, weights: np.ndarray) -> _Splitting:

@@ -106,11 +106,18 @@ def train(
                 _require_finite(value, epoch, training)
                 advance(note=f"(epoch {epoch + 1} of {training.epochs}, loss {value:.4g})")
             _require_finite((log[-1], variables), epoch, training)
-            for name in log[0]:
-                history.setdefault(name, []).append(float(np.mean([row[name] for row in log])))
+            _extend_history(history, jax.device_get(log), epoch)
             _save(training, epoch + 1, (variables, state), history)
             notify(history)
     return variables
+
+
+def _extend_history(history: History, log: list[dict[str, Any]], epoch: int) -> None:
+    """Add each term's mean over every tenth of the epoch."""
+    for steps in np.array_split(np.arange(len(log)), min(len(log), 10)):
+        history.setdefault("epoch", []).append(epoch + (int(steps[-1]) + 1) / len(log))
+        for name in log[0]:
+            history.setdefault(name, []).append(float(np.mean([log[i][name] for i in steps])))
 
 
 def _require_finite(tree: Any, epoch: int, training: Training) -> None:

@@ -30,11 +30,16 @@ _KINDS = (
 )
 
 
+def long_axes(shape: Shape) -> list[int]:
+    """The axes that are not channels, or else the last one."""
+    return [axis for axis, size in enumerate(shape) if size >= SHORTEST_AXIS] or [len(shape) - 1]
+
+
 def training_mask(shape: Shape, index: int, rng: np.random.Generator) -> np.ndarray:
     """A mask of the ``index``-th kind. Most have gaps along the last axis that is not channels."""
     kind, least, most = _KINDS[index % len(_KINDS)]
     share = rng.uniform(least, most)
-    axes = [axis for axis, size in enumerate(shape) if size >= SHORTEST_AXIS] or [len(shape) - 1]
+    axes = long_axes(shape)
     main, other = axes[-1], int(rng.choice(axes[:-1] or axes))
 
     def along(axis: int, kind: str, share: float) -> np.ndarray:

@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 from pair_jax.pair import flatten, per_sample
 
 
-def add_noise(y: ArrayLike, level: float, *, seed: int = 0) -> np.ndarray:
+def add_noise(y: ArrayLike, level: float, *, seed: int | np.random.Generator = 0) -> np.ndarray:
     """Add white Gaussian noise whose norm is ``level`` times each sample's.
 
     Args:

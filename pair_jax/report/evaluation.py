@@ -1,0 +1,65 @@
+"""Scoring every method on every mask and set."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from pair_jax.progress import progress_bar
+from pair_jax.report.metrics import rre, ssim
+
+Sets = Mapping[str, tuple[np.ndarray, np.ndarray]]
+"""The unknowns and the complete, noisy data of each set."""
+Method = Callable[[Sets, np.ndarray], Mapping[str, tuple[Any, dict[str, float]]]]
+"""For a mask, each set's estimates and any settings to record with their scores."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Example:
+    """One sample of a set, with its estimates by mask and method."""
+
+    x: np.ndarray
+    y: np.ndarray
+    estimates: dict[str, dict[str, np.ndarray]]
+
+
+@dataclasses.dataclass(frozen=True)
+class Evaluation:
+    """``scores[set][mask][method]`` holds ``rre`` and ``ssim``."""
+
+    masks: Mapping[str, np.ndarray]
+    counts: dict[str, int]
+    scores: dict[str, dict[str, dict[str, dict[str, Any]]]]
+    examples: dict[str, Example]
+
+
+def blind(reconstruct: Callable[[np.ndarray, np.ndarray], Any]) -> Method:
+    """A `Method` from a function of data and mask, which never sees the truth."""
+    return lambda sets, mask: {name: (reconstruct(y, mask), {}) for name, (_, y) in sets.items()}
+
+
+def evaluate(
+    methods: Mapping[str, Method], sets: Sets, masks: Mapping[str, np.ndarray], *, progress: bool
+) -> Evaluation:
+    # The sample on show is picked before any estimate is seen: the one of median norm.
+    shown = {
+        name: int(np.argsort([np.linalg.norm(sample) for sample in x])[len(x) // 2])
+        for name, (x, _) in sets.items()
+    }
+    examples = {name: Example(x[shown[name]], y[shown[name]], {}) for name, (x, y) in sets.items()}
+    scores: dict[str, Any] = {name: {mask: {} for mask in masks} for name in sets}
+    with progress_bar("Evaluating", len(masks) * len(methods), show=progress) as advance:
+        for mask_name, mask in masks.items():
+            for method_name, method in methods.items():
+                for name, (estimates, settings) in method(sets, mask).items():
+                    estimates, truths = np.asarray(estimates), sets[name][0]
+                    score = {"rre": rre(estimates, truths), "ssim": ssim(estimates, truths)}
+                    finite = {
+                        k: v if v is None or np.isfinite(v) else None for k, v in score.items()
+                    }
+                    scores[name][mask_name][method_name] = finite | settings
+                    row = examples[name].estimates.setdefault(mask_name, {})
+                    row[method_name] = estimates[shown[name]]
+                advance(note=f"({mask_name} mask)")
+    return Evaluation(masks, {name: len(x) for name, (x, _) in sets.items()}, scores, examples)

@@ -1,0 +1,98 @@
+"""The HTML pages: a run's report, and a look at one reconstruction job."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jinja2
+import numpy as np
+
+from pair_jax.report.evaluation import Evaluation, Example
+from pair_jax.report.figures import loss_curves, picture, value_range
+
+METHOD_TITLES = {
+    "lsi": "PAIR + LSI",
+    "pair": "PAIR, direct",
+    "encoder-decoder-full": "Encoder-decoder for full",
+    "encoder-decoder-random": "Encoder-decoder for random",
+    "encoder-decoder-block": "Encoder-decoder for block",
+    "tv": "TV",
+    "fbp": "FBP",
+}
+SET_TITLES = {"test": "In distribution", "ood": "Out of distribution"}
+_ERROR_SHARE = 0.25  # of the truth's range: where the colour of an error saturates
+
+_templates = jinja2.Environment(
+    loader=jinja2.PackageLoader("pair_jax.report"),
+    autoescape=True,
+    undefined=jinja2.StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
+
+
+def run_page(
+    title: str,
+    facts: Mapping[str, Any],
+    evaluation: Evaluation,
+    histories: Mapping[str, Mapping[str, Sequence[float]]],
+) -> str:
+    masks = {name: f"{mask.sum()} of {mask.size}" for name, mask in evaluation.masks.items()}
+    sets = [
+        {
+            "title": SET_TITLES[name],
+            "count": evaluation.counts[name],
+            "scores": scores,
+            "best": {mask: _best(row) for mask, row in scores.items()},
+            **_pictures(evaluation.examples[name], evaluation.masks),
+        }
+        for name, scores in evaluation.scores.items()
+    ]
+    methods = {name: METHOD_TITLES[name] for name in evaluation.scores["test"]["full"]}
+    curves = loss_curves(histories) if histories.get("pair") else None
+    return _templates.get_template("run.html").render(
+        title=title, facts=facts, masks=masks, methods=methods, sets=sets, curves=curves
+    )
+
+
+def reconstruction_page(
+    title: str, facts: Mapping[str, Any], samples: Sequence[Mapping[str, np.ndarray]]
+) -> str:
+    """Each sample has ``observed`` (NaN in the gaps) and ``x``, and may have ``y`` and ``misfit``."""
+    rows = [
+        {
+            "observed": picture(sample["observed"], value_range(sample["observed"])),
+            "x": picture(sample["x"], value_range(sample["x"])),
+            "y": picture(sample["y"], value_range(sample["observed"])) if "y" in sample else None,
+            "misfit": float(sample["misfit"]),
+        }
+        for sample in samples
+    ]
+    return _templates.get_template("reconstruction.html").render(
+        title=title, facts=facts, rows=rows
+    )
+
+
+def _best(row: Mapping[str, Mapping[str, Any]]) -> dict[str, float | None]:
+    def values(metric: str) -> list[float]:
+        return [score[metric] for score in row.values() if score[metric] is not None]
+
+    return {"rre": min(values("rre"), default=None), "ssim": max(values("ssim"), default=None)}
+
+
+def _pictures(example: Example, masks: Mapping[str, np.ndarray]) -> dict[str, Any]:
+    limits = value_range(example.x)
+    error_limits = 0.0, _ERROR_SHARE * (limits[1] - limits[0])
+    return {
+        "truth": picture(example.x, limits),
+        "data": {
+            name: picture(np.where(mask, example.y, np.nan), value_range(example.y))
+            for name, mask in masks.items()
+        },
+        "estimates": {
+            mask: {
+                method: (picture(x, limits), picture(np.abs(x - example.x), error_limits, "magma"))
+                for method, x in row.items()
+            }
+            for mask, row in example.estimates.items()
+        },
+    }
