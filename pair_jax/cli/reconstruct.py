@@ -43,7 +43,8 @@ def run(options: argparse.Namespace) -> None:
     measurements = read_measurements(options, opened)
     usable = usable_samples(measurements, options.observed)
 
-    count, misfits, distrusted, shown = len(measurements), [], 0, []
+    count, misfits, distrusted = len(measurements), [], 0
+    shown: list[dict[str, np.ndarray]] = []
     with (
         files.ArrayWriter(options.out, count=count, single=measurements.single) as writer,
         progress_bar("Reconstructing", count) as advance,

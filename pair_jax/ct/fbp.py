@@ -13,9 +13,8 @@ from pair_jax.ct.projector import Projector
 from pair_jax.inference.observations import observe
 from pair_jax.pair import Array, matmul
 
-_WIDEST_SHARE = (
-    3.0  # of the typical gap: the edge of a missing wedge must not stand in for all of it
-)
+# Of the typical gap: the edge of a missing wedge must not stand in for all of it.
+_WIDEST_SHARE = 3.0
 
 
 def fbp(

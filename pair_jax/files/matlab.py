@@ -33,7 +33,8 @@ def _read_v5(path: Path, key: str | None, prefer: Sequence[str], labels: bool) -
             warnings.simplefilter("ignore")  # About objects in the file that nobody asked for.
             return io.loadmat(str(path), variable_names=[name], appendmat=False)[name]
 
-    shapes, classes, fields = {}, {}, {}
+    shapes, classes = {}, {}
+    fields: dict[str, Any] = {}
     for name, shape, kind in io.whosmat(str(path), appendmat=False):
         if kind == "struct":
             # SciPy shows a struct's fields only by loading it, so the file's size stands in.

@@ -19,7 +19,7 @@ from pair_jax.linalg import conjugate_gradients, gram, spd_inverse
 from pair_jax.pair import AffineArchitecture, Array, Pair, flatten, matmul
 
 _MOST_ITERATIONS = 500
-_TOLERANCE = 3e-3  # of a posterior standard deviation
+_TOLERANCE = 3e-4  # of a posterior standard deviation
 
 
 class Factors(struct.PyTreeNode):
@@ -132,7 +132,7 @@ class LinearLsi:
                 normal,
                 rhs,
                 precondition=precondition,
-                threshold=jnp.clip(scatter, rounding * energy, 1e-4 * energy),
+                threshold=jnp.clip(scatter, rounding * energy, 1e-5 * energy),
                 iterations=_MOST_ITERATIONS,
             )
 

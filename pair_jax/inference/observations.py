@@ -89,7 +89,7 @@ def observe(y: Any, mask: Any, shape: Shape, dtype: Any, *, strict: bool = True)
         strict: Raise if no sample is usable. That cannot be seen, and is skipped, while tracing.
     """
     if isinstance(y, np.ma.MaskedArray):
-        y = y.astype(dtype).filled(np.nan)
+        y = np.ma.filled(y.astype(dtype), np.nan)
     values, single = as_batch(y, shape, "the data", dtype)
     xp = jnp if is_traced(values, mask) else np
     measured = ~xp.isnan(values)

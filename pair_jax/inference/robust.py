@@ -17,7 +17,8 @@ from pair_jax.pair import Array, flatten, per_sample
 
 _ROUNDS = 16
 _ENTRY_THRESHOLD = 4.5  # noise deviations
-_SLICE_THRESHOLD = 2.5  # times the noise variance
+_SLICE_SCATTER = 2.5  # times the noise variance
+_SLICE_OFFSET = 0.4  # noise deviations: the fit absorbs most of a detector's offset, as a ring
 
 
 def find_corrupt(
@@ -39,7 +40,7 @@ def find_corrupt(
         threshold = jnp.maximum(_ENTRY_THRESHOLD * noise, 4 * 0.6**index)
         wild = jnp.abs(residual) > threshold
         # A slice is judged only once the fit has settled, and by its bulk and not its outliers.
-        scores = jnp.minimum((residual / noise) ** 2, _ENTRY_THRESHOLD**2)
+        scores = jnp.clip(residual / noise, -_ENTRY_THRESHOLD, _ENTRY_THRESHOLD)
         slices |= _worst_slices(scores, mask & ~slices) & (index >= 5)
         stuck = constant & (jnp.abs(residual) > noise / 2)
         slices |= _whole_slices(stuck, mask)
@@ -92,7 +93,13 @@ def _worst_slices(scores: Array, mask: Array) -> Array:
     found = jnp.zeros_like(mask)
     for within in _slice_axes(mask):
         count = jnp.maximum(mask.sum(within, keepdims=True), 1)
-        means = jnp.where(mask, scores, 0).sum(within, keepdims=True) / count
-        excess = means - _SLICE_THRESHOLD - 6 * jnp.sqrt(2 / count)
+        offset, scatter = (
+            jnp.where(mask, scores**power, 0).sum(within, keepdims=True) / count for power in (1, 2)
+        )
+        # Each limit leaves room for chance, which matters in a slice with few entries.
+        excess = -1 + jnp.maximum(
+            offset**2 / (_SLICE_OFFSET**2 + 16 / count),
+            scatter / (_SLICE_SCATTER + 6 * jnp.sqrt(2 / count)),
+        )
         found |= (excess > 0) & (excess == per_sample(flatten(excess).max(axis=1), excess))
     return found

@@ -42,7 +42,7 @@ class Augmenter:
         return from_grid(varied, x.shape[1:])
 
     def _nudge(self, image: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        image = np.flip(image, [axis for axis in self.mirrors if rng.random() < 0.5])
+        image = np.flip(image, tuple(axis for axis in self.mirrors if rng.random() < 0.5))
         rows, columns = (
             np.clip(np.arange(n) + rng.integers(-1, 2), 0, n - 1) for n in image.shape[:2]
         )

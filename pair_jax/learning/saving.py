@@ -78,9 +78,9 @@ def load(path: str | os.PathLike[str]) -> Pair:
     except (AttributeError, KeyError, TypeError) as error:
         raise _damaged(folder) from error
     tree = jax.device_put(tree)
-    scalings = (Scaling(**tree[name]) for name in ("unknown_scaling", "data_scaling"))
+    unknown, data = (Scaling(**tree[name]) for name in ("unknown_scaling", "data_scaling"))
     priors = {space: Gaussian(**prior) for space, prior in tree.get("priors", {}).items()}
-    return Pair(architecture, tree["params"], *scalings, tree["noise_variance"], priors)  # type: ignore[call-arg]
+    return Pair(architecture, tree["params"], unknown, data, tree["noise_variance"], priors)
 
 
 def read_config(folder: Path) -> dict[str, Any]:

@@ -57,12 +57,12 @@ def run_page(
 def reconstruction_page(
     title: str, facts: Mapping[str, Any], samples: Sequence[Mapping[str, np.ndarray]]
 ) -> str:
-    """Each sample has ``observed`` (NaN in the gaps) and ``x``, and may have ``y`` and ``misfit``."""
+    """Each sample has ``observed``, with NaN in the gaps, and ``x``, ``y`` and ``misfit``."""
     rows = [
         {
             "observed": picture(sample["observed"], value_range(sample["observed"])),
             "x": picture(sample["x"], value_range(sample["x"])),
-            "y": picture(sample["y"], value_range(sample["observed"])) if "y" in sample else None,
+            "y": picture(sample["y"], value_range(sample["observed"])),
             "misfit": float(sample["misfit"]),
         }
         for sample in samples

@@ -1,0 +1,49 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+import scipy.optimize
+
+from pair_jax import Status
+from pair_jax.inference.lbfgs import minimise
+
+pytestmark = pytest.mark.usefixtures("float64")
+
+
+def rosenbrock(v):
+    return (100 * (v[1:] - v[:-1] ** 2) ** 2 + (1 - v[:-1]) ** 2).sum() + 0.3 * (v**2).sum()
+
+
+def test_agrees_with_scipy_and_optax():
+    start = np.array([-1.2, 1.0, 0.5, -0.3])
+    ours, status = minimise(rosenbrock, jnp.array(start), iterations=200)
+    assert status == Status.CONVERGED
+    theirs = scipy.optimize.minimize(rosenbrock, start, method="L-BFGS-B", tol=1e-14)
+    np.testing.assert_allclose(ours, theirs.x, atol=1e-5)
+
+    solver, point = optax.lbfgs(), jnp.array(start)
+
+    @jax.jit
+    def step(point, state):
+        value, grad = jax.value_and_grad(rosenbrock)(point)
+        update, state = solver.update(
+            grad, state, point, value=value, grad=grad, value_fn=rosenbrock
+        )
+        return point + update, state
+
+    state = solver.init(point)
+    for _ in range(80):
+        point, state = step(point, state)
+    np.testing.assert_allclose(ours, point, atol=1e-5)
+
+
+@pytest.mark.parametrize("scale", [1e-8, 1e8])
+def test_the_objectives_scale_does_not_matter(scale):
+    point, _ = minimise(lambda v: scale * ((v - 1000) ** 2).sum(), jnp.zeros(3), iterations=3)
+    np.testing.assert_allclose(point, 1000)
+
+
+def test_it_says_why_it_stopped():
+    assert minimise(rosenbrock, jnp.full(4, 3.0), iterations=2)[1] == Status.ITERATION_LIMIT
+    assert minimise(lambda v: jnp.log(v).sum(), -jnp.ones(2), iterations=2)[1] == Status.NOT_FINITE
