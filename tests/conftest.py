@@ -56,7 +56,8 @@ def linear(scanner, images):
 
 @pytest.fixture(scope="session")
 def paper(scanner, images):
-    return pj.fit(images, forward=scanner, preset="paper", width=16, latent=16, epochs=6)
+    small = {"width": 16, "latent": 32, "unknown_blocks": 1, "data_blocks": 2, "epochs": 16}
+    return pj.fit(images, forward=scanner, preset="paper", **small)
 
 
 @pytest.fixture(params=["hybrid", "linear", "paper"])

@@ -85,7 +85,7 @@ def _settings(options: argparse.Namespace, stored: dict[str, Any]) -> dict[str, 
         )
         if not free and value != stored.get(name):
             raise ValueError(
-                f"This run was started with {name} {stored.get(name) or 'unset'}, not {value}. "
+                f"This run was started with {name} {stored.get(name)}, not {value}. "
                 "Resume it with the same settings, or choose another --out."
             )
     settings = defaults | stored | given

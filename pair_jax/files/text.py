@@ -15,6 +15,7 @@ MAX_TEXT_BYTES = 2**24
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|[+-]?(nan|inf)|true|false")
 _DECIMAL_COMMA = re.compile(r"[+-]?\d+(,\d+)?(e[+-]?\d+)?")
 _BLANK = ' \t,;|"'
+_NO_VALUE = ("na", "n/a", "#n/a", "null", "none")
 _WORDS = {"true": "1", "false": "0"}
 
 Line = tuple[int, str]
@@ -78,7 +79,7 @@ def _split_header(path: Path, lines: list[Line]) -> tuple[str, list[Line]]:
     """The last line above the numbers, and the lines of numbers."""
     start = 0
     for _, line in lines:
-        words = [word for word in _words(line) if not _NUMBER.fullmatch(word)]
+        words = [w for w in _words(line) if not _NUMBER.fullmatch(w) and w not in _NO_VALUE]
         # Words make a title; a stray letter among digits is a typing error, to be reported.
         if not any(re.search(r"[^\W\d]{2}|^[^\W\d]$|^[-=*_]{3}", word) for word in words):
             break
@@ -108,6 +109,16 @@ def _separator(path: Path, header: str, lines: list[Line], whole: bool) -> str:
             return separator
     if "," not in joined:
         return " "
+    if (
+        not whole
+        and ", " in joined
+        and re.search(r"\d,\d", joined)
+        and not re.search('[."]', joined)
+    ):
+        raise BadFile(
+            f"{path}: some commas have a space after them and some do not, so each may be a "
+            "decimal mark or a separator. Use decimal points, or separate values with semicolons."
+        )
     if '"' in joined or not all(_DECIMAL_COMMA.fullmatch(word) for word in joined.split()):
         return ","
     if " " in joined:
@@ -142,7 +153,7 @@ def is_counter(column: np.ndarray) -> bool:
 
 def _row(path: Path, line: Line, separator: str) -> list[float]:
     number, text = line
-    text = re.sub(r"[\[\](){}]", " ", text).strip()
+    text = re.sub(r"[\[\](){}]", " ", text.removesuffix(";")).strip()
     if separator == " ":
         cells = text.strip(_BLANK).replace('"', " ").split()
     else:

@@ -99,8 +99,8 @@ def lsi(
         robust=bool(robust),
         exact=exact,
     )
-    # Padding costs a whole solve for each sample when they run in turn.
-    size = 4 if (chosen, batching) == ("lbfgs", "map") else BATCH_SIZE
+    # Samples that run in turn gain nothing from a batch, and padding would cost whole solves.
+    size = 1 if (chosen, batching) == ("lbfgs", "map") else BATCH_SIZE
     arrays = observed.values, observed.mask, observed.infinite, start, levels
     run = functools.partial(solve, model, options, weight, factors)
     return observed.as_given(in_batches(run, *arrays, size=size))

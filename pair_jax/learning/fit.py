@@ -100,7 +100,7 @@ def fit(
         on_epoch=on_epoch,
     )
     if fitter is fit_resnet:
-        return fit_resnet(x, y, training, **settings)
+        return fit_resnet(x, y, training, **defaults | settings)
     physics = simulate if simulate and len(x) > 2 and is_affine(simulate, x) else None
     return fit_hybrid(x, y, training, physics, **defaults | settings)
 

@@ -24,6 +24,8 @@ def fit_resnet(
     *,
     latent: int = 512,
     width: int = 512,
+    unknown_blocks: int = 3,
+    data_blocks: int = 6,
     inverse_only: bool = False,
     loss_weights: tuple[float, float, float, float] = LossWeights(),  # noqa: B008 (a tuple)
     learning_rate: float = 1e-3,
@@ -35,6 +37,8 @@ def fit_resnet(
         data_shape=y.shape[1:],
         latent=latent,
         width=width,
+        unknown_blocks=unknown_blocks,
+        data_blocks=data_blocks,
         inverse_only=inverse_only,
     )
     if len(loss_weights) != 4 or min(loss_weights) < 0 or not max(loss_weights):

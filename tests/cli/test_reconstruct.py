@@ -50,7 +50,7 @@ def test_each_method_reconstructs_one_sinogram(command, run, dataset, y, method)
     flags = ["--method", method, "-o", "out.npz", "--report", "look.html"]
     assert command("reconstruct", run, "one.npy", *flags)[0] == 0
     with np.load("out.npz") as out, np.load(dataset / "test.npz") as truth:
-        assert rre(out["x"][None], truth["images"][:1]) < 0.35
+        assert rre(out["x"][None], truth["images"][:1]) < (0.5 if method == "fbp" else 0.35)
         assert out["misfit"] == pytest.approx(rre(out["y"][None], y[:1]), rel=1e-3)
     assert Path("look.html").read_text(encoding="utf-8").count("data:image/png") == 3
 

@@ -11,6 +11,7 @@ import pytest
 
 import pair_jax as pj
 from pair_jax.cli.examples import _set_aside
+from pair_jax.learning.fit import _PRESETS
 
 
 def scores(run):
@@ -45,7 +46,9 @@ def test_a_killed_run_resumes_to_the_same_parameters(command, training, run, tmp
     chex.assert_trees_all_equal(pj.load(out), pj.load(run))
 
 
-def test_the_paper_preset_reports_its_three_baselines(command, dataset, tmp_path):
+def test_the_paper_preset_reports_its_three_baselines(command, dataset, tmp_path, monkeypatch):
+    shallow = {"unknown_blocks": 1, "data_blocks": 1, "latent": 8}  # so that it compiles quickly
+    monkeypatch.setitem(_PRESETS, "paper", (_PRESETS["paper"][0], shallow))
     small = ["--size", 12, "--width", 8, "--epochs", 1, "--out", tmp_path]
     code, printed, _ = command("train", "ct", "--data", dataset, "--preset", "paper", *small)
     assert code == 0

@@ -79,7 +79,7 @@ def test_a_truncated_slice_is_not_skipped(tmp_path, kept):
     ("name", "count"), [("693_UNCR.dcm", 1), ("eCT_Supplemental.dcm", 2), ("chest-series", 6)]
 )
 def test_clinical_files(name, count):
-    assert read_array(DATA / name).min() == -1024
+    assert -1300 < read_array(DATA / name).min() <= -1000  # noisy air, and no padding value
     images = read_images(DATA / name, size=52)
     assert images.shape == (count, 52, 52)
     assert not images[:, 0, 0].any()

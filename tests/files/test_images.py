@@ -111,7 +111,7 @@ def test_matlab_stacks_run_along_the_last_axis(tmp_path, caplog, count):
 def test_resampling_pads_and_does_not_alias(tmp_path, caplog):
     np.save(tmp_path / "stripes.npy", np.tile([0.0, 2.0], (45, 45)))
     (image,) = read_images(tmp_path / "stripes.npy", size=10)
-    np.testing.assert_allclose(image[4:6], 1, atol=0.03)
+    np.testing.assert_allclose(image[4:6, 1:-1], 1, atol=0.03)
     assert not image[[0, -1]].any()
     assert "from 45x90 to 10x10, padding" in caplog.text
 

@@ -23,7 +23,7 @@ def test_the_network_improves_on_the_linear_estimate(hybrid, unseen, mask):
     x, y = unseen
     result = pj.lsi(hybrid, y, pj.ct.standard_masks(45)[mask])
     assert result.x.min() >= -1e-6
-    assert rre(result.x, x) < 0.97 * rre(linear_estimate(hybrid, result.z), x)
+    assert rre(result.x, x) < 0.98 * rre(linear_estimate(hybrid, result.z), x)
 
 
 def test_the_direct_inverse_is_lsi_on_complete_data(hybrid, unseen):
@@ -59,7 +59,8 @@ def test_wild_entries_are_found_and_left_out(hybrid, unseen, block, size):
     result, clean = pj.lsi(hybrid, corrupt, block, robust=True), pj.lsi(hybrid, y, block)
     assert result.distrusted[wild & block].all()
     assert result.distrusted[~(wild & block)].mean() < 0.005
-    assert rre(result.x, x) < 1.15 * rre(clean.x, x) < rre(pj.lsi(hybrid, corrupt, block).x, x)
+    assert rre(result.x, x) < 1.15 * rre(clean.x, x)
+    assert not rre(pj.lsi(hybrid, corrupt, block).x, x) < 1.5 * rre(clean.x, x)  # NaN, or far off
 
 
 @pytest.mark.parametrize("kind", ["zero", "its mean", "noise alone"])

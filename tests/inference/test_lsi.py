@@ -13,8 +13,8 @@ def test_lsi_repairs_a_block_of_missing_angles(model, unseen, block):
     x, y = unseen
     result = pj.lsi(model, y, block)
     assert result.ok.all()
-    direct = pj.surrogate(model, pj.invert(model, y, block))
-    assert rre(result.y, y) < rre(direct, y)
+    assert rre(result.y, y) < rre(model.decode_data(model.encode_data(y * block)), y)
+    assert rre(result.x, x) < rre(pj.invert(model, y, block), x)
     expected = np.linalg.norm(((result.y - y) * block).reshape(8, -1), axis=1)
     expected /= np.linalg.norm((y * block).reshape(8, -1), axis=1)
     np.testing.assert_allclose(result.misfit, expected, rtol=1e-4)
@@ -81,7 +81,7 @@ def test_composes_with_jit_vmap_and_grad(hybrid, unseen, block):
         return pj.lsi(hybrid, scale * unseen[1], block).x.sum()
 
     difference = (brightness(1.01) - brightness(0.99)) / 0.02
-    assert jax.grad(brightness)(1.0) == pytest.approx(difference, rel=0.02)
+    assert float(jax.grad(brightness)(1.0)) == pytest.approx(float(difference), rel=0.02)
 
 
 def test_a_new_mask_or_a_short_batch_compiles_nothing(hybrid, unseen, block):
