@@ -5,12 +5,14 @@ import logging
 import sys
 from collections.abc import Sequence
 
+from pair_jax.cli.allocator import keep_freed_memory
 from pair_jax.cli.arguments import build_parser
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command. The exit code is 2 for a user's mistake, and 1 for a failed training."""
     options = build_parser().parse_args(arguments)
+    keep_freed_memory()
     logger, handler = logging.getLogger("pair_jax"), logging.StreamHandler()
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)
