@@ -1,0 +1,167 @@
+"""PyTorch functions as JAX ones. The only file that imports torch, and only when called."""
+
+import collections
+import functools
+import hashlib
+import importlib
+import os
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from pair_jax.pair import Array
+
+_KEPT_GRAPHS = 8
+
+
+def require(name: str) -> Any:
+    """An optional package, or an error that says how to install it."""
+    try:
+        return importlib.import_module(name)
+    except ImportError as error:
+        raise ModuleNotFoundError(
+            f"Simulating waves needs {name}, which is not installed. In pair-jax's folder, run: "
+            'pip install ".[seismic]"',
+            name=name,
+        ) from error
+
+
+def worker_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@functools.cache
+def workers() -> ThreadPoolExecutor:
+    """A thread for each core, in which torch starts no threads of its own.
+
+    Torch's threads spin while they wait, and contend with XLA's. Denormal numbers, which fill the
+    space ahead of a wavefront, make arithmetic many times slower.
+    """
+    torch = require("torch")
+    usual = torch.get_num_threads()
+
+    def prepare() -> None:
+        torch.get_num_threads()  # or torch would initialise this thread later, and undo the limit
+        torch.set_num_threads(1)
+        torch.set_flush_denormal(True)
+
+    count = worker_count()
+    pool, started = ThreadPoolExecutor(count, initializer=prepare), threading.Barrier(count)
+    list(pool.map(lambda _: started.wait(), range(count)))
+    torch.set_num_threads(usual)  # the limit also became the default for new threads
+    return pool
+
+
+def from_torch(
+    function: Callable[..., Any], shape: Sequence[int] | None = None
+) -> Callable[..., Array]:
+    """A JAX function that calls a PyTorch one, and works under ``jit``, ``vmap`` and ``grad``.
+
+    Under ``vmap`` the samples run side by side, one on each core. Forward mode and second
+    derivatives are not supported.
+
+    Args:
+        function: From tensors to one tensor, with no side effects. It must not raise, so check its
+            input beforehand. Gradients reach its floating-point arguments.
+        shape: Of the result, whose dtype is the first argument's. If left out, ``function`` is
+            called once on ones to find it.
+    """
+    torch, pool = require("torch"), workers()
+
+    @functools.cache
+    def bridge_for(types: tuple[jax.ShapeDtypeStruct, ...]) -> Callable[..., Array]:
+        if shape is not None:
+            result = jax.ShapeDtypeStruct(tuple(shape), types[0].dtype)
+        else:
+            found = function(*(torch.from_numpy(np.ones(t.shape, t.dtype)) for t in types))
+            result = jax.ShapeDtypeStruct(tuple(found.shape), types[0].dtype)
+        return _differentiable(_Sample(function, torch), pool, types, result)
+
+    def bridged(*arguments: Any) -> Array:
+        arrays = [jnp.asarray(argument) for argument in arguments]
+        return bridge_for(tuple(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in arrays))(*arrays)
+
+    return bridged
+
+
+class _Sample:
+    """The function and its transpose for one sample, on NumPy arrays.
+
+    A forward pass keeps its graph, so that the backward pass need not repeat it. The graph is found
+    by its inputs and is rebuilt if it is gone, so both passes stay pure, as JAX requires.
+    """
+
+    def __init__(self, function: Callable[..., Any], torch: Any) -> None:
+        self._function, self._torch = function, torch
+        self._graphs: collections.OrderedDict[bytes, Any] = collections.OrderedDict()
+        self._lock = threading.Lock()
+
+    def value(self, *arrays: np.ndarray) -> list[np.ndarray]:
+        with self._torch.no_grad():
+            return [self._function(*map(self._torch.tensor, arrays)).detach().numpy()]
+
+    def forward(self, *arrays: np.ndarray) -> list[np.ndarray]:
+        graph = self._record(arrays)
+        with self._lock:
+            self._graphs[_digest(arrays)] = graph
+            if len(self._graphs) > _KEPT_GRAPHS:
+                self._graphs.popitem(last=False)
+        return [graph[0].detach().numpy()]
+
+    def backward(self, cotangent: np.ndarray, *arrays: np.ndarray) -> list[np.ndarray]:
+        with self._lock:
+            graph = self._graphs.pop(_digest(arrays), None)
+        output, inputs = graph or self._record(arrays)
+        if not output.requires_grad:
+            return [np.zeros(tensor.shape) for tensor in inputs]
+        weights = self._torch.tensor(cotangent, dtype=output.dtype)
+        gradients = self._torch.autograd.grad(output, inputs, weights, materialize_grads=True)
+        return [gradient.numpy() for gradient in gradients]
+
+    def _record(self, arrays: Sequence[np.ndarray]) -> tuple[Any, list[Any]]:
+        tensors = [self._torch.tensor(a, requires_grad=a.dtype.kind == "f") for a in arrays]
+        with self._torch.enable_grad():
+            return self._function(*tensors), [t for t in tensors if t.requires_grad]
+
+
+def _digest(arrays: Sequence[np.ndarray]) -> bytes:
+    return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).digest()
+
+
+def _differentiable(
+    sample: _Sample, pool: ThreadPoolExecutor, types: Sequence[Any], result: Any
+) -> Callable[..., Array]:
+    floating = [t for t in types if t.dtype.kind == "f"]
+
+    def call(method: Callable[..., Any], results: Sequence[Any], *arguments: Array) -> list[Array]:
+        shapes = [argument.shape for argument in arguments]
+
+        def on_host(*batched: Any) -> list[np.ndarray]:
+            arrays = [np.asarray(array) for array in batched]
+            batch = arrays[0].shape[: arrays[0].ndim - len(shapes[0])]
+            rows = pool.map(lambda i: method(*(array[i] for array in arrays)), np.ndindex(batch))
+            return [
+                np.asarray(column, t.dtype).reshape(*batch, *t.shape)
+                for column, t in zip(zip(*rows, strict=True), results, strict=True)
+            ]
+
+        return jax.pure_callback(on_host, list(results), *arguments, vmap_method="broadcast_all")
+
+    @jax.custom_vjp
+    def bridged(*arguments: Array) -> Array:
+        return call(sample.value, [result], *arguments)[0]
+
+    def forward(*arguments: Array) -> tuple[Array, Sequence[Array]]:
+        return call(sample.forward, [result], *arguments)[0], arguments
+
+    def backward(arguments: Sequence[Array], cotangent: Array) -> tuple[Array | None, ...]:
+        gradients = iter(call(sample.backward, floating, cotangent, *arguments))
+        return tuple(next(gradients) if t.dtype.kind == "f" else None for t in types)
+
+    bridged.defvjp(forward, backward)
+    return bridged

@@ -1,0 +1,74 @@
+"""The acoustic wave equation, solved by Deepwave."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from pair_jax.batching import is_traced
+from pair_jax.pair import Array
+from pair_jax.seismic.bridge import from_torch, require
+from pair_jax.seismic.survey import Survey
+
+
+def well_solver(survey: Survey) -> Callable[[Any, Any], Any]:
+    """In PyTorch: from a velocity model and a well (0 or 1) to the data of that well's sources."""
+    torch, deepwave = require("torch"), require("deepwave")
+    columns, shots = survey.cells(survey.wells), len(survey.source_depths)
+
+    def locations(depths: tuple[float, ...], column: int) -> Any:
+        rows = survey.cells(depths).astype(np.int64)
+        return torch.tensor(np.stack([rows, np.full_like(rows, column)], axis=1))
+
+    def solve(velocities: Any, well: Any) -> Any:
+        sources = locations(survey.source_depths, columns[int(well)])
+        receivers = locations(survey.receiver_depths, columns[1 - int(well)])
+        wavelet = torch.tensor(survey.wavelet(), dtype=velocities.dtype)
+        return deepwave.scalar(
+            velocities,
+            survey.spacing,
+            survey.interval,
+            source_amplitudes=wavelet.repeat(shots, 1, 1),
+            source_locations=sources[:, None],
+            receiver_locations=receivers.repeat(shots, 1, 1),
+            pml_width=int(survey.cells(survey.absorbing_layer)),
+            # Both fixed, or the discretisation would move with the model.
+            pml_freq=survey.frequency,
+            max_vel=survey.velocity_range[1],
+        ).receiver_amplitudes
+
+    return solve
+
+
+def forward(survey: Survey | None = None) -> Callable[[ArrayLike], Array]:
+    """From one velocity model to its data, as a JAX function for ``jit``, ``vmap`` and ``grad``.
+
+    A model that the survey cannot simulate raises a `ValueError` or, if it is traced, gives NaN.
+    """
+    return _forward(survey or Survey())
+
+
+@functools.lru_cache(maxsize=2)
+def _forward(survey: Survey) -> Callable[[ArrayLike], Array]:
+    sources, receivers, samples = survey.data_shape
+    solve = from_torch(well_solver(survey), (sources // 2, receivers, samples))
+    low, high = survey.velocity_range
+
+    def both_wells(velocities: ArrayLike) -> Array:
+        model = jnp.asarray(velocities, jnp.result_type(velocities, 1.0))
+        if model.shape != survey.model_shape:
+            raise ValueError(
+                f"Expected one velocity model of shape {survey.model_shape}, got {model.shape}."
+            )
+        if not is_traced(model):
+            survey.check_velocities(np.asarray(model))
+        # A callback must not raise, so a bad model is replaced before it reaches the solver.
+        sound = jnp.all((model >= survey.slowest_velocity) & (model <= high))
+        data = jax.vmap(solve, (None, 0))(jnp.where(sound, model, low), jnp.arange(2))
+        return jnp.where(sound, data.reshape(survey.data_shape), jnp.nan)
+
+    return both_wells
