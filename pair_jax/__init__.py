@@ -4,51 +4,73 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from pair_jax import ct
+    from pair_jax import ct, seismic
+    from pair_jax.fitting import fit
     from pair_jax.inference.direct import invert, surrogate
     from pair_jax.inference.lsi import lsi
+    from pair_jax.inference.mlsi import mlsi
     from pair_jax.inference.result import Result, Status
     from pair_jax.learning.closed_form import linear_pair
-    from pair_jax.learning.fit import fit
     from pair_jax.learning.noise import add_noise
     from pair_jax.learning.saving import load, save
+    from pair_jax.networks.autoencoders import Networks
     from pair_jax.pair import Pair
+    from pair_jax.trust.bounds import Bound, Bounds, bounds
+    from pair_jax.trust.design import design
+    from pair_jax.trust.diagnostics import Diagnosis, diagnose
 
 __version__ = "0.1.0.dev0"
 __all__ = [
+    "Bound",
+    "Bounds",
+    "Diagnosis",
+    "Networks",
     "Pair",
     "Result",
     "Status",
     "add_noise",
+    "bounds",
     "ct",
+    "design",
+    "diagnose",
     "fit",
     "invert",
     "linear_pair",
     "load",
     "lsi",
+    "mlsi",
     "save",
+    "seismic",
     "surrogate",
 ]
 
 # Imported on first use, so that `pair-jax --help` does not wait for JAX.
 _MODULES = {
+    "Bound": "trust.bounds",
+    "Bounds": "trust.bounds",
+    "Diagnosis": "trust.diagnostics",
+    "Networks": "networks.autoencoders",
     "Pair": "pair",
     "Result": "inference.result",
     "Status": "inference.result",
     "add_noise": "learning.noise",
-    "fit": "learning.fit",
+    "bounds": "trust.bounds",
+    "design": "trust.design",
+    "diagnose": "trust.diagnostics",
+    "fit": "fitting",
     "invert": "inference.direct",
     "linear_pair": "learning.closed_form",
     "load": "learning.saving",
     "lsi": "inference.lsi",
+    "mlsi": "inference.mlsi",
     "save": "learning.saving",
     "surrogate": "inference.direct",
 }
 
 
 def __getattr__(name: str) -> Any:
-    if name == "ct":
-        return importlib.import_module("pair_jax.ct")
+    if name in ("ct", "seismic"):
+        return importlib.import_module(f"pair_jax.{name}")
     if name not in _MODULES:
         raise AttributeError(f"module 'pair_jax' has no attribute {name!r}")
     return getattr(importlib.import_module(f"pair_jax.{_MODULES[name]}"), name)

@@ -1,6 +1,5 @@
 """Dense factorisations on the host, and conjugate gradients over a batch on the device."""
 
-import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -11,7 +10,8 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from pair_jax.pair import Array
+from pair_jax.arrays import Array
+from pair_jax.devices import core_count
 
 
 def gram(matrix: Any, mask: np.ndarray) -> np.ndarray:
@@ -20,7 +20,7 @@ def gram(matrix: Any, mask: np.ndarray) -> np.ndarray:
     if not scipy.sparse.issparse(rows):
         return rows.T @ rows
     # SciPy's sparse product uses one core, but lets other threads run.
-    columns, workers = rows.T.tocsr(), min(os.cpu_count() or 1, 8)
+    columns, workers = rows.T.tocsr(), min(core_count(), 8)
     parts = np.array_split(np.arange(columns.shape[0]), workers)
     with ThreadPoolExecutor(workers) as pool:
         return np.concatenate(list(pool.map(lambda part: (columns[part] @ rows).toarray(), parts)))

@@ -1,114 +1,13 @@
 """The pair: six pure functions over one parameter tree, with normalisation and latent priors."""
 
-import abc
-import dataclasses
-from collections.abc import Callable
-from typing import Any, ClassVar
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import struct
+from jax.typing import ArrayLike
 
-Array = jax.Array
-Params = dict[str, Any]
-Shape = tuple[int, ...]
-
-
-def matmul(a: Array, b: Array) -> Array:
-    """A product at full precision: accelerators round by default, which ruins linear solves."""
-    return jnp.matmul(a, b, precision="highest")
-
-
-def flatten(batch: Any) -> Any:
-    """Each sample as one row."""
-    return batch.reshape(len(batch), -1)
-
-
-def root_mean_square(batch: Any) -> Any:
-    """Of each sample."""
-    return (flatten(batch) ** 2).mean(axis=1) ** 0.5
-
-
-def per_sample(values: Any, like: Any) -> Any:
-    """One value for each sample, shaped to broadcast against the batch ``like``."""
-    return values.reshape(-1, *[1] * (like.ndim - 1))
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class Architecture(abc.ABC):
-    """A model family: the six functions, over batches in normalised units.
-
-    The fields are the family's settings. They are static under ``jax.jit`` and saved as JSON.
-    """
-
-    unknown_shape: Shape
-    data_shape: Shape
-
-    family: ClassVar[str]
-    prior_weight: ClassVar[float] = 0.0
-    """How much LSI weighs the latent prior unless told otherwise. The paper uses none."""
-
-    @abc.abstractmethod
-    def encode_unknown(self, params: Params, x: Array) -> Array:
-        """``e_x``."""
-
-    @abc.abstractmethod
-    def decode_unknown(self, params: Params, z: Array) -> Array:
-        """``d_x``."""
-
-    @abc.abstractmethod
-    def encode_data(self, params: Params, y: Array) -> Array:
-        """``e_y``."""
-
-    @abc.abstractmethod
-    def decode_data(self, params: Params, z: Array) -> Array:
-        """``d_y``."""
-
-    @abc.abstractmethod
-    def latent_forward(self, params: Params, z: Array) -> Array:
-        """``m→``, from Z_X to Z_Y."""
-
-    @abc.abstractmethod
-    def latent_inverse(self, params: Params, z: Array) -> Array:
-        """``m←``, from Z_Y to Z_X."""
-
-
-class AffineArchitecture(Architecture):
-    """A family whose ``d_y`` and ``m→`` are affine, which makes LSI a linear solve."""
-
-    @abc.abstractmethod
-    def data_matrix(self, params: Params, space: str) -> Any:
-        """The Jacobian of the flat data in the latent of ``space``, as a NumPy or SciPy matrix."""
-
-    def preconditioner(self, params: Params) -> Array | None:
-        """A rough inverse of LSI's normal matrix that serves any mask, if the family has one."""
-        return None
-
-
-class RefiningArchitecture(AffineArchitecture):
-    """An affine family whose ``d_x`` can go back to the measurements between its layers."""
-
-    @abc.abstractmethod
-    def refine(
-        self,
-        params: Params,
-        z: Array,
-        correct: Callable[[Array], Array],
-        noise: Array,
-        share: Array,
-    ) -> Array:
-        """``d_x`` for LSI's answer ``z``.
-
-        Args:
-            correct: Solves LSI's problem again, for what a latent leaves unexplained in the data.
-            noise: The standard deviation of each sample's noise.
-            share: The share of each sample's entries that were measured.
-        """
-
-    @abc.abstractmethod
-    def estimate_noise(self, params: Params, y: Array, mask: Array) -> Array:
-        """The standard deviation of each sample's noise, from its measured entries."""
+from pair_jax.architecture import Architecture
+from pair_jax.arrays import Array, Params, Shape, matmul
 
 
 class Scaling(struct.PyTreeNode):
@@ -129,8 +28,8 @@ class Scaling(struct.PyTreeNode):
         """The root mean square of the training values, over ``scale``."""
         return jnp.hypot(1, self.shift / self.scale)
 
-    def normalise(self, values: Any) -> Array:
-        return (values - self.shift) / self.scale
+    def normalise(self, values: ArrayLike) -> Array:
+        return (jnp.asarray(values) - self.shift) / self.scale
 
     def restore(self, values: Array) -> Array:
         return values * self.scale + self.shift
@@ -151,6 +50,11 @@ class Gaussian(struct.PyTreeNode):
         covariance += floor * max(covariance.diagonal().mean(), 1e-30) * np.eye(len(mean))
         return cls(jnp.asarray(mean), jnp.asarray(np.linalg.inv(covariance), codes.dtype))
 
+    def deviations(self, normal: Array) -> Array:
+        """Rows of standard normal numbers as draws from the prior, less its mean."""
+        factor = jnp.linalg.cholesky(self.precision)
+        return jax.scipy.linalg.solve_triangular(factor, normal.T, lower=True, trans="T").T
+
     def squared_distance(self, z: Array) -> Array:
         """The squared Mahalanobis distance of each latent from the mean."""
         return jnp.sum(matmul(z - self.mean, self.precision) * (z - self.mean), axis=-1)
@@ -170,6 +74,7 @@ class Pair(struct.PyTreeNode):
             normalised units. It weighs the prior against the misfit.
         priors: A Gaussian for Z_Y under ``"y"`` and, where the two spaces differ, for Z_X under
             ``"x"``.
+        calibration: What `diagnose` and the intervals learned from examples set aside, if any.
     """
 
     architecture: Architecture = struct.field(pytree_node=False)
@@ -178,6 +83,7 @@ class Pair(struct.PyTreeNode):
     data_scaling: Scaling
     noise_variance: Array
     priors: dict[str, Gaussian]
+    calibration: Params = struct.field(default_factory=dict)
 
     @property
     def unknown_shape(self) -> Shape:

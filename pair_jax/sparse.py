@@ -14,16 +14,18 @@ from jax.experimental.sparse import BCSR
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from pair_jax.pair import Array, Params
+from pair_jax.arrays import Array, Params
 
 _PARTS = ("values", "columns", "starts")
 
 
-def pack(matrix: scipy.sparse.sparray) -> Params:
-    """A SciPy matrix and its transpose as a tree of arrays."""
+def pack(matrix: scipy.sparse.sparray, room: int | None = None) -> Params:
+    """A SciPy matrix and its transpose as a tree of arrays, padded to ``room`` non-zeros."""
 
     def parts(csr: scipy.sparse.csr_array) -> Params:
-        arrays = csr.data, csr.indices.astype(np.int32), csr.indptr.astype(np.int32)
+        padding = (0, 0 if room is None else room - csr.nnz)
+        values, columns = np.pad(csr.data, padding), np.pad(csr.indices.astype(np.int32), padding)
+        arrays = values, columns, csr.indptr.astype(np.int32)
         return dict(zip(_PARTS, map(jnp.asarray, arrays), strict=True))
 
     return {"direct": parts(matrix.tocsr()), "transposed": parts(matrix.T.tocsr())}
@@ -31,7 +33,8 @@ def pack(matrix: scipy.sparse.sparray) -> Params:
 
 def unpack(matrix: Params) -> scipy.sparse.csr_array:
     shape = tuple(len(matrix[side]["starts"]) - 1 for side in ("direct", "transposed"))
-    return scipy.sparse.csr_array(tuple(np.array(matrix["direct"][p]) for p in _PARTS), shape=shape)
+    parts = tuple(np.asarray(matrix["direct"][part]) for part in _PARTS)
+    return scipy.sparse.csr_array(parts, shape=shape)
 
 
 def transpose(matrix: Params) -> Params:

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from pair_jax import ct, files
+from pair_jax.arrays import flatten
 from pair_jax.batching import in_batches
 from pair_jax.ct.protocol import NOISE
 from pair_jax.learning.noise import add_noise
-from pair_jax.pair import flatten
 
 _PHANTOMS = {"train": 4900, "test": 100, "ood": 125}  # as many images as the paper has
 _QUICK = {"train": 1700, "test": 16, "ood": 16}

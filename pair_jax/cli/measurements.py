@@ -8,9 +8,9 @@ from collections.abc import Iterable
 import numpy as np
 
 from pair_jax import files
+from pair_jax.arrays import Shape, flatten
 from pair_jax.cli.runs import Run
 from pair_jax.learning.masks import long_axes
-from pair_jax.pair import Shape, flatten
 
 CHUNK = 256
 _SAME_ANGLE = 1e-2  # degrees

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from pair_jax import ct, files
+from pair_jax.arrays import flatten, root_mean_square
 from pair_jax.batching import in_batches
 from pair_jax.cli.measurements import name_samples, read_measurements, usable_samples
 from pair_jax.cli.runs import Run
@@ -16,7 +17,6 @@ from pair_jax.files.atomic import check_writable
 from pair_jax.inference.direct import invert, surrogate
 from pair_jax.inference.lsi import lsi
 from pair_jax.inference.result import Status
-from pair_jax.pair import flatten, root_mean_square
 from pair_jax.progress import progress_bar
 
 _METHOD_OF_FLAG = {

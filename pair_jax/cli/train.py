@@ -15,7 +15,7 @@ from pair_jax.cli.evaluate import write_report
 from pair_jax.cli.examples import Examples, ct_examples, pair_examples
 from pair_jax.cli.runs import Run
 from pair_jax.files.atomic import check_writable
-from pair_jax.learning.fit import fit
+from pair_jax.fitting import fit
 from pair_jax.learning.saving import save
 
 _DEFAULTS: dict[str, Any] = {"preset": "default", "epochs": None, "width": None, "seed": 0}

@@ -7,11 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from pair_jax.arrays import Array, matmul
 from pair_jax.batching import in_batches
 from pair_jax.ct.geometry import Geometry
 from pair_jax.ct.projector import Projector
+from pair_jax.ct.projector import projector as projector_of
+from pair_jax.ct.resampling import to_parallel
 from pair_jax.inference.observations import observe
-from pair_jax.pair import Array, matmul
 
 # Of the typical gap: the edge of a missing wedge must not stand in for all of it.
 _WIDEST_SHARE = 3.0
@@ -23,7 +25,7 @@ def fbp(
     """Filtered backprojection of one sinogram or a batch (Kak and Slaney, chapter 3).
 
     Each measured angle counts for the arc that is nearest to it. Gaps within a projection are
-    filled by linear interpolation.
+    filled by linear interpolation. A fan beam is first sorted into parallel rays, on the host.
 
     Args:
         window: ``"hann"`` damps noise; ``"ramp"`` is the plain filter, for clean data.
@@ -31,6 +33,10 @@ def fbp(
     if window not in ("hann", "ramp"):
         raise ValueError(f"window must be 'hann' or 'ramp', got {window!r}.")
     observed = observe(y, mask, projector.geometry.sinogram_shape, np.float32)
+    if projector.geometry.source_distance:
+        gapped = np.where(observed.mask, observed.values, np.nan)
+        parallel, geometry = to_parallel(gapped, projector.geometry)
+        return observed.as_given(fbp(projector_of(geometry), parallel, window=window))
     kernel = _filter_matrix(projector.geometry, window)
     backproject = functools.partial(_fbp, projector, kernel)
     return observed.as_given(in_batches(backproject, observed.values, observed.mask))
@@ -52,7 +58,15 @@ def _filter_matrix(geometry: Geometry, window: str) -> np.ndarray:
 def _fbp(projector: Projector, kernel: Array, y: Array, mask: Array) -> Array:
     angles = np.deg2rad(projector.geometry.angles) % np.pi
     arcs = jax.vmap(functools.partial(_arcs, angles))(mask.any(axis=1))
-    return projector.adjoint(matmul(kernel, _fill_rays(y, mask)) * arcs[:, None])
+    image = projector.adjoint(matmul(kernel, _fill_rays(y, mask)) * arcs[:, None])
+    return image * _in_view(projector.geometry)
+
+
+def _in_view(geometry: Geometry) -> np.ndarray:
+    """Beyond the detector's reach, the filter's negative tails are lost and pixels would glow."""
+    axis = (np.arange(geometry.size) - (geometry.size - 1) / 2) * geometry.pixel_size
+    reach = np.abs(geometry.ray_positions()).max() + geometry.ray_spacing / 2
+    return np.hypot(axis[:, None], axis) <= reach
 
 
 def _arcs(angles: np.ndarray, measured: Array) -> Array:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import numbers
 from typing import Any
 
 import numpy as np
@@ -9,18 +10,21 @@ import numpy as np
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Geometry:
-    """A parallel-beam scan of a square image. The defaults are the paper's.
+    """A parallel-beam or fan-beam scan of a square image. The defaults are the paper's.
 
-    Orientation is that of ASTRA's ``parallel`` geometry: at 0° the rays run along the image's
-    columns and the ray index grows with the column; the detector then turns anticlockwise.
+    Orientation is that of ASTRA's ``parallel`` and ``fanflat`` geometries: at 0° the rays run along
+    the image's columns, from a source below it, and the ray index grows with the column. The
+    detector then turns anticlockwise.
 
     Attributes:
         size: Pixels along each side of the image.
         rays: Rays at each angle.
         angles: The angles in degrees.
         pixel_size: The side of a pixel, in any unit of length.
-        ray_spacing: The distance between rays, in the same unit.
+        ray_spacing: The distance between rays on the detector, in the same unit.
         offset: How far the detector's centre lies from the rotation axis, in the same unit.
+        source_distance: From the source to the axis, for a fan beam. None is a parallel beam.
+        detector_distance: From the axis to the flat detector, for a fan beam.
     """
 
     size: int = 52
@@ -29,6 +33,8 @@ class Geometry:
     pixel_size: float = 1.0
     ray_spacing: float = 1.0
     offset: float = 0.0
+    source_distance: float | None = None
+    detector_distance: float = 0.0
 
     def __post_init__(self) -> None:
         angles = np.asarray(self.angles, float)
@@ -45,11 +51,25 @@ class Geometry:
             if not isinstance(value, int | np.integer) or value < 1:
                 raise ValueError(f"{name} must be a positive whole number, got {value!r}.")
             object.__setattr__(self, name, int(value))
-        for name in ("pixel_size", "ray_spacing"):
-            if not 0 < getattr(self, name) < math.inf:
-                raise ValueError(f"{name} must be positive, got {getattr(self, name)!r}.")
-        if not math.isfinite(self.offset):
-            raise ValueError(f"offset must be finite, got {self.offset!r}.")
+        self._check_lengths()
+
+    def _check_lengths(self) -> None:
+        for name in ("pixel_size", "ray_spacing", "offset", "source_distance", "detector_distance"):
+            if (value := getattr(self, name)) is None and name == "source_distance":
+                continue
+            if not isinstance(value, numbers.Real) or not math.isfinite(value):
+                raise ValueError(f"{name} must be a finite number, got {value!r}.")
+            if name != "offset" and float(value) < (0 if name == "detector_distance" else 1e-30):
+                raise ValueError(f"{name} must be positive, got {value!r}.")
+            object.__setattr__(self, name, float(value))
+        if self.source_distance is None:
+            if self.detector_distance:
+                raise ValueError("detector_distance belongs to a fan beam: add source_distance.")
+        elif self.source_distance <= (reach := self.size * self.pixel_size / math.sqrt(2)):
+            raise ValueError(
+                f"A source_distance of {self.source_distance:g} puts the source inside the image, "
+                f"whose corners reach {reach:.4g}. Give all lengths in one unit."
+            )
 
     @classmethod
     def for_size(cls, size: int) -> "Geometry":
@@ -64,16 +84,26 @@ class Geometry:
     def sinogram_shape(self) -> tuple[int, int]:
         return (self.rays, len(self.angles))
 
+    @property
+    def magnification(self) -> float:
+        return 1 + self.detector_distance / self.source_distance if self.source_distance else 1.0
+
+    @property
+    def is_full_circle(self) -> bool:
+        return bool(np.ptp(self.angles) > 300)
+
     def ray_positions(self) -> np.ndarray:
-        """Each ray's signed distance from the rotation axis."""
-        return (np.arange(self.rays) - (self.rays - 1) / 2) * self.ray_spacing + self.offset
+        """Where each ray crosses the line through the axis that is parallel to the detector."""
+        on_detector = (np.arange(self.rays) - (self.rays - 1) / 2) * self.ray_spacing + self.offset
+        return on_detector / self.magnification
 
     def lines(self, angle: float) -> tuple[np.ndarray, np.ndarray]:
         """A point on each ray at ``angle`` and its unit direction, both ``(rays, 2)`` as (x, y)."""
         # Rounding makes the axis-parallel directions exact.
         cos, sin = np.round([math.cos(math.radians(angle)), math.sin(math.radians(angle))], 15)
         points = self.ray_positions()[:, None] * np.array([cos, sin])
-        return points, np.broadcast_to(np.array([sin, -cos]), points.shape)
+        directions = np.array([sin, -cos]) - points / (self.source_distance or math.inf)
+        return points, directions / np.linalg.norm(directions, axis=1, keepdims=True)
 
     def to_dict(self) -> dict[str, Any]:
         return dataclasses.asdict(self)

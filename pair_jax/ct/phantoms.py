@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.ndimage
 
+from pair_jax.ct.discs import disc
+
 _OVERSAMPLING = 2
 
 
@@ -44,13 +46,18 @@ def phantoms(count: int, *, size: int = 52, kind: str = "mix", seed: int = 0) ->
     """``(count, size, size)`` images of textured pieces in a cylinder, with water at 1.
 
     Args:
-        kind: ``"mix"``, or ``"other"`` for different ingredients, to use as unfamiliar objects.
+        kind: ``"mix"``; ``"other"`` for different ingredients, to use as unfamiliar objects; or
+            ``"discs"`` of one material, with holes.
     """
-    if kind not in _MIXES:
-        raise ValueError(f"kind must be one of {', '.join(_MIXES)}, got {kind!r}.")
+    kinds = [*_MIXES, "discs"]
+    if kind not in kinds:
+        raise ValueError(f"kind must be one of {', '.join(kinds)}, got {kind!r}.")
     images = np.empty((count, size, size), np.float32)
     for index in range(count):
-        rng = np.random.default_rng([seed, list(_MIXES).index(kind), index])
+        rng = np.random.default_rng([seed, kinds.index(kind), index])
+        if kind == "discs":
+            images[index] = disc(size, rng)
+            continue
         fine = _phantom(size * _OVERSAMPLING, _MIXES[kind], rng)
         images[index] = fine.reshape(size, _OVERSAMPLING, size, _OVERSAMPLING).mean(axis=(1, 3))
     return images

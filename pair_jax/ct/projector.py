@@ -5,13 +5,14 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 from flax import struct
 from jax.typing import ArrayLike
 
 from pair_jax import sparse
+from pair_jax.arrays import Array, Params, Shape
 from pair_jax.ct.geometry import Geometry
 from pair_jax.ct.tracing import system_matrix
-from pair_jax.pair import Array, Params, Shape
 
 
 class Projector(struct.PyTreeNode):
@@ -26,6 +27,10 @@ class Projector(struct.PyTreeNode):
     def __call__(self, images: ArrayLike) -> Array:
         """Images ``(..., size, size)`` to sinograms ``(..., rays, angles)``."""
         return _apply(self.matrix, images, self.geometry.image_shape, self.geometry.sinogram_shape)
+
+    def to_scipy(self) -> scipy.sparse.csr_array:
+        """The matrix from a flattened image to a flattened sinogram."""
+        return sparse.unpack(self.matrix)
 
     def adjoint(self, sinograms: ArrayLike) -> Array:
         """The exact transpose: sinograms to images."""

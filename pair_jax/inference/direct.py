@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from pair_jax.arrays import Array, per_sample
 from pair_jax.batching import in_batches, is_traced
 from pair_jax.inference.observations import as_batch, observe
-from pair_jax.pair import Array, Pair, per_sample
+from pair_jax.pair import Pair
 
 
 def invert(model: Pair, y: ArrayLike, mask: ArrayLike | None = None) -> Array:

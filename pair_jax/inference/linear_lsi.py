@@ -14,45 +14,49 @@ import numpy as np
 import scipy.linalg
 from flax import struct
 
+from pair_jax.architecture import AffineArchitecture, Evidence, RefiningArchitecture
+from pair_jax.arrays import Array, Params, flatten, matmul
 from pair_jax.inference.direct import data_decoder
-from pair_jax.linalg import conjugate_gradients, gram, spd_inverse
-from pair_jax.pair import AffineArchitecture, Array, Pair, flatten, matmul
+from pair_jax.inference.memory import remembered
+from pair_jax.linalg import conjugate_gradients, spd_inverse
+from pair_jax.pair import Pair
 
 _MOST_ITERATIONS = 500
 _TOLERANCE = 3e-4  # of a posterior standard deviation
 
 
 class Factors(struct.PyTreeNode):
-    """What one mask costs to prepare: ``N⁻¹``, and the resolution matrix ``DᵀPD N⁻¹``."""
+    """What one mask costs to prepare.
+
+    Attributes:
+        inverse: ``N⁻¹``.
+        resolution: ``DᵀPD N⁻¹``, or empty if the family has no use for it.
+        restricted: Parameters that are cheaper, but valid only on the measured entries.
+    """
 
     mask: Array
     inverse: Array
     resolution: Array
+    restricted: Params
 
 
 def factorise(model: Pair, mask: np.ndarray, space: str, weight: float) -> Factors:
-    assert isinstance(model.architecture, AffineArchitecture)
-    information = gram(model.architecture.data_matrix(model.params, space), mask)
+    architecture = model.architecture
+    assert isinstance(architecture, AffineArchitecture)
+    information = architecture.information(model.params, space, mask)
     if weight:
         inverse = spd_inverse(information + weight * np.asarray(model.prior(space).precision))
     else:
         inverse = scipy.linalg.pinvh(information)
-    return jax.device_put(Factors(mask, inverse, information @ inverse))  # type: ignore[arg-type]
+    needed = isinstance(architecture, RefiningArchitecture) and architecture.corrects_in_latent
+    arrays = jax.device_put((mask, inverse, information @ inverse if needed else inverse[:0]))
+    return Factors(*arrays, architecture.restricted(model.params, mask))
 
 
-_recent: list[tuple[list[Any], tuple[Any, ...], Factors]] = []
-
-
-def prepare(model: Pair, mask: np.ndarray, space: str, weight: float) -> Factors:
-    """`factorise`, remembering the last two answers."""
-    leaves, key = jax.tree.leaves(model), (model.architecture, mask.tobytes(), space, weight)
-    for known_leaves, known_key, factors in list(_recent):
-        if known_key == key and list(map(id, known_leaves)) == list(map(id, leaves)):
-            return factors
-    with jax.ensure_compile_time_eval():  # the cache must not keep a tracer
-        factors = factorise(model, mask, space, weight)
-    _recent[:] = [(leaves, key, factors), *_recent[:1]]
-    return factors
+@remembered
+def prepare(model: Pair, mask: bytes, space: str, weight: float) -> Factors:
+    """`factorise`, for a mask given as its bytes."""
+    return factorise(model, np.frombuffer(mask, bool).reshape(model.data_shape), space, weight)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,6 +66,7 @@ class LinearLsi:
     Attributes:
         factors: Used directly if they fit every mask, and otherwise as the preconditioner.
         exact: The factors are known to fit, so no other path need be compiled.
+        pull: How far each sample's prior mean is moved.
     """
 
     model: Pair
@@ -70,27 +75,43 @@ class LinearLsi:
     mask: Array
     factors: Factors | None
     exact: bool = False
+    pull: Array | float = 0.0
+
+    @property
+    def params(self) -> Params:
+        """The model's, as far as the measured entries depend on them."""
+        restricted = self.factors.restricted if self.factors and self.exact else {}
+        return {**self.model.params, **restricted}
 
     def minimise(self, y: Array) -> tuple[Array, Array]:
         """The minimiser, and which samples reached it."""
         mean = self._centre()
-        rhs = self._backproject(y - data_decoder(self.model, self.space)(mean))
-        step, converged = self._either(
-            lambda factors: (matmul(rhs, factors.inverse), jnp.ones(len(y), bool)),
-            lambda: self._iterate(rhs),
-        )
+        step, converged = self.solve(self._backproject(y - self._decode(mean)))
         return mean + step, converged
 
-    def corrector(self, y: Array, minimiser: Array) -> Callable[[Array], Array]:
-        """From a latent to the step that solves the problem again for its residual."""
-        mean, decode = self._centre(), data_decoder(self.model, self.space)
-        return lambda z: self._either(
-            lambda factors: minimiser - mean - matmul(z - mean, factors.resolution),
-            lambda: self._iterate(self._backproject(y - decode(z)))[0],
+    def solve(self, rhs: Array) -> tuple[Array, Array]:
+        """``N⁻¹`` times each row, and which of them converged."""
+        return self._either(
+            lambda factors: (matmul(rhs, factors.inverse), jnp.ones(len(rhs), bool)),
+            lambda: self._iterate(rhs),
         )
 
+    def evidence(self, y: Array, noise: Array, minimiser: Array, shift: Any = 0.0) -> Evidence:
+        mean = self._centre()
+
+        def correct(z: Array) -> Array:
+            return self._either(
+                lambda factors: minimiser - mean - matmul(z - mean, factors.resolution),
+                lambda: self._iterate(self._backproject(y - self._decode(z)))[0],
+            )
+
+        return Evidence(y, self.mask, noise, correct, lambda rhs: self.solve(rhs)[0], shift)
+
+    def _decode(self, z: Array) -> Array:
+        return data_decoder(self.model.replace(params=self.params), self.space)(z)
+
     def _centre(self) -> Array:
-        return self.model.prior(self.space).mean[None]
+        return self.model.prior(self.space).mean[None] + self.pull
 
     def _either(self, direct: Callable[[Factors], Any], iterative: Callable[[], Any]) -> Any:
         factors = self.factors
@@ -103,11 +124,11 @@ class LinearLsi:
 
     def _backproject(self, residual: Array) -> Array:
         origin = jnp.zeros((len(residual), self._centre().shape[1]), residual.dtype)
-        _, transpose = jax.vjp(data_decoder(self.model, self.space), origin)
+        _, transpose = jax.vjp(self._decode, origin)
         return transpose(jnp.where(self.mask, residual, 0))[0]
 
     def _normal(self, z: Array) -> Array:
-        _, projected = jax.jvp(data_decoder(self.model, self.space), (z,), (z,))
+        _, projected = jax.jvp(self._decode, (z,), (z,))
         pull = matmul(z, self.model.prior(self.space).precision)
         return self._backproject(projected) + self.weight * pull
 

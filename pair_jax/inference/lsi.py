@@ -10,12 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from pair_jax.architecture import AffineArchitecture, RefiningArchitecture
+from pair_jax.arrays import Array
 from pair_jax.batching import BATCH_SIZE, in_batches, is_traced
+from pair_jax.inference.ensembles import Rows, check_samples, with_ensemble
 from pair_jax.inference.linear_lsi import prepare
 from pair_jax.inference.observations import Observations, as_batch, as_mask, observe
 from pair_jax.inference.result import Result
 from pair_jax.inference.solve import Options, solve
-from pair_jax.pair import AffineArchitecture, Array, Pair, RefiningArchitecture
+from pair_jax.pair import Pair
 
 
 def lsi(
@@ -26,11 +29,14 @@ def lsi(
     space: Literal["y", "x"] = "y",
     noise: ArrayLike | None = None,
     robust: bool = False,
+    samples: int | None = None,
+    key: Array | int | None = None,
+    perturb: bool = True,
     prior_weight: float | None = None,
     regulariser_z: Callable[[Array], Array] | None = None,
     regulariser_x: Callable[[Array], Array] | None = None,
     solver: Literal["auto", "linear", "lbfgs"] = "auto",
-    iterations: int = 10,
+    iterations: int | None = None,
     start: ArrayLike | None = None,
     batching: Literal["auto", "vmap", "map"] = "auto",
 ) -> Result:
@@ -51,6 +57,11 @@ def lsi(
         noise: The noise's norm over that of the complete data (0.1 is 10%), for all samples or for
             each. The default model estimates it otherwise, and the others assume that of training.
         robust: Find corrupt entries, leave them out, and report them in ``distrusted``.
+        samples: The size of an ensemble to add, with 90% intervals if the model is calibrated.
+        key: A JAX key or a seed, for the ensemble.
+        perturb: Give each member its own noise on the data and its own prior mean. False is the
+            paper's ensemble, whose members differ only in the sample of ``e_y`` at which L-BFGS
+            starts. That needs a variational pair, and gives no intervals.
         prior_weight: The weight in ``R`` of the latent's Gaussian prior, where 1 gives the most
             probable latent and 0 the paper's plain LSI. Each family has its own default.
         regulariser_z: Added to ``R``: a JAX function from one latent to a number, which weighs
@@ -58,19 +69,24 @@ def lsi(
         regulariser_x: The same, as a function of the estimate ``x̂``.
         solver: ``"linear"`` is exact, and needs an affine ``d_y`` and no regulariser. ``"lbfgs"``
             has a strong-Wolfe line search. ``"auto"`` takes the first that applies.
-        iterations: The most iterations of L-BFGS.
+        iterations: The most iterations of L-BFGS: by default 10, or 25 for a variational pair.
         start: Where L-BFGS starts, for all samples or for each. By default it is ``e_y`` of the
             data with zeros in the gaps or, for the default model, the linear solution.
         batching: How L-BFGS runs over a batch: ``"vmap"`` all at once, or ``"map"`` in turn.
-            ``"auto"`` takes ``"map"`` on CPU, where it is far faster.
+            ``"auto"`` takes ``"map"`` for networks on CPU, where it is far faster.
 
     Returns:
         A `Result`. A sample that cannot be solved has NaN estimates, and a status that says why.
     """
     _check_choice("space", space, ("y", "x"))
     _check_choice("batching", batching, ("auto", "vmap", "map"))
-    if not isinstance(iterations, int | np.integer) or iterations < 0:
-        raise ValueError(f"iterations must be a whole number, 0 or more, got {iterations!r}.")
+    check_samples(samples)
+    iterations = model.architecture.iterations if iterations is None else iterations
+    check_iterations(iterations)
+    if samples and not perturb:
+        if not model.architecture.variational:
+            raise ValueError("perturb=False needs a variational pair, or all members are the same.")
+        solver = "lbfgs"
     if not model.priors:
         raise ValueError("An encoder-decoder baseline has only the direct inverse: use invert.")
     chosen = _choose_solver(model, solver, bool(regulariser_z or regulariser_x))
@@ -78,17 +94,18 @@ def lsi(
     count = len(observed.values)
     levels = None if noise is None else _noise_levels(noise, count, model.dtype)
     if start is not None:
-        start = _for_each("start", start, model.prior(space).mean.shape, count, model.dtype)
+        start = for_each("start", start, model.prior(space).mean.shape, count, model.dtype)
 
     with jax.ensure_compile_time_eval():  # so that a mask can be prepared under jax.jit too
-        weight = _weight(model, prior_weight, levels)
+        weight = prior_strength(model, prior_weight, levels)
     factors, exact = None, False
     linear = chosen == "linear" or isinstance(model.architecture, RefiningArchitecture)
     if linear and not is_traced(model, weight):
         shared, exact = _shared_mask(observed, mask)
-        factors = None if shared is None else prepare(model, shared, space, float(weight))
+        factors = None if shared is None else prepare(model, shared.tobytes(), space, float(weight))
     if batching == "auto":
-        batching = "map" if jax.default_backend() == "cpu" else "vmap"
+        convolutional = not isinstance(model.architecture, AffineArchitecture) or regulariser_x
+        batching = "map" if jax.default_backend() == "cpu" and convolutional else "vmap"
     options = Options(
         space=space,
         solver=chosen,
@@ -101,9 +118,22 @@ def lsi(
     )
     # Samples that run in turn gain nothing from a batch, and padding would cost whole solves.
     size = 1 if (chosen, batching) == ("lbfgs", "map") else BATCH_SIZE
-    arrays = observed.values, observed.mask, observed.infinite, start, levels
-    run = functools.partial(solve, model, options, weight, factors)
-    return observed.as_given(in_batches(run, *arrays, size=size))
+
+    def run(rows: Rows) -> Result:
+        return in_batches(
+            functools.partial(solve, model, options, weight, factors), *rows, size=size
+        )
+
+    rows = Rows.of(model, space, observed, start, levels)
+    result = run(rows)
+    if samples:
+        result = with_ensemble(model, space, run, rows, result, samples, key, perturb)
+    return observed.as_given(result)
+
+
+def check_iterations(iterations: Any) -> None:
+    if not isinstance(iterations, int | np.integer) or iterations < 0:
+        raise ValueError(f"iterations must be a whole number, 0 or more, got {iterations!r}.")
 
 
 def _check_choice(name: str, value: str, choices: tuple[str, ...]) -> None:
@@ -119,7 +149,7 @@ def _choose_solver(model: Pair, solver: str, regularised: bool) -> str:
     return "linear" if linear and solver != "lbfgs" else "lbfgs"
 
 
-def _for_each(name: str, values: Any, shape: tuple[int, ...], count: int, dtype: Any) -> Any:
+def for_each(name: str, values: Any, shape: tuple[int, ...], count: int, dtype: Any) -> Any:
     batch, _ = as_batch(values, shape, name, dtype)
     if len(batch) not in (1, count):
         raise ValueError(f"{name} has {len(batch)} entries for {count} samples.")
@@ -129,13 +159,13 @@ def _for_each(name: str, values: Any, shape: tuple[int, ...], count: int, dtype:
 
 
 def _noise_levels(noise: Any, count: int, dtype: Any) -> Any:
-    levels = _for_each("noise", noise, (), count, dtype)
+    levels = for_each("noise", noise, (), count, dtype)
     if not is_traced(levels) and not ((levels >= 0) & (levels <= 1)).all():
         raise ValueError(f"noise is a share of the data's norm, from 0 to 1 (0.1 is 10%): {noise}.")
     return levels
 
 
-def _weight(model: Pair, prior_weight: float | None, levels: Any) -> Array:
+def prior_strength(model: Pair, prior_weight: float | None, levels: Any) -> Array:
     """``μ``, in normalised units."""
     if prior_weight is None:
         prior_weight = model.architecture.prior_weight

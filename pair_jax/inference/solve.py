@@ -1,28 +1,22 @@
 """LSI for one batch, as one compiled function."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
+from pair_jax.architecture import AffineArchitecture, RefiningArchitecture
+from pair_jax.arrays import Array, root_mean_square
 from pair_jax.inference.direct import data_decoder, unknown_decoder
 from pair_jax.inference.linear_lsi import Factors, LinearLsi
-from pair_jax.inference.result import Result, Status
+from pair_jax.inference.result import Result, Status, conclude
 from pair_jax.inference.robust import find_corrupt
-from pair_jax.pair import (
-    AffineArchitecture,
-    Array,
-    Pair,
-    RefiningArchitecture,
-    flatten,
-    per_sample,
-    root_mean_square,
-)
+from pair_jax.pair import Pair
 
 
+@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Options:
     """The choices that shape the compiled program. `lsi` describes them."""
@@ -47,18 +41,26 @@ class _Batch:
     factors: Factors | None
     y: Array
     mask: Array
+    pull: Array
 
     @property
     def linear(self) -> LinearLsi:
         options = self.options
         exact = options.exact and not options.robust
-        return LinearLsi(self.model, options.space, self.weight, self.mask, self.factors, exact)
+        arrays = self.weight, self.mask, self.factors
+        return LinearLsi(self.model, options.space, *arrays, exact=exact, pull=self.pull)
 
     def decode_data(self, z: Array) -> Array:
         return data_decoder(self.model, self.options.space)(z)
 
-    def encode(self, y: Array) -> Array:
+    def settle(self, z: Array) -> Array:
+        model = self.model
+        return model.architecture.settle(model.params, z) if self.options.space == "y" else z
+
+    def encode(self, y: Array, jitter: Array | float = 0.0) -> Array:
         z = self.model.architecture.encode_data(self.model.params, y)
+        deviation = self.model.architecture.data_deviation(self.model.params, y)
+        z += 0 if deviation is None else jitter * deviation
         return z if self.options.space == "y" else self.model.latent_inverse(z)
 
     def corrupt_entries(self) -> Array:
@@ -75,12 +77,9 @@ class _Batch:
         """``d_x``. A refining pair keeps whatever a regulariser moved ``z`` off ``minimiser``."""
         model = self.model
         if not isinstance(model.architecture, RefiningArchitecture):
-            return unknown_decoder(model, self.options.space)(z)
-        correct = self.linear.corrector(self.y, minimiser)
-        share = flatten(self.mask).mean(axis=1, dtype=z.dtype)
-        x = model.architecture.refine(
-            model.params, z, lambda other: correct(other) + (z - minimiser), deviation, share
-        )
+            return unknown_decoder(model, self.options.space)(self.settle(z))
+        evidence = self.linear.evidence(self.y, deviation, minimiser, z - minimiser)
+        x = model.architecture.refine(self.linear.params, z, evidence)
         return model.unknown_scaling.restore(x)
 
     def descend(self, start: Array, minimiser: Array, deviation: Array) -> tuple[Array, Array]:
@@ -90,12 +89,12 @@ class _Batch:
         model, options = self.model, self.options
 
         def one(sample: Any) -> tuple[Array, Array]:
-            y, mask, start, minimiser, deviation = (array[None] for array in sample)
-            alone = dataclasses.replace(self, y=y, mask=mask)
+            y, mask, pull, start, minimiser, deviation = (array[None] for array in sample)
+            alone = dataclasses.replace(self, y=y, mask=mask, pull=pull)
 
             def objective(z: Array) -> Array:
                 value = jnp.sum(jnp.where(mask, alone.decode_data(z[None]) - y, 0) ** 2)
-                value += self.weight * model.prior(options.space).squared_distance(z)
+                value += self.weight * model.prior(options.space).squared_distance(z - pull[0])
                 # Regularisers weigh against the misfit in the user's units.
                 if options.regulariser_z:
                     value += options.regulariser_z(z) / model.data_scaling.scale**2
@@ -106,11 +105,11 @@ class _Batch:
 
             return minimise(objective, start[0], iterations=options.iterations)
 
-        samples = self.y, self.mask, start, minimiser, deviation
+        samples = self.y, self.mask, self.pull, start, minimiser, deviation
         return jax.vmap(one)(samples) if options.batching == "vmap" else jax.lax.map(one, samples)
 
 
-@functools.partial(jax.jit, static_argnames="options")
+@jax.jit
 def solve(
     model: Pair,
     options: Options,
@@ -121,9 +120,12 @@ def solve(
     infinite: Array,
     start: Array | None,
     level: Array | None,
+    pull: Array,
+    jitter: Array,
 ) -> Result:
+    """An ensemble moves the prior's mean by ``pull``, and the start by ``jitter`` deviations."""
     architecture, scaling = model.architecture, model.data_scaling
-    batch = _Batch(model, options, weight, factors, scaling.normalise(values), mask)
+    batch = _Batch(model, options, weight, factors, scaling.normalise(values), mask, pull)
     distrusted = None
     if options.robust:
         distrusted = batch.corrupt_entries()
@@ -136,35 +138,26 @@ def solve(
         z, converged = batch.linear.minimise(batch.y)
         status = jnp.where(converged, Status.CONVERGED, Status.ITERATION_LIMIT)
     else:
-        z = batch.encode(batch.y)
+        z = batch.encode(batch.y, jitter)
 
     deviation = jnp.zeros(len(z), z.dtype)
-    if level is not None:
-        deviation = level * root_mean_square(batch.decode_data(z) + scaling.shift / scaling.scale)
-    elif isinstance(architecture, RefiningArchitecture):
-        deviation = architecture.estimate_noise(model.params, batch.y, mask)
+    if isinstance(architecture, RefiningArchitecture):
+        if level is None:
+            deviation = architecture.estimate_noise(model.params, batch.y, mask)
+        else:
+            uncentred = batch.decode_data(z) + scaling.shift / scaling.scale
+            deviation = level * root_mean_square(uncentred)
 
     minimiser = z
     if options.solver == "lbfgs":
         z, status = batch.descend(z if start is None else start, minimiser, deviation)
     x = batch.decode_unknown(z, minimiser, deviation)
-    # The network has improved on z, so its image also completes the data better.
-    y = scaling.restore(batch.decode_data(model.encode_unknown(x) if refining else z))
-
-    residual = root_mean_square(jnp.where(mask, y - values, 0) / scaling.scale)
-    misfit = residual / jnp.maximum(root_mean_square(values / scaling.scale), 1e-12)
-    if not refining:
-        deviation = residual / jnp.sqrt(flatten(mask).mean(axis=1, dtype=z.dtype))
-    if level is None:
-        level = deviation / jnp.maximum(root_mean_square(y / scaling.scale), 1e-12)
-    overflow = ~flatten(jnp.isfinite(x)).all(axis=1) | ~jnp.isfinite(residual)
-    status = jnp.select(
-        [infinite, ~flatten(mask).any(axis=1), overflow],
-        [Status.NOT_FINITE, Status.NO_DATA, Status.NOT_FINITE],
-        status,
-    ).astype(jnp.int32)
-    x, y, z, misfit, level = (
-        jnp.where(per_sample(status < int(Status.NO_DATA), array), array, jnp.nan)
-        for array in (x, y, z, misfit, level)
-    )
-    return Result(x, y, z, misfit, level, status, distrusted)
+    if isinstance(architecture, RefiningArchitecture):
+        # The network has improved on z, so its image also completes the data better.
+        y = scaling.restore(architecture.complete(model.params, model.unknown_scaling.normalise(x)))
+        if level is None:
+            level = deviation / jnp.maximum(root_mean_square(y / scaling.scale), 1e-12)
+    else:
+        y = scaling.restore(batch.decode_data(z))
+    result = conclude(x, y, batch.settle(z), status, (values, mask, infinite), scaling.scale, level)
+    return result.replace(distrusted=distrusted)

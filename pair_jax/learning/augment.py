@@ -14,10 +14,12 @@ class Augmenter:
 
     Attributes:
         mirrors: The axes about which the examples are symmetric on average.
+        isotropic: Whether they are also symmetric about the diagonal.
         background: The value around an object, or None if the images fill their frame.
     """
 
     mirrors: tuple[int, ...]
+    isotropic: bool
     background: float | None
     unfamiliar: float
 
@@ -26,7 +28,13 @@ class Augmenter:
         grid = to_grid(x)
         mean, variance = grid.mean(axis=0), grid[:512].var(axis=0).mean()
         asymmetry = [np.mean((mean - np.flip(mean, axis)) ** 2) / variance for axis in (0, 1)]
-        return cls(tuple(a for a in (0, 1) if asymmetry[a] < 0.05), background, unfamiliar)
+        mirrors = tuple(axis for axis in (0, 1) if asymmetry[axis] < 0.05)
+        isotropic = len(mirrors) == 2 and mean.shape[0] == mean.shape[1]
+        if isotropic:  # layers or stripes show in the differences, and not in the mean
+            down, across = (np.mean(np.diff(grid[:512], axis=axis) ** 2) for axis in (1, 2))
+            skew = np.mean((mean - mean.swapaxes(0, 1)) ** 2) / variance
+            isotropic = bool(skew < 0.05 and abs(down - across) < 0.05 * (down + across))
+        return cls(mirrors, isotropic, background, unfamiliar)
 
     def __call__(self, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         grid = to_grid(x)
@@ -43,6 +51,8 @@ class Augmenter:
 
     def _nudge(self, image: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         image = np.flip(image, tuple(axis for axis in self.mirrors if rng.random() < 0.5))
+        if self.isotropic and rng.random() < 0.5:
+            image = image.swapaxes(0, 1)
         rows, columns = (
             np.clip(np.arange(n) + rng.integers(-1, 2), 0, n - 1) for n in image.shape[:2]
         )

@@ -9,14 +9,24 @@ import numpy as np
 import orbax.checkpoint as ocp
 
 
+def _checkpointer() -> ocp.Checkpointer:
+    """One that waits for no other process: the weights are the same on all, and one writes them."""
+    index = jax.process_index()
+    alone = ocp.options.MultiprocessingOptions(
+        primary_host=index, active_processes={index}, barrier_sync_key_prefix=str(index)
+    )
+    handler = ocp.PyTreeCheckpointHandler(multiprocessing_options=alone)
+    return ocp.Checkpointer(handler, multiprocessing_options=alone)
+
+
 def write_tree(path: Path, tree: Any) -> None:
     """Save nested dicts of arrays. Orbax writes beside ``path`` and renames when done."""
-    ocp.PyTreeCheckpointer().save(path.resolve(), jax.device_get(tree))
+    _checkpointer().save(path.resolve(), jax.device_get(tree))
 
 
 def read_tree(path: Path) -> Any:
     """Restore to host memory, so that the devices it was saved from do not matter."""
-    checkpointer = ocp.PyTreeCheckpointer()
+    checkpointer = _checkpointer()
     try:
         layout = checkpointer.metadata(path.resolve()).item_metadata.tree
         to_numpy = jax.tree.map(lambda _: ocp.RestoreArgs(restore_type=np.ndarray), layout)

@@ -7,15 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pair_jax.arrays import Shape, flatten
+from pair_jax.learning.task import Task
 from pair_jax.linalg import leading_eigenpairs, principal_axes
 from pair_jax.networks.linear import Linear
-from pair_jax.pair import Gaussian, Pair, Scaling, Shape, flatten
+from pair_jax.pair import Gaussian, Pair, Scaling
 
 _LEAST_NOISE = 1e-6  # of the data's variance: keeps LSI's normal matrix invertible
 
 
-def fit_linear(x: np.ndarray, y: np.ndarray, *, latent: int = 512) -> Pair:
+def fit_linear(task: Task, *, latent: int = 512) -> Pair:
     """The linear pair of the centred sample moments."""
+    x, y = task.examples.sample().pairs()
     scalings = Scaling.of(x), Scaling.of(y)
     means, axes, codes = [], [], []
     for values, scaling in zip((x, y), scalings, strict=True):

@@ -8,33 +8,32 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 
+from pair_jax.arrays import Array, Params, per_sample, root_mean_square
 from pair_jax.batching import in_batches
+from pair_jax.devices import spread
 from pair_jax.inference.linear_lsi import Factors, LinearLsi, factorise
 from pair_jax.learning.augment import Augmenter
 from pair_jax.learning.backbone import Backbone, fit_backbone, floor_of
-from pair_jax.learning.loop import Training, train
+from pair_jax.learning.loop import initial_variables, train
 from pair_jax.learning.losses import log_error_loss, squared_errors
-from pair_jax.learning.masks import training_mask
-from pair_jax.learning.physics import Simulator
-from pair_jax.networks.grid import is_spatial, to_grid
+from pair_jax.learning.optimiser import muon_with_adam
+from pair_jax.learning.task import Task
+from pair_jax.networks.grid import is_image, is_spatial, to_grid
 from pair_jax.networks.hybrid import Hybrid
-from pair_jax.networks.refiner import Refiner
-from pair_jax.pair import Array, Pair, Params, per_sample, root_mean_square
+from pair_jax.networks.multiscale import Multiscale
+from pair_jax.networks.refiner import CONTEXT
+from pair_jax.pair import Pair
 
-_FEWEST_PAIRS = 32
+_MOST_HELD = 128
 _MOST_EPOCHS = 60  # by default: a small set is learned by heart after that
 _STEPS_FOR_EACH_MASK = 64
 
 
 def fit_hybrid(
-    x: np.ndarray,
-    y: np.ndarray,
-    training: Training,
-    physics: Simulator | None,
+    task: Task,
     *,
-    steps: int = 900,
+    steps: int = 1400,
     rounds: int = 4,
     width: int | None = None,
     latent: int = 4096,
@@ -46,50 +45,45 @@ def fit_hybrid(
     """Train a `Hybrid`.
 
     Args:
-        physics: The forward map, if it is known and affine.
         steps: About how many steps to take, if the number of epochs is not given.
-        latent: An unknown with more entries is reduced to half this many principal components.
+        latent: The most entries of an unknown that is its own latent. A larger image with sparse
+            physics keeps three quarters as many frequencies, and anything else half as many
+            principal components.
         masks: How many training masks are kept factorised at a time.
         unfamiliar: The share of the images that are distorted into other objects.
     """
-    if len(x) < _FEWEST_PAIRS:
-        raise ValueError(
-            f"{len(x)} examples are too few to learn from. Give at least {_FEWEST_PAIRS}, and "
-            "better 200 or more."
-        )
-    spatial = is_spatial(x)
-    architecture = Hybrid(
-        unknown_shape=x.shape[1:],
-        data_shape=y.shape[1:],
-        rounds=rounds,
-        width=width or (32 if spatial else 128),
-        spatial=spatial,
-    )
-    rng = training.rng()
-    chosen = rng.permutation(len(x))[: min(len(x) // 8, 128)]
-    held = x[chosen], y[chosen]
-    x, y = np.delete(x, chosen, axis=0), np.delete(y, chosen, axis=0)
-    augmenter = None
+    task.require_enough()
+    examples, physics, shape = task.examples, task.physics, task.examples.unknown_shape
+    x, held = examples.sample(2048).unknowns(), task.held.sample(_MOST_HELD).pairs()
+    spatial, augmenter = is_spatial(x), None
     if spatial and to_grid(x).shape[2] > 1:
         # A regression knows nothing of regions that no example reaches.
         augmenter = Augmenter.of(x, floor_of(x), unfamiliar if physics else 0.0)
-    backbone = fit_backbone(architecture, x, y, held, physics, augmenter, latent, rng)
+    del x
+    architecture = Hybrid(
+        unknown_shape=shape,
+        data_shape=examples.data_shape,
+        rounds=rounds,
+        width=width or (32 if spatial else 128),
+        spatial=spatial,
+        isotropic=bool(augmenter and augmenter.isotropic),
+    )
+    if physics and physics.matrix is not None and is_image(shape) and math.prod(shape) > latent:
+        architecture = Multiscale(**vars(architecture), latent=3 * latent // 4)
+    rng = task.training.rng()
+    backbone = fit_backbone(architecture, examples, held, physics, augmenter, latent, rng)
     _require_information(backbone.pair, *held)
 
-    batch_size = min(batch_size, len(x))
-    steps_per_epoch = -(-len(x) // batch_size)
-    if not training.epochs:
-        steps_per_epoch = min(steps_per_epoch, steps)
-        epochs = min(round(steps / steps_per_epoch), _MOST_EPOCHS)
-        training = dataclasses.replace(training, epochs=epochs)
-    batches = _Batches(backbone, x, y, augmenter, training, batch_size, steps_per_epoch, masks)
-    optimiser = _optimiser(learning_rate, training.epochs * steps_per_epoch)
-    initial = _initial_network(architecture, x, training.seed)
+    size = min(batch_size, len(examples))
+    training, steps_per_epoch = task.training.lasting(steps, len(examples), size, _MOST_EPOCHS)
+    batches = _Batches(backbone, task, augmenter, size, steps_per_epoch, masks)
+    optimiser = muon_with_adam(learning_rate, training.epochs * steps_per_epoch)
+    initial = _initial_network(architecture, held[0], training.seed)
     network = train(_loss, initial, optimiser, batches.at, steps_per_epoch, training)
     pair = backbone.pair.replace(params={**backbone.pair.params, "network": network})
     if physics:
         return pair
-    return pair.replace(params={**pair.params, "blend": _blend(pair, batches.bank[:4], *held)})
+    return pair.replace(params={**pair.params, "blend": _blend(pair, batches.first_masks(), *held)})
 
 
 @dataclasses.dataclass
@@ -97,41 +91,41 @@ class _Batches:
     """Training batches, each under one mask from a bank that is slowly renewed."""
 
     backbone: Backbone
-    x: np.ndarray
-    y: np.ndarray
+    task: Task
     augmenter: Augmenter | None
-    training: Training
     size: int
     steps_per_epoch: int
     masks: int
     _slots: dict[int, tuple[int, Factors]] = dataclasses.field(default_factory=dict)
 
-    @property
-    def bank(self) -> list[Factors]:
+    def first_masks(self) -> list[Factors]:
         return [self._factors(slot, 0) for slot in range(min(self.masks, 4))]
 
     def at(self, epoch: int, step: int) -> tuple[Pair, Factors, np.ndarray, np.ndarray]:
-        rng, simulate = self.training.rng(epoch, step), self.backbone.simulate
-        indices = self.training.batch_indices(len(self.x), self.size, epoch, step)
-        x, y = self.x[indices], self.y[indices]
+        training, examples = self.task.training, self.task.examples
+        rng, simulate = training.rng(epoch, step), self.backbone.simulate
+        indices = training.batch_indices(len(examples), self.size, epoch, step)
         least, usual, most = self.backbone.levels
-        ranges = np.where(rng.random((len(x), 1)) < 0.7, [usual / 2, 2.2 * usual], [least, most])
+        ranges = np.where(rng.random((self.size, 1)) < 0.7, [usual / 2, 2.2 * usual], [least, most])
         levels = np.exp(rng.uniform(*np.log(ranges).T))
         if simulate:
+            x = examples.unknowns(indices)
             x = self.augmenter(x, rng) if self.augmenter else x
             y = simulate(x)
         else:  # the pairs bring their own noise, to which more can only be added
+            x, y = examples.pairs(indices)
             levels = np.sqrt(np.maximum(levels**2 - usual**2, 0))
         deviations = per_sample(levels * root_mean_square(y), y).astype(y.dtype)
         y = y + deviations * rng.standard_normal(y.shape, np.float32)
         cycle, turn = divmod(epoch * self.steps_per_epoch + step, self.masks)
-        slot = int(self.training.rng(0, 0, cycle).permutation(self.masks)[turn])
-        return self.backbone.pair, self._factors(slot, cycle // _STEPS_FOR_EACH_MASK), x, y
+        slot = int(training.rng(0, 0, cycle).permutation(self.masks)[turn])
+        # The last few steps of a run are not worth a new bank.
+        generation = max(cycle - _STEPS_FOR_EACH_MASK // 4, 0) // _STEPS_FOR_EACH_MASK
+        return self.backbone.pair, self._factors(slot, generation), x, y
 
     def _factors(self, slot: int, generation: int) -> Factors:
         if slot not in self._slots or self._slots[slot][0] != generation:
-            pair, index = self.backbone.pair, generation * self.masks + slot
-            mask = training_mask(pair.data_shape, index, self.training.rng(0, 0, 0, index))
+            pair, mask = self.backbone.pair, self.task.mask(generation * self.masks + slot)
             weight = pair.architecture.prior_weight * float(pair.noise_variance)
             self._slots[slot] = generation, factorise(pair, mask, "y", weight)
         return self._slots[slot][1]
@@ -140,50 +134,26 @@ class _Batches:
 @jax.jit
 def _estimates(pair: Pair, factors: Factors, y: Array) -> tuple[Array, Array]:
     """The normalised estimate before and after the network."""
-    architecture, params = pair.architecture, pair.params
+    architecture = pair.architecture
     assert isinstance(architecture, Hybrid)
     y, mask = pair.data_scaling.normalise(y), jnp.broadcast_to(factors.mask, y.shape)
     problem = LinearLsi(pair, "y", jnp.zeros(()), mask, factors, exact=True)
     z, _ = problem.minimise(y)
-    noise = architecture.estimate_noise(params, y, mask)
-    share = jnp.full_like(noise, factors.mask.mean())
-    refined = architecture.run_network(params, z, problem.corrector(y, z), noise, share)
-    return architecture.linear_estimate(params, z), refined
+    evidence = problem.evidence(y, architecture.estimate_noise(pair.params, y, mask), z)
+    refined = architecture.run_network(problem.params, z, evidence)
+    return architecture.linear_estimate(pair.params, z), refined
 
 
 def _loss(network: Params, batch: tuple[Pair, Factors, Array, Array]) -> Any:
     pair, factors, x, y = batch
-    _, refined = _estimates(pair.replace(params={**pair.params, "network": network}), factors, y)
-    return log_error_loss(refined, pair.unknown_scaling.normalise(x)), ({}, {})
+    pair = pair.replace(params={**pair.params, "network": network})
+    _, refined = _estimates(pair, factors, spread(y))
+    return log_error_loss(refined, pair.unknown_scaling.normalise(spread(x))), ({}, {})
 
 
 def _initial_network(architecture: Hybrid, x: np.ndarray, seed: int) -> Params:
-    grid = to_grid(x[:1], architecture.spatial)
-    refiner, context = Refiner(architecture.rounds, architecture.width), np.zeros((1, 2))
-    # The default generator takes many seconds to compile for so many layers.
-    key = jax.random.key(seed, impl="rbg")
-    return dict(jax.jit(lambda key: refiner.init(key, grid, grid, 0, lambda x: x, context))(key))
-
-
-def _optimiser(rate: float, steps: int) -> optax.GradientTransformation:
-    """Muon for the kernels and Adam for the rest: in few steps, far ahead of Adam alone."""
-    warm_up = min(30, math.ceil(steps / 10))
-
-    def schedule(step: Any) -> Array:
-        return jnp.minimum((step + 1) / warm_up, jnp.clip((1 - step / steps) / 0.7, 0, 1))
-
-    def label(path: Any, leaf: Array) -> str:
-        return "muon" if leaf.ndim == 2 and "context" not in jax.tree_util.keystr(path) else "adam"
-
-    rules = {
-        "muon": optax.contrib.muon(rate, beta=0.9),
-        "adam": optax.adam(rate / 5, b2=0.99),
-    }
-    return optax.chain(
-        optax.clip_by_global_norm(1.0),
-        optax.partition(rules, functools.partial(jax.tree.map_with_path, label)),
-        optax.scale_by_schedule(schedule),
-    )
+    grid, context = to_grid(x[:1], architecture.spatial), np.zeros((1, CONTEXT))
+    return initial_variables(architecture.refiner, seed, grid, grid, 0, lambda x: x, context)
 
 
 def _require_information(pair: Pair, x: np.ndarray, y: np.ndarray) -> None:

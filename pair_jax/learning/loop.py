@@ -8,12 +8,15 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import flax.linen as nn
 import jax
 import numpy as np
 import optax
 
+from pair_jax.arrays import Array, Params
+from pair_jax.devices import everywhere, is_leader, wait_for_all
 from pair_jax.learning import checkpoints
-from pair_jax.pair import Array, Params
+from pair_jax.learning.examples import chunks
 from pair_jax.progress import progress_bar
 
 History = dict[str, list[float]]
@@ -43,6 +46,14 @@ class Training:
         """Randomness that depends on the seed and the position alone, as resuming needs."""
         return np.random.default_rng([self.seed, len(position), *position])
 
+    def lasting(self, steps: int, count: int, size: int, most: int) -> tuple["Training", int]:
+        """This training and the steps in each epoch: about ``steps`` in all, unless it has epochs."""
+        steps_per_epoch = -(-count // size)
+        if self.epochs:
+            return self, steps_per_epoch
+        epochs = -(-steps // steps_per_epoch)
+        return dataclasses.replace(self, epochs=min(epochs, most)), -(-steps // epochs)
+
     def batch_indices(self, count: int, size: int, epoch: int, step: int) -> np.ndarray:
         """A batch of this epoch's shuffle. The last one wraps round, to keep one shape."""
         order = self.rng(epoch).permutation(count)
@@ -52,15 +63,26 @@ class Training:
 def fingerprint(settings: Any, *arrays: np.ndarray | None) -> bytes:
     digest = hashlib.sha256(json.dumps(settings, sort_keys=True).encode())
     for array in arrays:
-        if array is not None:
-            digest.update(np.ascontiguousarray(array).data)
+        for part in () if array is None else chunks(array):
+            digest.update(part.data)
     return digest.digest()
+
+
+def initial_variables(module: nn.Module, seed: int, *inputs: Any) -> Params:
+    # The default generator takes many seconds to compile for so many layers.
+    key = jax.random.key(seed, impl="rbg")
+    return dict(jax.jit(lambda key: module.init(key, *inputs))(key))
 
 
 def make_step(loss: Loss, optimiser: optax.GradientTransformation) -> Callable[..., Any]:
     """``step(variables, optimiser_state, batch)``: both updated, and the terms to log."""
 
-    @functools.partial(jax.jit, donate_argnums=(0, 1))
+    # Every device holds the whole batch, and the loss picks its share of it with `spread`.
+    sharding = everywhere() if jax.device_count() > 1 else None
+
+    @functools.partial(
+        jax.jit, donate_argnums=(0, 1), in_shardings=sharding, out_shardings=sharding
+    )
     def step(variables: Params, state: Any, batch: Any) -> tuple[Params, Any, dict[str, Array]]:
         (value, (terms, updated)), gradient = jax.value_and_grad(
             lambda params: loss({**variables, "params": params}, batch), has_aux=True
@@ -109,7 +131,7 @@ def train(
             _extend_history(history, jax.device_get(log), epoch)
             _save(training, epoch + 1, (variables, state), history)
             notify(history)
-    return variables
+    return jax.device_put(jax.device_get(variables))
 
 
 def _extend_history(history: History, log: list[dict[str, Any]], epoch: int) -> None:
@@ -133,13 +155,14 @@ def _require_finite(tree: Any, epoch: int, training: Training) -> None:
 
 
 def _save(training: Training, epoch: int, state: Any, history: History) -> None:
-    if training.checkpoints:
+    if training.checkpoints and is_leader():
         tree = {
             "state": {str(i): leaf for i, leaf in enumerate(jax.tree.leaves(state))},
             "history": {name: np.asarray(values) for name, values in history.items()},
             "fingerprint": np.frombuffer(training.fingerprint, np.uint8),
         }
         checkpoints.write_epoch(training.checkpoints, epoch, tree)
+    wait_for_all(f"epoch {epoch}")
 
 
 def _resume(training: Training, fresh: Any) -> tuple[int, Any, History]:

@@ -1,5 +1,7 @@
 """A forward function that the user supplies: running it, and reading off its matrix."""
 
+import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -7,8 +9,8 @@ import jax
 import numpy as np
 import scipy.sparse
 
-from pair_jax.batching import in_batches
-from pair_jax.pair import Array, Shape, flatten
+from pair_jax.arrays import Array, Shape, flatten
+from pair_jax.batching import as_pytree, in_batches
 
 Forward = Callable[[Array], Array]
 Simulator = Callable[[np.ndarray], np.ndarray]
@@ -16,9 +18,17 @@ Simulator = Callable[[np.ndarray], np.ndarray]
 _MOST_SPARSE_SHARE = 0.1
 
 
+@dataclasses.dataclass(frozen=True)
+class Physics:
+    """An affine forward function, with its sparse matrix if it offers one through ``to_scipy``."""
+
+    simulate: Simulator
+    matrix: scipy.sparse.csr_array | None
+
+
 def simulator(forward: Forward, example: np.ndarray) -> Simulator:
     """``forward``, which takes one unknown, as a function of a NumPy batch."""
-    batched = jax.jit(jax.vmap(lambda x: forward(x)))
+    batched = batched_forward(forward)
     try:
         jax.eval_shape(batched, example[None])
     except (TypeError, ValueError, IndexError) as error:
@@ -28,6 +38,15 @@ def simulator(forward: Forward, example: np.ndarray) -> Simulator:
             "forward out."
         ) from error
     return lambda x: np.asarray(in_batches(batched, x.astype(example.dtype)), example.dtype)
+
+
+def batched_forward(forward: Forward) -> Callable[[Array], Array]:
+    return functools.partial(_each, as_pytree(forward))
+
+
+@jax.jit
+def _each(forward: Forward, x: Array) -> Array:
+    return jax.vmap(lambda sample: forward(sample))(x)
 
 
 def is_affine(simulate: Simulator, x: np.ndarray) -> bool:

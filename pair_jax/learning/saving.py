@@ -11,16 +11,22 @@ from typing import Any
 import jax
 import numpy as np
 
+from pair_jax.architecture import Architecture
 from pair_jax.learning.checkpoints import read_tree, write_tree
+from pair_jax.networks.aspp import Aspp
+from pair_jax.networks.autoencoders import Custom, Networks
 from pair_jax.networks.hybrid import Hybrid
 from pair_jax.networks.linear import Linear
+from pair_jax.networks.multiscale import Multiscale
 from pair_jax.networks.resnet import ResNet
-from pair_jax.pair import Architecture, Gaussian, Pair, Scaling
+from pair_jax.pair import Gaussian, Pair, Scaling
 
 FORMAT_VERSION = 1
 CONFIG = "config.json"
 
-_FAMILIES: dict[str, type[Architecture]] = {c.family: c for c in (Hybrid, Linear, ResNet)}
+_FAMILIES: dict[str, type[Architecture]] = {
+    c.family: c for c in (Aspp, Custom, Hybrid, Linear, Multiscale, ResNet)
+}
 # A new checkpoint takes the name that is not in use, so the old one stays whole until the switch.
 _CHECKPOINTS = ("checkpoint", "checkpoint-2")
 
@@ -52,7 +58,7 @@ def save(model: Pair, path: str | os.PathLike[str], *, overwrite: bool = False) 
     config = {
         "format_version": FORMAT_VERSION,
         "family": family,
-        "architecture": dataclasses.asdict(model.architecture),
+        "architecture": settings_of(model.architecture),
         "checkpoint": new,
         "sha256": _digest(tree),
     }
@@ -63,24 +69,42 @@ def save(model: Pair, path: str | os.PathLike[str], *, overwrite: bool = False) 
         shutil.rmtree(folder / old, ignore_errors=True)
 
 
-def load(path: str | os.PathLike[str]) -> Pair:
-    """Open the model in a folder that `save` or ``pair-jax train`` wrote."""
+def settings_of(architecture: Architecture) -> dict[str, Any]:
+    """The fields that are data, and not code."""
+    fields = dataclasses.fields(architecture)
+    return {field.name: getattr(architecture, field.name) for field in fields if field.repr}
+
+
+def load(path: str | os.PathLike[str], *, networks: Networks | None = None) -> Pair:
+    """Open the model in a folder that `save` or ``pair-jax train`` wrote.
+
+    Args:
+        networks: For a model of your own networks, the modules that it was trained with.
+    """
     folder = Path(path).expanduser()
     config = read_config(folder)
     tree = read_tree(folder / config["checkpoint"])
     if _digest(tree) != config["sha256"]:
         raise ValueError(f"The weights in {folder} are damaged. Copy the whole run folder again.")
+    if (config.get("family") == Custom.family) != (networks is not None):
+        raise ValueError(
+            f"{folder} holds only the weights of someone's own networks. Open it from Python, with "
+            "load(path, networks=...)."
+            if networks is None
+            else f"{folder} holds a built-in model, which takes no networks."
+        )
     try:
         settings = config["architecture"].items()
-        architecture = _FAMILIES[config["family"]](
-            **{name: tuple(v) if isinstance(v, list) else v for name, v in settings}
-        )
+        fields = {name: tuple(v) if isinstance(v, list) else v for name, v in settings}
+        fields |= {} if networks is None else {"modules": Networks(*networks)}
+        architecture = _FAMILIES[config["family"]](**fields)
     except (AttributeError, KeyError, TypeError) as error:
         raise _damaged(folder) from error
     tree = jax.device_put(tree)
     unknown, data = (Scaling(**tree[name]) for name in ("unknown_scaling", "data_scaling"))
     priors = {space: Gaussian(**prior) for space, prior in tree.get("priors", {}).items()}
-    return Pair(architecture, tree["params"], unknown, data, tree["noise_variance"], priors)
+    arrays = tree["params"], unknown, data, tree["noise_variance"]
+    return Pair(architecture, *arrays, priors, tree.get("calibration", {}))
 
 
 def read_config(folder: Path) -> dict[str, Any]:
@@ -120,6 +144,8 @@ def _to_tree(model: Pair) -> dict[str, Any]:
     }
     if model.priors:
         tree["priors"] = {space: vars(prior) for space, prior in model.priors.items()}
+    if model.calibration:
+        tree["calibration"] = model.calibration
     return jax.tree.map(np.asarray, tree)
 
 

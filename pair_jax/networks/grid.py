@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pair_jax.pair import Shape
+from pair_jax.arrays import Shape
 
 SHORTEST_AXIS = 8
 """A shorter axis is taken for channels."""
@@ -28,6 +28,11 @@ def from_grid(grid: Any, shape: Shape, spatial: bool = True) -> Any:
     return grid.reshape(-1, *shape)
 
 
+def is_image(shape: Shape) -> bool:
+    """Whether a sample has two long axes, and no channels."""
+    return len(shape) == 2 and min(shape) >= SHORTEST_AXIS
+
+
 def is_spatial(x: np.ndarray) -> bool:
     """Whether neighbouring entries are related, so that convolutions make sense."""
     grid = to_grid(x[:256] - x[:256].mean(axis=0))
@@ -41,4 +46,4 @@ def is_spatial(x: np.ndarray) -> bool:
 def _channels_first(shape: Shape) -> bool:
     if len(shape) < 2 or shape[0] >= shape[-1]:
         return False
-    return shape[0] < SHORTEST_AXIS or (len(shape) == 3 and shape[1] == shape[2])
+    return shape[0] < SHORTEST_AXIS or (len(shape) == 3 and shape[0] < shape[1])

@@ -5,7 +5,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from pair_jax.pair import AffineArchitecture, Array, Params, flatten, matmul
+from pair_jax.architecture import AffineArchitecture
+from pair_jax.arrays import Array, Params, flatten, matmul
+from pair_jax.linalg import gram
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -34,6 +36,9 @@ class Linear(AffineArchitecture):
     def latent_inverse(self, params: Params, z: Array) -> Array:
         return matmul(z, params["inverse_map"])
 
-    def data_matrix(self, params: Params, space: str) -> np.ndarray:
-        basis = np.asarray(params["data_basis"])
-        return (basis if space == "y" else np.asarray(params["forward_map"]) @ basis).T
+    def information(self, params: Params, space: str, mask: np.ndarray) -> np.ndarray:
+        information = gram(np.asarray(params["data_basis"]).T, mask)
+        if space == "y":
+            return information
+        forward = np.asarray(params["forward_map"])
+        return forward @ information @ forward.T

@@ -11,7 +11,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from pair_jax.pair import Array, Params, flatten
+from pair_jax.arrays import Array, Params, flatten
 
 
 def fit_probes(centred: np.ndarray, *, least: float, usual: float, most: float) -> Params:

@@ -1,6 +1,6 @@
 """Trading resolution for channels, which CPU convolutions need to run fast."""
 
-from pair_jax.pair import Array
+from pair_jax.arrays import Array
 
 
 def unshuffle(x: Array, factors: tuple[int, int] = (2, 2)) -> Array:

@@ -1,14 +1,14 @@
 """The paper's CT pair: residual convolutional autoencoders joined by two dense maps."""
 
 import dataclasses
-import functools
 from typing import ClassVar
 
 import flax.linen as nn
 import jax.numpy as jnp
 
+from pair_jax.arrays import Array, Shape, flatten
+from pair_jax.networks.autoencoders import Autoencoders, Networks
 from pair_jax.networks.pixels import shuffle
-from pair_jax.pair import Architecture, Array, Params, Shape, flatten
 
 
 def _batch_norm(training: bool) -> nn.BatchNorm:
@@ -76,50 +76,19 @@ class Decoder(nn.Module):
         return nn.Dense(self.shape[2] if self.shape[2:] else 1)(x).reshape(len(z), *self.shape)
 
 
-class ResNetModule(nn.Module):
-    """All six networks under one Flax scope."""
-
-    config: "ResNet"
-
-    def setup(self) -> None:
-        config = self.config
-        unknown = config.channels(config.unknown_blocks)
-        data = config.channels(config.data_blocks)
-        self.encode_unknown = Encoder(unknown, config.latent)
-        self.decode_unknown = Decoder(unknown, config.unknown_shape)
-        self.encode_data = Encoder(data, config.latent)
-        self.decode_data = Decoder(data, config.data_shape)
-        self.latent_forward = nn.Dense(config.latent)
-        self.latent_inverse = nn.Dense(config.latent)
-
-    def __call__(self, x: Array, y: Array) -> dict[str, Array]:
-        """The training-mode predictions that the loss compares with ``x`` and ``y``."""
-        z_y = self.encode_data(y, True)
-        if self.config.inverse_only:
-            return {"inverse": self.decode_unknown(self.latent_inverse(z_y), True)}
-        z_x = self.encode_unknown(x, True)
-        # One pass through each decoder, so its batch statistics fit both kinds of latent.
-        xs = self.decode_unknown(jnp.concatenate([z_x, self.latent_inverse(z_y)]), True)
-        ys = self.decode_data(jnp.concatenate([z_y, self.latent_forward(z_x)]), True)
-        n = len(x)
-        return {"unknown": xs[:n], "data": ys[:n], "inverse": xs[n:], "surrogate": ys[n:]}
-
-
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class ResNet(Architecture):
+class ResNet(Autoencoders):
     """Section 4.1 of the paper.
 
     Attributes:
         width: The channels after the last residual block. Each earlier block has half as many,
             and at least four.
-        inverse_only: Keep only ``d_x ∘ m← ∘ e_y``: the paper's encoder-decoder baseline.
     """
 
     latent: int = 512
     width: int = 512
     unknown_blocks: int = 3
     data_blocks: int = 6
-    inverse_only: bool = False
 
     family: ClassVar[str] = "resnet"
 
@@ -134,27 +103,14 @@ class ResNet(Architecture):
     def channels(self, blocks: int) -> tuple[int, ...]:
         return tuple(max(self.width >> level, 4) for level in range(blocks, -1, -1))
 
-    def _apply(self, name: str, params: Params, values: Array) -> Array:
-        if name not in params["params"]:
-            raise ValueError("An encoder-decoder baseline has only the direct inverse.")
-        # Running statistics, so that samples in a batch never affect one another.
-        apply = functools.partial(ResNetModule(self).apply, params)
-        return jnp.asarray(apply(method=lambda module: getattr(module, name)(values)))
+    def networks(self) -> Networks:
+        unknown, data = self.channels(self.unknown_blocks), self.channels(self.data_blocks)
+        return Networks(
+            Encoder(unknown, self.latent),
+            Decoder(unknown, self.unknown_shape),
+            Encoder(data, self.latent),
+            Decoder(data, self.data_shape),
+        )
 
-    def encode_unknown(self, params: Params, x: Array) -> Array:
-        return self._apply("encode_unknown", params, x)
-
-    def decode_unknown(self, params: Params, z: Array) -> Array:
-        return self._apply("decode_unknown", params, z)
-
-    def encode_data(self, params: Params, y: Array) -> Array:
-        return self._apply("encode_data", params, y)
-
-    def decode_data(self, params: Params, z: Array) -> Array:
-        return self._apply("decode_data", params, z)
-
-    def latent_forward(self, params: Params, z: Array) -> Array:
-        return self._apply("latent_forward", params, z)
-
-    def latent_inverse(self, params: Params, z: Array) -> Array:
-        return self._apply("latent_inverse", params, z)
+    def latent_sizes(self) -> tuple[int, int]:
+        return self.latent, self.latent

@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from skimage.metrics import structural_similarity
 
+from pair_jax.arrays import root_mean_square
 from pair_jax.networks.grid import to_grid
-from pair_jax.pair import root_mean_square
 
 
 def rre(estimates: ArrayLike, truths: np.ndarray) -> float:

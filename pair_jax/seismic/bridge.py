@@ -4,7 +4,6 @@ import collections
 import functools
 import hashlib
 import importlib
-import os
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -13,10 +12,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.experimental.buffer_callback import buffer_callback
 
-from pair_jax.pair import Array
+from pair_jax.arrays import Array
+from pair_jax.devices import core_count
 
 _KEPT_GRAPHS = 8
+_BATCHING = "broadcast_all"
 
 
 def require(name: str) -> Any:
@@ -29,10 +31,6 @@ def require(name: str) -> Any:
             'pip install ".[seismic]"',
             name=name,
         ) from error
-
-
-def worker_count() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @functools.cache
@@ -50,7 +48,7 @@ def workers() -> ThreadPoolExecutor:
         torch.set_num_threads(1)
         torch.set_flush_denormal(True)
 
-    count = worker_count()
+    count = core_count()
     pool, started = ThreadPoolExecutor(count, initializer=prepare), threading.Barrier(count)
     list(pool.map(lambda _: started.wait(), range(count)))
     torch.set_num_threads(usual)  # the limit also became the default for new threads
@@ -150,7 +148,14 @@ def _differentiable(
                 for column, t in zip(zip(*rows, strict=True), results, strict=True)
             ]
 
-        return jax.pure_callback(on_host, list(results), *arguments, vmap_method="broadcast_all")
+        def in_place(_: Any, outputs: Any, *buffers: Any) -> None:
+            for output, values in zip(outputs, on_host(*buffers), strict=True):
+                np.asarray(output)[...] = values
+
+        if jax.default_backend() != "cpu":
+            return jax.pure_callback(on_host, list(results), *arguments, vmap_method=_BATCHING)
+        # pure_callback copies large arguments on XLA's own threads, and on few cores waits for ever.
+        return buffer_callback(in_place, list(results), vmap_method=_BATCHING)(*arguments)
 
     @jax.custom_vjp
     def bridged(*arguments: Array) -> Array:

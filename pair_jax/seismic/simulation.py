@@ -6,13 +6,12 @@ import json
 import os
 from pathlib import Path
 
-import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
 from pair_jax.progress import progress_bar
 from pair_jax.seismic.survey import Survey
-from pair_jax.seismic.waves import forward
+from pair_jax.seismic.waves import solve_all
 
 _CHUNK = 20  # models in a file of the cache
 
@@ -40,12 +39,11 @@ def simulate(
         if not (path and _read(path, data[first:][:_CHUNK])):
             paths[first] = path
     if paths:
-        solve = jax.jit(jax.vmap(forward(survey)))
         done = len(batch) - sum(len(batch[first:][:_CHUNK]) for first in paths)
         with progress_bar("Simulating", len(batch), done=done, show=progress) as advance:
             for first, path in paths.items():
                 chunk = data[first:][:_CHUNK]
-                chunk[:] = solve(batch[first:][:_CHUNK])
+                chunk[:] = solve_all(survey, batch[first:][:_CHUNK])
                 if path:
                     _write(path, chunk)
                 advance(len(chunk))

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from pair_jax.arrays import Array
 from pair_jax.batching import is_traced
-from pair_jax.pair import Array
-from pair_jax.seismic.bridge import from_torch, require
+from pair_jax.seismic.bridge import from_torch, require, workers
 from pair_jax.seismic.survey import Survey
 
 
@@ -42,6 +42,14 @@ def well_solver(survey: Survey) -> Callable[[Any, Any], Any]:
         ).receiver_amplitudes
 
     return solve
+
+
+def solve_all(survey: Survey, models: np.ndarray) -> np.ndarray:
+    """The data of a batch of checked models, with one well of one model on each core."""
+    solve, tensor = well_solver(survey), require("torch").tensor
+    jobs = [(model, well) for model in models for well in range(2)]
+    data = workers().map(lambda job: solve(tensor(job[0]), job[1]).numpy(), jobs)
+    return np.reshape(list(data), (len(models), *survey.data_shape))
 
 
 def forward(survey: Survey | None = None) -> Callable[[ArrayLike], Array]:

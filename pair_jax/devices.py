@@ -1,0 +1,43 @@
+"""Spreading work over cores, devices and processes."""
+
+import os
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+BATCH = "batch"
+"""The name of the one axis along which devices share work."""
+
+
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def is_leader() -> bool:
+    """Whether this is the process that writes files."""
+    return jax.process_index() == 0
+
+
+def wait_for_all(name: str) -> None:
+    if jax.process_count() > 1:
+        multihost_utils.sync_global_devices(name)
+
+
+def local_mesh() -> Mesh:
+    return Mesh(np.array(jax.local_devices()), (BATCH,))
+
+
+def everywhere() -> NamedSharding:
+    """A copy on every device of every process."""
+    return NamedSharding(Mesh(np.array(jax.devices()), (BATCH,)), PartitionSpec())
+
+
+def spread(batch: Any) -> Any:
+    """Inside a training step: share the samples among all devices, evenly or not."""
+    if jax.device_count() == 1:
+        return batch
+    sharding = NamedSharding(everywhere().mesh, PartitionSpec(BATCH))
+    return jax.lax.with_sharding_constraint(batch, sharding)

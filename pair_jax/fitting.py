@@ -1,0 +1,197 @@
+"""`fit`: checking the examples, handing them to a preset, and calibrating the result."""
+
+import dataclasses
+import functools
+import inspect
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pair_jax.learning import paper
+from pair_jax.learning.closed_form import fit_linear
+from pair_jax.learning.examples import Examples, Simulated, as_float, checked, set_aside
+from pair_jax.learning.hybrid import fit_hybrid
+from pair_jax.learning.loop import History, Training, fingerprint
+from pair_jax.learning.masks import training_mask
+from pair_jax.learning.physics import Forward, Physics, is_affine, simulator
+from pair_jax.learning.task import Gaps, Task
+from pair_jax.networks.autoencoders import Networks
+from pair_jax.pair import Pair
+
+Preset = tuple[Callable[..., Pair], dict[str, Any]]
+"""A function from a `Task` and keyword settings to a pair, and the settings to start from."""
+
+_PRESETS: dict[str, Preset] = {
+    "default": (fit_hybrid, {}),
+    "quick": (fit_hybrid, {"steps": 100, "rounds": 2, "width": 24, "masks": 4}),
+    "paper": (paper.fit_resnet, {}),
+    "linear": (fit_linear, {}),
+}
+_CONSTANT_RATE = (paper.fit_resnet, paper.fit_aspp, paper.fit_custom)
+_MOST_SET_ASIDE = 480
+
+
+def fit(
+    x: ArrayLike,
+    y: ArrayLike | None = None,
+    *,
+    preset: str = "default",
+    networks: Networks | None = None,
+    forward: Forward | None = None,
+    noise: float = 0.1,
+    subjects: ArrayLike | None = None,
+    gaps: Gaps | None = None,
+    calibrate: bool = True,
+    epochs: int | None = None,
+    seed: int = 0,
+    checkpoints: str | os.PathLike[str] | None = None,
+    progress: bool | str = False,
+    on_epoch: Callable[[History], None] | None = None,
+    **settings: Any,
+) -> Pair:
+    """Train a pair on complete examples.
+
+    >>> x = np.random.default_rng(0).normal(size=(200, 3))
+    >>> fit(x, x @ np.ones((3, 5)).cumsum(0), preset="linear", calibrate=False).data_shape
+    (5,)
+
+    Args:
+        x: The unknowns, ``(n, ...)``: vectors, signals or images, with or without channels. A
+            memory map is read a batch at a time.
+        y: Their data, ``(n, ...)``. If left out, ``forward`` simulates them.
+        preset: ``"default"``, its small sibling ``"quick"``, the ``"paper"``'s networks, or the
+            ``"linear"`` pair in closed form.
+        networks: Your own Flax modules, to train with the paper's loss in place of a preset.
+        forward: The physics, if known: a JAX function from one unknown to its data. If it is
+            linear, the default model is built on it; otherwise the pairs stand in for it.
+        noise: The noise in simulated data, relative to their norm.
+        subjects: A label for each example, such as its patient. An eighth of the examples is set
+            aside from training, and then by whole subjects.
+        gaps: ``gaps(index, rng)`` draws a mask to train and calibrate under. By default, blocks,
+            strides and scatter along the last long axis, and some along the others.
+        calibrate: Learn from the examples set aside what `diagnose` and the intervals need.
+        epochs: Passes over the examples. By default the preset chooses.
+        checkpoints: A folder in which to save each epoch. The same call continues from there, and
+            ends with the same parameters as if it had never been stopped.
+        progress: Show a progress bar, with this label if it is a string.
+        on_epoch: Called with the history of the losses after each epoch.
+        settings: The preset's own, such as ``width``, ``latent`` or ``loss_weights``.
+
+    Raises:
+        ValueError: The examples cannot give a sensible model. The message says why.
+        FloatingPointError: The loss became NaN. The last good checkpoint is kept.
+    """
+    presets = _PRESETS
+    if networks is not None:
+        if preset != "default":
+            raise ValueError("Give either networks or a preset, not both.")
+        preset, presets = (
+            "custom",
+            {"custom": (paper.fit_custom, {"networks": Networks(*networks)})},
+        )
+    options = {"forward": forward, "noise": noise, "subjects": subjects, "gaps": gaps}
+    options |= {"calibrate": calibrate, "epochs": epochs, "seed": seed}
+    options |= {"checkpoints": checkpoints, "progress": progress, "on_epoch": on_epoch}
+    return fit_preset(presets, preset, x, y, **options, **settings)  # type: ignore[arg-type]
+
+
+def fit_preset(
+    presets: dict[str, Preset],
+    preset: str,
+    x: ArrayLike,
+    y: ArrayLike | None,
+    *,
+    forward: Forward | None = None,
+    noise: float = 0.0,
+    subjects: ArrayLike | None = None,
+    gaps: Gaps | None = None,
+    calibrate: bool = True,
+    epochs: int | None = None,
+    seed: int = 0,
+    checkpoints: str | os.PathLike[str] | None = None,
+    progress: bool | str = False,
+    on_epoch: Callable[[History], None] | None = None,
+    **settings: Any,
+) -> Pair:
+    """`fit`, for an application that has its own ``presets``."""
+    if preset not in presets:
+        raise ValueError(f"There is no preset {preset!r}. Choose from {', '.join(presets)}.")
+    fitter, defaults = presets[preset]
+    _check_settings(preset, fitter, settings)
+    for name, value, least in (("epochs", 1 if epochs is None else epochs, 1), ("seed", seed, 0)):
+        if not isinstance(value, int | np.integer) or value < least:
+            raise ValueError(f"{name} must be a whole number, {least} or more, got {value!r}.")
+    examples, physics = _examples(x, y, forward, noise, seed)
+    wanted = int(np.clip(len(examples) // 8, 1, _MOST_SET_ASIDE))
+    aside = set_aside(len(examples), wanted, subjects, seed)
+    # These families need no examples of their own to judge by.
+    uses_all = fitter is fit_linear or (fitter in _CONSTANT_RATE and not calibrate)
+
+    identity = {"preset": preset, "seed": int(seed), "aside": np.flatnonzero(aside).tolist()}
+    if fitter not in _CONSTANT_RATE:  # the learning rate depends on when training will end
+        identity |= {"epochs": epochs and int(epochs), "physics": forward is not None}
+    arrays = examples.x, examples.pairs(slice(8))[1] if y is None else examples.y
+    training = Training(
+        epochs=epochs or (paper.EPOCHS if fitter in _CONSTANT_RATE else 0),
+        seed=seed,
+        checkpoints=None if checkpoints is None else Path(checkpoints),
+        fingerprint=b"" if checkpoints is None else fingerprint(identity | settings, *arrays),
+        label=progress if isinstance(progress, str) else "Training",
+        progress=bool(progress),
+        on_epoch=on_epoch,
+    )
+    gaps = gaps or functools.partial(training_mask, examples.data_shape)
+    task = Task(examples.subset(~aside), examples.subset(aside), physics, gaps, training)
+    fit_to = functools.partial(fitter, **defaults | settings)
+    model = fit_to(dataclasses.replace(task, examples=examples) if uses_all else task)
+    if not calibrate or not model.priors:
+        return model
+    from pair_jax.trust.calibration import calibration_of
+
+    judged = fit_to(task) if uses_all and len(task.examples) > 2 else model
+    return model.replace(calibration=calibration_of(judged, task, brief=preset == "quick"))
+
+
+def _examples(
+    x: ArrayLike, y: ArrayLike | None, forward: Forward | None, noise: float, seed: int
+) -> tuple[Examples, Physics | None]:
+    x = checked("x", x)
+    indices, physics, first = np.arange(len(x)), None, as_float(x[:3])
+    if y is not None:
+        y = checked("y", y)
+        if len(x) != len(y):
+            raise ValueError(
+                f"x has {len(x)} examples but y has {len(y)}. They must come in pairs."
+            )
+    if forward is None:
+        if y is None:
+            raise ValueError("Give the data y, or a forward function that simulates them.")
+        return Examples(x, y, indices), None
+    simulate = simulator(forward, first[0])
+    shape = (len(x), *simulate(first).shape[1:])
+    if y is not None and shape != y.shape:
+        raise ValueError(f"forward returns shape {shape[1:]}, but each y has shape {y.shape[1:]}.")
+    if len(x) > 2 and is_affine(simulate, first):
+        physics = Physics(simulate, forward.to_scipy() if hasattr(forward, "to_scipy") else None)
+    if y is not None:
+        return Examples(x, y, indices), physics
+    simulated = Simulated(x, simulate, noise, seed, shape)
+    checked("The simulated y", simulated[indices[:: -(-len(x) // 32)]])
+    # Nonlinear physics may be too slow to run again for every batch.
+    return Examples(x, simulated if physics else checked("y", simulated[indices]), indices), physics
+
+
+def _check_settings(preset: str, fitter: Callable[..., Pair], settings: dict[str, Any]) -> None:
+    parameters = inspect.signature(fitter).parameters.values()
+    known = {p.name: p for p in parameters if p.kind is p.KEYWORD_ONLY}
+    for name, value in settings.items():
+        if name not in known:
+            raise ValueError(
+                f"The {preset} preset has no setting {name!r}. It has {', '.join(known)}."
+            )
+        if known[name].annotation in (int, int | None) and (type(value) is not int or value < 1):
+            raise ValueError(f"{name} must be a positive whole number, got {value!r}.")

@@ -1,0 +1,73 @@
+"""From an ensemble's spread to intervals that mean what they say.
+
+A small network looks at each entry's neighbourhood in the estimate and in the spread, and at the
+noise and the mask. It was fitted to the true errors of examples that were set aside from training.
+"""
+
+import functools
+import math
+from typing import Any
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+
+from pair_jax.arrays import Array, flatten, per_sample, root_mean_square
+from pair_jax.batching import in_batches
+from pair_jax.inference.result import Result
+from pair_jax.networks.grid import from_grid, to_grid
+from pair_jax.pair import Pair
+
+MEMBERS = 4
+"""The intervals rest on this many members, so that they do not depend on the ensemble's size."""
+COVERAGE = 0.9
+_SMALL = 3e-3  # in normalised units
+
+
+class ErrorModel(nn.Module):
+    """From `features` to the logs of an entry's interval half-width and of its error's deviation."""
+
+    @nn.compact
+    def __call__(self, features: Array) -> Array:
+        hidden = nn.relu(nn.Dense(32)(nn.relu(nn.Dense(32)(features))))
+        return nn.Dense(2, kernel_init=nn.initializers.zeros)(hidden) - 2
+
+
+@jax.jit
+def features(model: Pair, x: Array, samples: Array, mask: Array, noise: Array) -> Array:
+    """``(n, entries, features)``, from estimates and their first `MEMBERS` samples."""
+    moves = (samples[:, :MEMBERS] - x[:, None]) / model.unknown_scaling.scale
+    grid = to_grid(model.unknown_scaling.normalise(x))
+    spread, detail = to_grid(jnp.abs(moves).mean(axis=1)), jnp.abs(grid - _blur(grid, 3))
+    sizes = [to_grid(jnp.abs(moves.mean(axis=1))), spread, detail]
+    sizes += [_blur(values, side) for values in (spread, detail) for side in (3, 9)]
+    rows, columns = (jnp.linspace(-1, 1, size) for size in grid.shape[1:3])
+    local = [grid, _blur(grid, 3), _blur(grid, 9), rows[:, None, None], columns[:, None]]
+    local += [jnp.log(size + _SMALL) / 2 + 1 for size in sizes]
+    share = flatten(mask).mean(axis=1, dtype=grid.dtype)
+    overall = flatten(spread).mean(axis=1) + _SMALL, share + 0.01, jnp.clip(noise, 0.01, 0.3)
+    local += [per_sample(jnp.log(value) / 2 + 1, grid) for value in overall]
+    planes = (from_grid(jnp.broadcast_to(plane, grid.shape), x.shape[1:]) for plane in local)
+    return jnp.clip(jnp.stack([flatten(plane) for plane in planes], axis=-1), -5, 5)
+
+
+def _blur(grid: Array, side: int) -> Array:
+    for window in ((side, 1), (1, side)):
+        grid = nn.avg_pool(grid, window, padding="SAME", count_include_pad=False)
+    return grid
+
+
+def with_intervals(model: Pair, result: Result, mask: Any) -> Result:
+    size = min(max(2**18 // math.prod(model.unknown_shape), 1), 64)
+    arrays = result.x, result.samples, mask, result.noise
+    lower, upper, error = in_batches(functools.partial(_predict, model), *arrays, size=size)
+    return result.replace(lower=lower, upper=upper, error=error)
+
+
+@jax.jit
+def _predict(model: Pair, x: Array, samples: Array, mask: Array, noise: Array) -> Any:
+    fitted, scale = model.calibration["intervals"], model.unknown_scaling.scale
+    logs: Any = ErrorModel().apply(fitted["network"], features(model, x, samples, mask, noise))
+    half = (fitted["factor"] * scale * jnp.exp(logs[..., 0])).reshape(x.shape)
+    error = root_mean_square(jnp.exp(logs[..., 1])) / root_mean_square(x / scale)
+    return x - half, x + half, error

@@ -1,0 +1,139 @@
+"""Model-based latent space inference: searching Z_X through the true physics."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from pair_jax.architecture import RefiningArchitecture
+from pair_jax.arrays import Array
+from pair_jax.batching import as_pytree, in_batches, is_traced
+from pair_jax.inference.ensembles import as_key, check_samples
+from pair_jax.inference.lsi import check_iterations, for_each, lsi, prior_strength
+from pair_jax.inference.observations import observe
+from pair_jax.inference.result import Result, conclude
+from pair_jax.pair import Pair
+
+
+def mlsi(
+    model: Pair,
+    forward: Callable[[Array], Array],
+    y: ArrayLike,
+    mask: ArrayLike | None = None,
+    *,
+    start: ArrayLike | Literal["mean", "lsi"] = "mean",
+    iterations: int = 100,
+    limits: tuple[float, float] | None = None,
+    prior_weight: float | None = None,
+    samples: int | None = None,
+    key: Array | int | None = None,
+) -> Result:
+    """M-LSI (Hart et al., section 4.2): ``ẑ = argmin ‖P A(d_x(z)) − y‖² + R(z)``, ``x̂ = d_x(ẑ)``.
+
+    >>> import pair_jax as pj
+    >>> model = pj.linear_pair(np.eye(2), np.eye(2), 1e-6 * np.eye(2))
+    >>> np.round(pj.mlsi(model, lambda x: x + x**3, [2, 10]).x.tolist(), 2)
+    array([1., 2.])
+
+    Args:
+        forward: ``A``, a differentiable JAX function from one unknown to its data.
+        y: One sample or a batch. NaN means missing.
+        mask: True where measured.
+        start: The encoded ``"mean"`` of the training unknowns, as in the paper; the answer of
+            ``"lsi"``; or latents in Z_X.
+        iterations: The most iterations of L-BFGS. Each takes about one gradient of ``forward``.
+        limits: The least and greatest value of the unknown. By default ``forward.limits``, if it
+            has them, as `seismic.forward` does.
+        prior_weight: As in `lsi`.
+        samples: The size of an ensemble to add. Its members start from samples of the Gaussian that
+            ``e_x`` gives the start or, for a pair that is not variational, of the latent prior.
+        key: A JAX key or a seed, for the ensemble.
+    """
+    check_iterations(iterations)
+    check_samples(samples)
+    _check_forward(model, forward)
+    low, high = limits or getattr(forward, "limits", (-math.inf, math.inf))
+    if not low < high:
+        raise ValueError(f"limits must be a low and a high value, got {limits}.")
+    observed = observe(y, mask, model.data_shape, model.dtype)
+    arrays = observed.values, observed.mask, observed.infinite
+    z = _start(model, start, *arrays[:2])
+    weight, bounds = prior_strength(model, prior_weight, None), np.array([low, high], model.dtype)
+    solve = functools.partial(
+        _solve, model, as_pytree(forward), weight, bounds, np.int32(iterations)
+    )
+    result = in_batches(solve, z, *arrays, size=1)
+    if samples:
+        normal = jax.random.normal(as_key(key), (samples, z.shape[1]), model.dtype)
+        around = model.architecture.decode_unknown(model.params, z)
+        deviation = model.architecture.unknown_deviation(model.params, around)
+        moves = (
+            model.prior("x").deviations(normal)
+            if deviation is None
+            else deviation[:, None] * normal
+        )
+        repeat: Any = jnp.repeat if is_traced(arrays) else np.repeat
+        starts = (z[:, None] + moves).reshape(-1, z.shape[1])
+        members = in_batches(solve, starts, *(repeat(a, samples, axis=0) for a in arrays), size=1)
+        xs, ys = (a.reshape(len(z), samples, *a.shape[1:]) for a in (members.x, members.y))
+        result = result.replace(samples=xs, y_samples=ys)
+    return observed.as_given(result)
+
+
+def _check_forward(model: Pair, forward: Callable[[Array], Array]) -> None:
+    if not callable(forward):
+        raise TypeError("mlsi takes the model, then the forward function, then the data.")
+    unknown = jax.ShapeDtypeStruct(model.unknown_shape, model.dtype)
+    if (shape := jax.eval_shape(lambda x: forward(x), unknown).shape) != model.data_shape:
+        raise ValueError(f"forward returns shape {shape}, but the data have {model.data_shape}.")
+
+
+def _start(model: Pair, start: Any, y: Array, mask: Array) -> Any:
+    mean = model.prior("x").mean
+    if not isinstance(start, str):
+        return for_each("start", start, mean.shape, len(y), model.dtype)
+    if start == "mean":
+        if "novelty" in model.calibration:
+            usual = model.calibration["novelty"]["mean"].reshape(1, *model.unknown_shape)
+            mean = model.architecture.encode_unknown(model.params, usual)[0]
+        return jnp.broadcast_to(mean, (len(y), len(mean)))
+    if start != "lsi":
+        raise ValueError(f"start must be 'mean', 'lsi' or an array of latents, got {start!r}.")
+    found = lsi(model, y, mask)
+    refining = isinstance(model.architecture, RefiningArchitecture)
+    z = model.encode_unknown(found.x) if refining else model.latent_inverse(found.z)
+    return jnp.where(jnp.isnan(z), mean, z)
+
+
+@jax.jit
+def _solve(
+    model: Pair,
+    forward: Callable[[Array], Array],
+    weight: Array,
+    limits: Array,
+    iterations: Any,
+    start: Array,
+    y: Array,
+    mask: Array,
+    infinite: Array,
+) -> Result:
+    """For a batch of one, as the physics is too costly to wait for the slowest of many."""
+    from pair_jax.inference.lbfgs import minimise  # jaxopt is slow to import
+
+    scale = model.data_scaling.scale
+
+    def unknown(z: Array) -> Array:
+        return jnp.clip(model.decode_unknown(z[None])[0], *limits)
+
+    def objective(z: Array) -> Array:
+        misfit = jnp.sum(jnp.where(mask[0], (forward(unknown(z)) - y[0]) / scale, 0) ** 2)
+        return misfit + weight * model.prior("x").squared_distance(z)
+
+    z, status = minimise(objective, start[0], iterations=iterations)
+    x = unknown(z)
+    return conclude(x[None], forward(x)[None], z[None], status[None], (y, mask, infinite), scale)

@@ -1,0 +1,38 @@
+"""Everything that a preset is given to learn from."""
+
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+
+from pair_jax.inference.observations import as_mask
+from pair_jax.learning.examples import Examples
+from pair_jax.learning.loop import Training
+from pair_jax.learning.physics import Physics
+
+Gaps = Callable[[int, np.random.Generator], np.ndarray]
+"""The ``index``-th random mask of the kinds to expect. It broadcasts against the data."""
+
+_FEWEST_PAIRS = 32
+
+
+@dataclasses.dataclass(frozen=True)
+class Task:
+    """The ``held`` examples are never trained on. ``physics`` is there if it is known and affine."""
+
+    examples: Examples
+    held: Examples
+    physics: Physics | None
+    gaps: Gaps
+    training: Training
+
+    def mask(self, index: int) -> np.ndarray:
+        mask = self.gaps(index, self.training.rng(0, 0, 0, index))
+        return as_mask(mask, self.examples.data_shape).copy()
+
+    def require_enough(self) -> None:
+        if (count := len(self.examples) + len(self.held)) < _FEWEST_PAIRS:
+            raise ValueError(
+                f"{count} examples are too few to learn from. Give at least {_FEWEST_PAIRS}, and "
+                "better 200 or more."
+            )

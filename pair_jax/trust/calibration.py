@@ -1,0 +1,143 @@
+"""Learning, from the examples set aside, what familiar samples look like and how far off they are."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from pair_jax.architecture import AffineArchitecture
+from pair_jax.arrays import Array, Params, flatten, per_sample, root_mean_square
+from pair_jax.batching import in_batches
+from pair_jax.inference.intervals import COVERAGE, MEMBERS, ErrorModel, features
+from pair_jax.inference.lsi import lsi
+from pair_jax.learning.backbone import floor_of
+from pair_jax.learning.loop import initial_variables
+from pair_jax.learning.task import Task
+from pair_jax.pair import Pair
+from pair_jax.progress import progress_bar
+from pair_jax.trust.scores import fit_novelty, fit_reference, scores
+
+FEWEST = 16
+"""Examples set aside, below which a model stays uncalibrated."""
+_FIRST_MASK = 10_000  # past those of training
+_ENTRIES_OF_EACH = 1024
+_KEPT_BYTES, _MOST_KEPT = 2**25, 128
+_AIR_WEIGHT = 0.1
+_STEPS, _STEP_ENTRIES = 1000, 1024
+
+
+def calibration_of(model: Pair, task: Task, *, brief: bool) -> Params:
+    """Reconstruct the held examples under many masks and noise levels, and fit to the outcome."""
+    if len(task.held) < FEWEST:
+        return {}
+    known = task.examples.sample(4096).unknowns()
+    shift, scale = float(model.unknown_scaling.shift), float(model.unknown_scaling.scale)
+    floor = floor_of(known)
+    air = -np.inf if floor is None else floor + 0.05 * scale
+    model = model.replace(
+        calibration=_on_device({"novelty": fit_novelty((known - shift) / scale)}, model)
+    )
+    del known
+
+    masks, size = (20, 32) if isinstance(model.architecture, AffineArchitecture) else (8, 8)
+    masks = 5 if brief else masks
+    size = 16 if brief or math.prod(model.data_shape) > 2**15 else size
+    trials, rng = [], task.training.rng(0, 0, 0, 0, 0)
+    order = np.resize(rng.permutation(len(task.held)), (masks, size))
+    with progress_bar("Calibrating", masks, show=task.training.progress) as advance:
+        for index, positions in enumerate(order):
+            x, y = task.held.pairs(positions)
+            mask = task.mask(_FIRST_MASK + index)
+            trials.append(_trial(model, x, _renoised(task, x, y, rng), mask, air, rng))
+            advance()
+    values, conditions, *entries = (np.concatenate(column) for column in zip(*trials, strict=True))
+    each = 4 * (math.prod(model.unknown_shape) + math.prod(model.data_shape))
+    x, y = task.held.sample(int(np.clip(_KEPT_BYTES // each, FEWEST, _MOST_KEPT))).pairs()
+    fitted = {
+        "reference": fit_reference(values, conditions),
+        "intervals": _fit_intervals(*(array.reshape(-1, *array.shape[2:]) for array in entries)),
+        "examples": {"x": x, "y": y},
+        "axis": _gap_axis(task),
+    }
+    return model.calibration | _on_device(fitted, model)
+
+
+def _on_device(tree: Params, model: Pair) -> Params:
+    return jax.device_put(jax.tree.map(lambda leaf: np.asarray(leaf, model.dtype), tree))
+
+
+def _renoised(task: Task, x: np.ndarray, y: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """A third of the samples get another noise level. Without physics it can only be higher."""
+    if task.physics:
+        clean = task.physics.simulate(x)
+        deviations = root_mean_square(y - clean) * np.exp(rng.uniform(-2.3, 0.8, len(y)))
+    else:
+        clean, deviations = y, root_mean_square(y) * np.exp(rng.uniform(-5, -2.3, len(y)))
+    noisy = clean + per_sample(deviations, y).astype(y.dtype) * rng.standard_normal(
+        y.shape, np.float32
+    )
+    return np.where(per_sample(np.arange(len(y)) % 3 == 2, y), noisy, y)
+
+
+def _trial(
+    model: Pair,
+    x: np.ndarray,
+    y: np.ndarray,
+    mask: np.ndarray,
+    air: float,
+    rng: np.random.Generator,
+) -> list[np.ndarray]:
+    """Scores and conditions; then for some entries their features, errors, and whether they count."""
+    result, masks = lsi(model, y, mask, samples=MEMBERS), np.broadcast_to(mask, y.shape)
+    judged = in_batches(functools.partial(scores, model), result.x, result.y, y, masks)
+    chosen = rng.permutation(x[0].size)[:_ENTRIES_OF_EACH]
+    inputs = np.asarray(features(model, result.x, result.samples, masks, result.noise))
+    errors = np.abs(flatten(np.asarray(result.x) - x)) / float(model.unknown_scaling.scale)
+    columns = *judged, inputs[:, chosen], errors[:, chosen], flatten(x > air)[:, chosen]
+    return [np.asarray(column)[np.asarray(result.ok)] for column in columns]
+
+
+def _fit_intervals(inputs: np.ndarray, errors: np.ndarray, inside: np.ndarray) -> Params:
+    """Fit the error model, then scale its widths so that they cover what they should."""
+    rng = np.random.default_rng(0)
+    batches = rng.integers(len(errors), size=(_STEPS, _STEP_ENTRIES))
+    weights = np.where(inside, 1, _AIR_WEIGHT).astype(errors.dtype)
+    initial = initial_variables(ErrorModel(), 0, inputs[:1])
+    network, widths = _descend(initial, inputs, errors, weights, batches)
+    counted = inside if inside.any() else slice(None)
+    return {"network": network, "factor": np.quantile((errors / widths)[counted], COVERAGE)}
+
+
+@jax.jit
+def _descend(initial: Params, inputs: Array, errors: Array, weights: Array, batches: Array) -> Any:
+    optimiser = optax.adamw(optax.cosine_decay_schedule(0.01, _STEPS), weight_decay=0.05)
+
+    def loss(network: Params, chosen: Array) -> Array:
+        logs: Any = ErrorModel().apply(network, inputs[chosen])
+        error = errors[chosen] + 1e-4
+        # A quantile of the log is the log of the quantile.
+        miss = jnp.log(error) - logs[:, 0]
+        pinball = weights[chosen] * jnp.maximum(COVERAGE * miss, (COVERAGE - 1) * miss)
+        # Least at the log of the mean absolute error, of which a normal deviation is 1.25 times.
+        return jnp.mean(5 * pinball + 1.25 * error * jnp.exp(-logs[:, 1]) / 4 + logs[:, 1] / 4)
+
+    def step(state: Any, chosen: Array) -> Any:
+        network, moments = state
+        gradient = jax.tree.map(lambda g: jnp.clip(g, -1, 1), jax.grad(loss)(network, chosen))
+        updates, moments = optimiser.update(gradient, moments, network)
+        return (optax.apply_updates(network, updates), moments), None
+
+    (network, _), _ = jax.lax.scan(step, (initial, optimiser.init(initial)), batches)
+    logs: Any = ErrorModel().apply(network, inputs)
+    return network, jnp.exp(logs[:, 0])
+
+
+def _gap_axis(task: Task) -> int:
+    """The axis of the data along which the masks most often vary."""
+    masks = [task.mask(index) for index in range(20)]
+    axes = range(masks[0].ndim)
+    return int(np.argmax([sum(np.diff(mask, axis=a).any() for mask in masks) for a in axes]))
