@@ -37,6 +37,13 @@ def unpack(matrix: Params) -> scipy.sparse.csr_array:
     return scipy.sparse.csr_array(parts, shape=shape)
 
 
+def only_rows(matrix: scipy.sparse.csr_array, kept: np.ndarray) -> scipy.sparse.csr_array:
+    """A matrix of the same shape, whose other rows are empty and so cost nothing."""
+    rows = matrix[np.flatnonzero(kept)]
+    starts = np.concatenate([[0], np.cumsum(np.diff(matrix.indptr) * kept.ravel())])
+    return scipy.sparse.csr_array((rows.data, rows.indices, starts), shape=matrix.shape)
+
+
 def transpose(matrix: Params) -> Params:
     return {"direct": matrix["transposed"], "transposed": matrix["direct"]}
 

@@ -22,14 +22,25 @@ def build_parser() -> argparse.ArgumentParser:
     simulate = _run_command(commands, "simulate", "make noisy data from unknowns")
     simulate.add_argument("unknowns", metavar="UNKNOWNS", help="a file, or a folder of images")
     simulate.add_argument("-o", "--out", required=True, help="where the data go")
-    simulate.add_argument("--noise", type=_share, default=0.1, help="relative (default: 0.1)")
+    simulate.add_argument("--noise", type=_share, help="relative (default: as in training)")
     simulate.add_argument("--seed", type=_whole(0), default=0, help="of the noise (default: 0)")
 
     _add_reconstruct(_run_command(commands, "reconstruct", "estimate unknowns from data with gaps"))
 
-    evaluate = _run_command(commands, "evaluate", "write RUN/report.html and RUN/metrics.json")
-    evaluate.add_argument("--data", help="images to test on (default: those kept in the run)")
-    evaluate.add_argument("--ood", help="unfamiliar images to test on")
+    add = _run_command(
+        commands, "evaluate", "write RUN/report.html and RUN/metrics.json"
+    ).add_argument
+    add("--data", help="examples to test on (default: those kept in the run)")
+    add("--ood", help="unfamiliar examples to test on")
+    add("--tv", action="store_true", help="ct: include TV past 64×64 too, where it is slow")
+    add("--mlsi", metavar="N", type=_whole(0), default=0, help="seismic: run M-LSI on N models")
+    add("--iterations", type=_whole(0), default=100, help="of M-LSI (default: 100)")
+
+    add = _run_command(commands, "design", "choose the angles or receivers to measure").add_argument
+    add("--keep", metavar="N", type=_whole(1), required=True, help="how many to choose")
+    add("-o", "--out", metavar="FILE.txt", help="write them here, one index a line")
+    add("--allowed", metavar="RANGES", help="choose among these, as in 0:90,120, or a file of them")
+    add("--measured", metavar="RANGES", help="measured already: the N come on top of these")
 
     _run_command(commands, "info", "describe a run")
     return parser
@@ -54,12 +65,31 @@ def _add_train(train: argparse.ArgumentParser) -> None:
         help="a file, a folder of images, or a folder with train.*, test.* and ood.* "
         "(default: built-in phantoms)",
     )
-    ct.add_argument("--size", type=_whole(8, 256), help="pixels along a side (default: 52)")
-    ct.add_argument("--phantoms", choices=["mix"], help="the built-in phantoms (default: mix)")
+    add = ct.add_argument
+    add("--phantoms", choices=["mix", "discs"], help="the built-in phantoms (default: mix)")
+    add("--geometry", dest="scan", metavar="FILE", help="a .toml file, or a complete measured scan")
+    add("--size", type=_whole(8, 256), help="pixels along a side (default: 52, or 128 for a scan)")
+    add("--noise", type=_share, help="the usual relative noise (default: 0.1, or the scan's)")
+    seismic = _command(applications, "seismic", "cross-well seismic, from velocity models alone")
+    add = seismic.add_argument
+    add("--data", help="models in m/s, or one large model to cut up (default: random layers)")
+    add(
+        "--spacing",
+        metavar="METRES",
+        type=_positive,
+        help="of --data's cells (default: the survey's)",
+    )
+    add(
+        "--models",
+        metavar="N",
+        type=_whole(32),
+        help="how many to train on (default: 2000, or all)",
+    )
+    add("--survey", dest="survey_file", metavar="FILE", help="a .toml file (default: the paper's)")
     pairs = _command(applications, "pairs", "any inverse problem, from pairs and no physics")
     pairs.add_argument("--x", help="the unknowns, with examples along the first axis")
     pairs.add_argument("--y", help="their complete data")
-    for parser in (ct, pairs):
+    for parser in (ct, seismic, pairs):
         add = parser.add_argument
         add("--preset", choices=["default", "quick", "paper", "linear"], help="the model")
         add("--out", metavar="RUN", type=_folder, help="a new folder (default: runs/APPLICATION)")
@@ -67,21 +97,38 @@ def _add_train(train: argparse.ArgumentParser) -> None:
         add("--width", type=_whole(1), help="the networks' channels (default: the preset's)")
         add("--seed", type=_whole(0), help="(default: 0)")
         add("--resume", action="store_true", help="continue the run in --out, with its settings")
+        add = parser.add_argument_group("several processes").add_argument
+        add("--distributed", action="store_true", help="join the cluster that JAX detects")
+        add("--coordinator", metavar="HOST:PORT", help="where process 0 listens")
+        add("--processes", metavar="N", type=_whole(1), help="how many there are")
+        add("--process-id", metavar="I", type=_whole(0), help="this one, counted from 0")
 
 
 def _add_reconstruct(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("observed", metavar="OBSERVED", help="one sample or a batch; NaN means missing")
+    add("observed", metavar="OBSERVED", help="one sample, a batch or a scan; NaN means missing")
     add("-o", "--out", required=True, help=".npy, .tif or .mat for the estimates; .npz for all")
-    add("--method", choices=["lsi", "pair", "fbp", "tv"], default="lsi", help="(default: lsi)")
-    add("--missing", metavar="RANGES", help="missing angles, counted from 0, as in 60:105,170")
-    add("--mask", metavar="FILE", help="1 where measured: for each angle, entry or sample's entry")
-    add("--angles", metavar="FILE", help="the degrees of OBSERVED's columns, if not all the run's")
+    add(
+        "--method",
+        choices=["lsi", "pair", "mlsi", "fbp", "tv"],
+        default="lsi",
+        help="(default: lsi)",
+    )
+    add("--samples", metavar="N", type=_whole(2, 1000), help="add an ensemble and 90%% intervals")
+    add("--seed", type=_whole(0), default=0, help="of the ensemble (default: 0)")
     add("--report", metavar="PAGE.html", help="also write a page that shows the first samples")
+    add = parser.add_argument_group("what was measured").add_argument
+    add("--missing", metavar="RANGES", help="angles or receivers, counted from 0, as in 60:105,170")
+    add("--mask", metavar="FILE", help="1 where measured: for each angle, entry or sample's entry")
+    add("--angles", metavar="FILE", help="ct: the degrees of OBSERVED's columns, if not the run's")
+    add("--geometry", metavar="FILE", help="ct: a .toml file of what differs from the run's scan")
+    add("--centre", metavar="RAY", type=_positive, help="ct: where the axis is, counted from 0")
+    add = parser.add_argument_group("for some methods").add_argument
     add("--noise", type=_share, help="lsi: the relative noise level (default: estimated)")
     add("--robust", action="store_true", default=None, help="lsi: find and drop corrupt entries")
     add("--space", choices=["y", "x"], help="lsi: the latent space to search (default: y)")
-    add("--iterations", type=_whole(0), help="lsi: of L-BFGS, for the paper preset (default: 10)")
+    add("--iterations", type=_whole(0), help="of L-BFGS: mlsi (default: 100), or the paper's lsi")
+    add("--start", choices=["mean", "lsi"], help="mlsi: where it starts (default: mean)")
     add("--weight", type=_positive, help="tv: its weight (default: from the noise)")
 
 

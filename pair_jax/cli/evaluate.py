@@ -2,78 +2,76 @@
 
 import argparse
 import functools
-from typing import Any
 
 import numpy as np
 
-from pair_jax import ct, files
+from pair_jax import files
 from pair_jax.cli import runs
-from pair_jax.cli.examples import check_images, sinograms
+from pair_jax.cli.applications import Ct, Seismic
+from pair_jax.cli.applications.base import Arrays
 from pair_jax.cli.info import describe, score_table
 from pair_jax.cli.runs import Run
-from pair_jax.ct.protocol import NOISE
-from pair_jax.ct.tuning import tuned_tv
 from pair_jax.files.atomic import check_writable
 from pair_jax.inference.direct import invert
 from pair_jax.inference.lsi import lsi
-from pair_jax.learning.masks import long_axes
-from pair_jax.report.evaluation import Method, Sets, blind, evaluate
+from pair_jax.report.ensembles import Ensembles
+from pair_jax.report.evaluation import Method, Section, blind, evaluate
 from pair_jax.report.page import run_page
-
-# Training draws its noise from its own seed, which is rarely one of these.
-_NOISE_SEEDS = {"test": 1001, "ood": 1002}
+from pair_jax.report.trust import Trust
 
 
 def run(options: argparse.Namespace) -> None:
     opened = Run.open(options.run)
     check_writable(opened.folder / runs.REPORT)
+    if options.mlsi and not isinstance(opened.application, Seismic):
+        raise ValueError("--mlsi needs a seismic run. For CT, use reconstruct --method mlsi.")
     examples = opened.read_examples()
-    if opened.projector:
-        size = opened.projector.geometry.size
-        if options.data:
-            dataset = files.read_dataset(options.data, size=size)
-            examples["test"] = dataset.train if dataset.test is None else dataset.test
-            if dataset.ood is not None:
-                examples["ood"] = dataset.ood
-        if options.ood:
-            examples["ood"] = files.read_images(options.ood, size=size)
-        for name, images in examples.items():
-            check_images(f"The {name} set", images)
-    else:
-        for name, source in (("test", options.data), ("ood", options.ood)):
-            if source:
-                examples[name], examples[f"{name}_data"] = _read_pairs(opened, source)
+    for name, source in (("test", options.data), ("ood", options.ood)):
+        if source:
+            examples |= opened.application.read_examples(opened.model, name, source)
     if "test" not in examples:
         raise ValueError(f"{opened.folder} keeps no test examples. Give some with --data.")
     sources = {"Tested on": options.data, "Unfamiliar examples": options.ood}
-    write_report(opened, examples, {name: path for name, path in sources.items() if path})
+    given = {name: path for name, path in sources.items() if path}
+    write_report(opened, examples, given, slow=options.tv, mlsi=(options.mlsi, options.iterations))
 
 
 def write_report(
-    run: Run, examples: dict[str, np.ndarray], sources: dict[str, str] | None = None
+    run: Run,
+    examples: Arrays,
+    sources: dict[str, str] | None = None,
+    *,
+    brief: bool = False,
+    slow: bool = False,
+    mlsi: tuple[int, int] = (0, 0),
 ) -> None:
-    """Score the run, write its two report files, and print the table."""
-    projector, shape = run.projector, run.model.data_shape
-    sets = {
-        name: (x, sinograms(projector, x, seed) if projector else examples[f"{name}_data"])
-        for name, seed in _NOISE_SEEDS.items()
-        if (x := examples.get(name)) is not None
-    }
-    axis = len(shape) - 1 if projector else long_axes(shape)[-1]
+    """Score the run, write its two report files, and print the table.
+
+    Args:
+        brief: Leave out the sections on trust.
+        slow: Include the rivals that take longer than training.
+        mlsi: On how many models to run M-LSI, and for how many iterations.
+    """
+    model, application = run.model, run.application
+    sets, length = application.sets(examples), model.data_shape[application.gap_axis(model)]
     masks = {
-        name: mask.reshape(-1, *[1] * (len(shape) - 1 - axis))
-        for name, mask in ct.standard_masks(shape[axis]).items()
-        if mask.any()
+        name: run.mask_of(kept) for name, kept in application.masks(length).items() if kept.any()
     }
-    evaluation = evaluate(_methods(run), sets, masks, progress=True)
-    facts = describe(run) | (sources or {})
-    if projector:
-        facts["Noise in the tests"] = f"{NOISE:.0%} of each complete sinogram's norm"
+    sections: list[Section] = []
+    if isinstance(application, Seismic):
+        sections.append(Ensembles(model, application.forward() if mlsi[0] else None, *mlsi))
+    if model.calibration and not brief:
+        sections.append(
+            Trust(model, application.forward() if isinstance(application, Ct) else None)
+        )
+    evaluation = evaluate(_methods(run) | application.rivals(slow=slow), sets, masks, sections)
     histories = run.read_json(runs.HISTORY)
-    page = run_page(f"Run {run.folder.resolve().name}", facts, evaluation, histories)
+    facts = describe(run) | (sources or {})
+    page = run_page(f"Run {run.folder.resolve().name}", facts, evaluation, sections, histories)
     metrics = {
         "examples": evaluation.counts,
         "scores": evaluation.scores,
+        **{section.name: section.figures() for section in sections},
         "missing": {name: np.flatnonzero(~mask).tolist() for name, mask in masks.items()},
         "history": histories,
     }
@@ -90,22 +88,4 @@ def _methods(run: Run) -> dict[str, Method]:
     }
     for name, baseline in run.baselines().items():
         methods[f"encoder-decoder-{name}"] = blind(functools.partial(invert, baseline))
-    if projector := run.projector:
-
-        def tv(sets: Sets, mask: np.ndarray) -> dict[str, Any]:
-            count = 3 if run.settings.get("preset") == "quick" else 12
-            tuned = tuned_tv(projector, sets, mask, tuning_images=count)
-            return {name: (x, {"weight": weight}) for name, (x, weight) in tuned.items()}
-
-        methods |= {"tv": tv, "fbp": blind(functools.partial(ct.fbp, projector))}
     return methods
-
-
-def _read_pairs(run: Run, source: str) -> tuple[np.ndarray, np.ndarray]:
-    x, y = (
-        files.orient(files.read_array(f"{source}:{key}"), shape, what=f"{source}:{key}")[0]
-        for key, shape in (("x", run.model.unknown_shape), ("y", run.model.data_shape))
-    )
-    if len(x) != len(y):
-        raise ValueError(f"{source}: x has {len(x)} examples but y has {len(y)}.")
-    return np.asarray(x, np.float32), np.asarray(y, np.float32)

@@ -1,14 +1,13 @@
 """``pair-jax info``."""
 
 import argparse
-import dataclasses
 from typing import Any
 
 import jax
 
 from pair_jax.cli import runs
 from pair_jax.cli.runs import Run
-from pair_jax.learning.saving import read_config
+from pair_jax.learning.saving import read_config, settings_of
 
 
 def run(options: argparse.Namespace) -> None:
@@ -22,19 +21,18 @@ def run(options: argparse.Namespace) -> None:
 
 def describe(run: Run) -> dict[str, Any]:
     model, settings = run.model, run.settings
-    fields = dataclasses.asdict(model.architecture)
+    fields = settings_of(model.architecture)
     own = [f"{name} {value}" for name, value in fields.items() if type(value) is int]
     numbers = sum(leaf.size for leaf in jax.tree.leaves(model))
     facts = {
         "Model": ", ".join([model.architecture.family, *own, f"{numbers:,} stored numbers"]),
         "Unknown": " × ".join(map(str, model.unknown_shape)),
         "Data": " × ".join(map(str, model.data_shape)),
+        **run.application.facts(),
+        "Calibrated": "yes" if model.calibration else "no, so there are no p-values or intervals",
     }
-    if run.projector:
-        angles = run.projector.geometry.angles
-        facts["Data"] += f" (rays × angles), parallel beam from {angles[0]:g}° to {angles[-1]:g}°"
     if settings:
-        source = settings.get("data") or settings.get("x") or "built-in phantoms"
+        source = settings.get("data") or settings.get("x") or "the built-in generator"
         facts["Preset"] = f"{settings.get('preset')}, seed {settings.get('seed')}"
         facts["Trained on"] = f"{settings.get('examples')} examples from {source}"
         if epochs := run.read_json(runs.HISTORY).get("pair", {}).get("epoch"):
@@ -49,9 +47,9 @@ def score_table(scores: dict[str, Any]) -> str:
         methods = list(by_mask["full"])
         title = f"RRE, {name} set"
         width = max(map(len, [title, *methods]))
-        lines += ["", f"{title:{width}}" + "".join(f"{mask:>9}" for mask in by_mask)]
+        lines += ["", f"{title:{width}}" + "".join(f"{mask:>10}" for mask in by_mask)]
         for method in methods:
             errors = [row[method]["rre"] for row in by_mask.values()]
-            cells = (f"{'-':>9}" if error is None else f"{error:9.3f}" for error in errors)
+            cells = (f"{'-':>10}" if error is None else f"{error:10.3f}" for error in errors)
             lines.append(f"{method:{width}}" + "".join(cells))
     return "\n".join(lines[1:])

@@ -3,17 +3,18 @@
 import argparse
 import dataclasses
 import logging
-from collections.abc import Iterable
+import math
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
 from pair_jax import files
 from pair_jax.arrays import Shape, flatten
+from pair_jax.cli.applications.base import Reading
 from pair_jax.cli.runs import Run
-from pair_jax.learning.masks import long_axes
 
-CHUNK = 256
-_SAME_ANGLE = 1e-2  # degrees
+_CHUNK_ENTRIES = 2**23
+_LONGEST_CHUNK = 256
 
 _log = logging.getLogger("pair_jax")
 
@@ -23,67 +24,48 @@ class Measurements:
     """A batch that may stay on disk until a part of it is asked for.
 
     Attributes:
-        columns: Where the file's last axis goes in the model's, if the file lacks some angles.
-        zeros_are_gaps: Whether an angle at which every ray is zero counts as missing.
+        blank: Finds the slices that are all zero, and so count as missing.
     """
 
-    values: np.ndarray
-    single: bool
+    reading: Reading
     mask: np.ndarray
-    shape: Shape
-    columns: np.ndarray | None
-    zeros_are_gaps: bool
+    blank: Callable[[np.ndarray], np.ndarray]
 
     def __len__(self) -> int:
-        return len(self.values)
+        return len(self.reading.values)
 
-    def chunks(self) -> Iterable[np.ndarray]:
-        return (np.arange(i, min(i + CHUNK, len(self))) for i in range(0, len(self), CHUNK))
+    def chunks(self, members: int = 1) -> Iterable[np.ndarray]:
+        """Indices, in runs whose length is a power of two and whose ensembles fit in memory."""
+        fitting = _CHUNK_ENTRIES // (members * math.prod(self.reading.values.shape[1:]))
+        step = min(1 << max(fitting.bit_length() - 1, 0), _LONGEST_CHUNK)
+        return (np.arange(i, min(i + step, len(self))) for i in range(0, len(self), step))
 
     def read(self, indices: np.ndarray) -> np.ndarray:
         """These samples in the model's shape, with NaN for every gap."""
         y = self.as_marked(indices)
-        if self.zeros_are_gaps:
-            y = np.where(_blank_angles(y), np.nan, y)
-        if self.columns is None:
-            return y
-        whole = np.full((len(y), *self.shape), np.nan, np.float32)
-        whole[..., self.columns] = y
-        return whole
+        return self.reading.convert(np.where(self.blank(y), np.nan, y))
 
     def as_marked(self, indices: np.ndarray) -> np.ndarray:
         with np.errstate(over="ignore"):
-            return np.where(self.mask[indices], self.values[indices].astype(np.float32), np.nan)
+            values = self.reading.values[indices].astype(np.float32)
+        files.release(self.reading.values)
+        return np.where(self.mask[indices], values, np.nan)
 
 
 def read_measurements(options: argparse.Namespace, run: Run) -> Measurements:
-    shape = given_shape = run.model.data_shape
-    columns = None
-    if options.angles:
-        columns = _columns(options.angles, run)
-        given_shape = (shape[0], len(columns))
-    array = files.read_array(options.observed, prefer=("y", "sinograms", "sinogram", "data"))
-    try:
-        values, single = files.orient(array, given_shape, what=options.observed)
-    except ValueError as error:
-        if array.shape[-len(run.model.unknown_shape) :] == run.model.unknown_shape:
-            raise ValueError(f"{error} If these are unknowns, simulate makes their data.") from None
-        if run.projector and array.shape[-2:-1] == shape[:1] and not options.angles:
-            raise ValueError(
-                f"{error} If angles were left out, list the rest with --angles."
-            ) from None
-        raise
-    axis = len(shape) - 1 if run.projector else long_axes(shape)[-1]
-    along = (-1, *[1] * (len(shape) - 1 - axis))
+    reading = run.application.read_data(run.model, options)
+    shape, axis = reading.values.shape, run.application.gap_axis(run.model)
+    along = (-1, *[1] * (len(shape) - 2 - axis))
     mask = np.ones((), bool)
     if options.mask:
-        mask = _fit_mask(files.read_mask(options.mask), options.mask, values.shape, along)
+        mask = _fit_mask(files.read_mask(options.mask), options.mask, shape, along)
     if options.missing is not None:
-        kept = np.ones(given_shape[axis], bool)
+        kept = np.ones(shape[1 + axis], bool)
         kept[files.parse_ranges(options.missing, len(kept))] = False
         mask = mask & kept.reshape(along)
-    mask = np.broadcast_to(mask, values.shape)
-    return Measurements(values, single, mask, shape, columns, bool(run.projector))
+    return Measurements(
+        reading, np.broadcast_to(mask, shape), lambda y: run.application.blank_slices(y, axis)
+    )
 
 
 def usable_samples(measurements: Measurements, source: str) -> np.ndarray:
@@ -93,7 +75,7 @@ def usable_samples(measurements: Measurements, source: str) -> np.ndarray:
         y = measurements.as_marked(indices)
         usable.append(~flatten(np.isnan(y)).all(axis=1))
         infinite.append(flatten(np.isinf(y)).any(axis=1))
-        blank += int(_blank_angles(y).sum()) if measurements.zeros_are_gaps else 0
+        blank += int(measurements.blank(y).sum())
     if (bad := np.flatnonzero(np.concatenate(infinite))).size:
         raise ValueError(
             f"{source}: there are infinities in {name_samples(bad)}. Set them to NaN, or mask them."
@@ -104,19 +86,15 @@ def usable_samples(measurements: Measurements, source: str) -> np.ndarray:
             "A mask is 1 where measured, and --missing lists what was not."
         )
     if blank:
-        _log.warning("%s: %d projections are all zero, and count as missing.", source, blank)
+        _log.warning(
+            "%s: %d projections or traces are all zero, and count as missing.", source, blank
+        )
     return found
 
 
 def name_samples(indices: np.ndarray) -> str:
     more = f" and {len(indices) - 10} more" if len(indices) > 10 else ""
     return f"sample{'s' * (len(indices) > 1)} {', '.join(map(str, indices[:10]))}{more}"
-
-
-def _blank_angles(y: np.ndarray) -> np.ndarray:
-    """A sinogram that is zero throughout is an empty scanner, and has no gaps."""
-    signal = (np.abs(y) > 0).any(axis=1, keepdims=True)
-    return (y == 0).any(axis=1, keepdims=True) & ~signal & signal.any(axis=2, keepdims=True)
 
 
 def _fit_mask(mask: np.ndarray, source: str, batch: Shape, along: Shape) -> np.ndarray:
@@ -136,20 +114,3 @@ def _fit_mask(mask: np.ndarray, source: str, batch: Shape, along: Shape) -> np.n
         f"{source}: a mask of shape {mask.shape} does not fit data of shape {batch}. Give "
         f"{batch[axis]} values of 0 or 1, or one for each entry."
     )
-
-
-def _columns(source: str, run: Run) -> np.ndarray:
-    if not run.projector:
-        raise ValueError("--angles needs a CT run. Use --missing or --mask.")
-    given, known = files.read_numbers(source), np.array(run.projector.geometry.angles)
-    distances = np.abs(given[:, None] - known)
-    columns, off = distances.argmin(axis=1), distances.min(axis=1) > _SAME_ANGLE
-    if off.any():
-        radians = " They look like radians: give degrees." if np.ptp(given) <= 2 * np.pi else ""
-        raise ValueError(
-            f"{source}: {given[off][0]:g}° is not among the run's {len(known)} angles, from "
-            f"{known[0]:g}° to {known[-1]:g}°.{radians}"
-        )
-    if len(set(columns)) < len(columns):
-        raise ValueError(f"{source}: an angle is listed twice. Average its projections first.")
-    return columns

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from pair_jax import ct, files
+from pair_jax import files
+from pair_jax.cli.applications import APPLICATIONS, Application
 from pair_jax.files.atomic import replacing
 from pair_jax.learning.saving import load, read_config
 from pair_jax.pair import Pair
@@ -41,13 +42,19 @@ class Run:
         return load(self.folder)
 
     @functools.cached_property
-    def projector(self) -> ct.Projector | None:
-        if self.settings.get("application") != "ct":
-            return None
+    def application(self) -> Application:
         try:
-            return ct.projector(ct.Geometry(**self.settings["geometry"]))
+            kind = APPLICATIONS[self.settings.get("application", "pairs")]
+            application = kind(self.settings)
+            application.facts()  # which reads the geometry or the survey
         except (KeyError, TypeError) as error:
             raise self._damaged(SETTINGS) from error
+        return application
+
+    def mask_of(self, slices: np.ndarray) -> np.ndarray:
+        """One value for each angle or receiver, shaped to broadcast against the data."""
+        after = len(self.model.data_shape) - 1 - self.application.gap_axis(self.model)
+        return slices.reshape(-1, *[1] * after)
 
     def baseline_folder(self, mask: str) -> Path:
         return self.folder / "baselines" / mask
@@ -69,7 +76,7 @@ class Run:
         files.write_text(self.folder / name, json.dumps(content, indent=2, allow_nan=False) + "\n")
 
     def read_examples(self) -> dict[str, np.ndarray]:
-        """What was set aside from training: ``test`` and ``ood``, or ``test`` and ``test_data``."""
+        """What was set aside from training: ``test`` and ``ood``, perhaps with ``*_data``."""
         if not (self.folder / EXAMPLES).exists():
             return {}
         try:

@@ -7,52 +7,51 @@ import shutil
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from pair_jax import ct
 from pair_jax.cli import runs
+from pair_jax.cli.applications import APPLICATIONS, Application, Ct
+from pair_jax.cli.applications.base import Material
 from pair_jax.cli.evaluate import write_report
-from pair_jax.cli.examples import Examples, ct_examples, pair_examples
 from pair_jax.cli.runs import Run
+from pair_jax.devices import is_leader, wait_for_all
 from pair_jax.files.atomic import check_writable
-from pair_jax.fitting import fit
 from pair_jax.learning.saving import save
+from pair_jax.pair import Pair
 
 _DEFAULTS: dict[str, Any] = {"preset": "default", "epochs": None, "width": None, "seed": 0}
-_APPLICATION_DEFAULTS: dict[str, dict[str, Any]] = {
-    "ct": {"data": None, "size": 52, "phantoms": "mix"},
-    "pairs": {"x": None, "y": None},
-}
-_PATHS = ("data", "x", "y")
+_PATHS = ("data", "x", "y", "scan", "survey_file")
 
 
 def run(options: argparse.Namespace) -> None:
     folder = options.out or Path("runs", options.application)
     stored = _stored_settings(folder, options.resume)
+    wait_for_all("folder checked")
     settings = _settings(options, stored)
-    projector = None
-    if options.application == "ct":
-        geometry = ct.Geometry.for_size(settings["size"])
-        settings["geometry"], projector = geometry.to_dict(), ct.projector(geometry)
-    examples = ct_examples(settings, projector) if projector else pair_examples(settings)
+    application = APPLICATIONS[options.application](settings)
+    if not stored:
+        application.configure()
+    material = application.material()
     logging.getLogger("pair_jax").info(
-        "Fitting the %s preset to %d examples", settings["preset"], len(examples.x)
+        "Fitting the %s preset to %d examples", settings["preset"], len(material.x)
     )
 
     new, existed = Run(folder), folder.exists()
-    settings["examples"] = len(examples.x)
-    if not stored:
+    settings["examples"] = len(material.x)
+    if not stored and is_leader():
         new.write_json(runs.SETTINGS, settings)
     try:
-        _train(new, settings, examples, projector)
+        _train(new, application, material)
     except ValueError:
         # Examples that cannot be learned must not leave the folder looking in use.
-        if not stored and [path.name for path in folder.iterdir()] == [runs.SETTINGS]:
+        if is_leader() and not stored and os.listdir(folder) == [runs.SETTINGS]:
             (folder / runs.SETTINGS).unlink()
             if not existed:
                 shutil.rmtree(folder)
         raise
-    write_report(Run.open(folder), examples.set_aside)
+    kept = material.kept
+    del material
+    if is_leader():
+        write_report(Run.open(folder), kept, brief=settings["preset"] == "quick")
 
 
 def _stored_settings(folder: Path, resume: bool) -> dict[str, Any]:
@@ -71,7 +70,7 @@ def _stored_settings(folder: Path, resume: bool) -> dict[str, Any]:
 
 
 def _settings(options: argparse.Namespace, stored: dict[str, Any]) -> dict[str, Any]:
-    defaults = {"application": None} | _DEFAULTS | _APPLICATION_DEFAULTS[options.application]
+    defaults = {"application": None} | _DEFAULTS | APPLICATIONS[options.application].defaults
     given = {name: value for name in defaults if (value := getattr(options, name)) is not None}
     given |= {
         name: os.path.abspath(os.path.expanduser(given[name])) for name in _PATHS if name in given
@@ -96,35 +95,28 @@ def _settings(options: argparse.Namespace, stored: dict[str, Any]) -> dict[str, 
     return settings
 
 
-def _train(
-    run: Run, settings: dict[str, Any], examples: Examples, projector: ct.Projector | None
-) -> None:
-    histories: dict[str, Any] = {}
+def _train(run: Run, application: Application, material: Material) -> None:
+    settings, histories = application.settings, dict[str, Any]()
 
-    def train_one(name: str, label: str, y: np.ndarray, **extra: Any) -> Any:
-        width = {"width": settings["width"]} if settings["width"] else {}
-        return fit(
-            examples.x,
-            y,
-            preset=settings["preset"],
-            forward=projector,
-            epochs=settings["epochs"],
-            seed=settings["seed"],
+    def train_one(name: str, label: str, folder: Path, **extra: Any) -> Pair:
+        model = application.fit(
+            material,
+            **{name: settings[name] for name in _DEFAULTS if settings[name] is not None},
             checkpoints=run.folder / "training" / name,
-            progress=label,
+            progress=is_leader() and label,
             on_epoch=lambda history: histories.update({name: history}),
-            **width | extra,
+            **extra,
         )
+        if is_leader():
+            run.write_json(runs.SETTINGS, settings)
+            run.write_json(runs.HISTORY, histories)
+            run.write_examples(material.kept)
+            save(model, folder, overwrite=True)
+        return model
 
-    model = train_one("pair", "Training", examples.y)
-    run.write_json(runs.SETTINGS, settings)
-    run.write_json(runs.HISTORY, histories)
-    run.write_examples(examples.set_aside)
-    save(model, run.folder, overwrite=True)
-    if projector and settings["preset"] == "paper":
-        masks = ct.standard_masks(len(projector.geometry.angles))
+    model = train_one("pair", "Training", run.folder)
+    if isinstance(application, Ct) and settings["preset"] == "paper":
+        masks = ct.standard_masks(model.data_shape[1])
         for name in runs.BASELINES:
             label = f"Encoder-decoder for {name}"
-            baseline = train_one(name, label, examples.y * masks[name], inverse_only=True)
-            save(baseline, run.baseline_folder(name), overwrite=True)
-            run.write_json(runs.HISTORY, histories)
+            train_one(name, label, run.baseline_folder(name), mask=masks[name])

@@ -5,6 +5,19 @@ from pair_jax.ct.geometry import Geometry
 from pair_jax.ct.phantoms import phantoms
 from pair_jax.ct.projector import Projector, projector
 from pair_jax.ct.protocol import standard_masks
+from pair_jax.ct.resampling import resample
+from pair_jax.ct.tomosipo import from_tomosipo, tomosipo_forward
 from pair_jax.ct.tv import tv
 
-__all__ = ["Geometry", "Projector", "fbp", "phantoms", "projector", "standard_masks", "tv"]
+__all__ = [
+    "Geometry",
+    "Projector",
+    "fbp",
+    "from_tomosipo",
+    "phantoms",
+    "projector",
+    "resample",
+    "standard_masks",
+    "tomosipo_forward",
+    "tv",
+]

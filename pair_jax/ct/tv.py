@@ -60,6 +60,10 @@ def tv(
         raise ValueError(f"weight must be a positive number, or one for each sample; got {weight}.")
     weights = np.broadcast_to(weights, len(observed.values)).astype(np.float32)
     splitting = _split(projector, observed, weights)
+    if splitting.inverse is None and (used := observed.mask.any(axis=0)).mean() < 0.5:
+        projector = projector.replace(
+            matrix=sparse.pack(sparse.only_rows(projector.to_scipy(), used))
+        )
     solve = functools.partial(_admm, projector, splitting, tolerance, iterations)
     x, converged = in_batches(solve, observed.values, observed.mask, weights, size=128)
     if tolerance and not np.all(converged):

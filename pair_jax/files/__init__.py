@@ -3,16 +3,19 @@
 Importing this package costs only NumPy; each reader imports its own library when called.
 """
 
-from .arrays import read_array
+from .arrays import read_array, release
 from .axes import orient
 from .datasets import Dataset, read_dataset
 from .images import read_images
 from .lists import parse_ranges, read_indices, read_mask, read_numbers
+from .scans import Scan, read_scan
+from .settings import read_settings
 from .writers import ArrayWriter, check_output, write_text
 
 __all__ = [
     "ArrayWriter",
     "Dataset",
+    "Scan",
     "check_output",
     "orient",
     "parse_ranges",
@@ -22,5 +25,8 @@ __all__ = [
     "read_indices",
     "read_mask",
     "read_numbers",
+    "read_scan",
+    "read_settings",
+    "release",
     "write_text",
 ]

@@ -1,7 +1,9 @@
 """`read_array`: hand a source to its format's reader, and stack folders."""
 
+import mmap
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -55,6 +57,15 @@ def read_array(source: Source, *, prefer: Sequence[str] = ()) -> np.ndarray:
         stack = stack.astype(np.result_type(stack, array), copy=False)
         stack[i] = array
     return stack
+
+
+def release(array: np.ndarray) -> None:
+    """Hand back the pages of a memory map that were read, so that streaming takes no memory."""
+    owner: Any = array
+    while isinstance(owner, np.ndarray):
+        owner = owner.base
+    if isinstance(owner, mmap.mmap) and hasattr(mmap, "MADV_DONTNEED"):
+        owner.madvise(mmap.MADV_DONTNEED)
 
 
 def stack_files(folder: Path, key: str | None) -> list[Path]:

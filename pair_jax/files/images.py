@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from . import checks
 from .arrays import read_file, stack_files
 from .checks import BadFile, Shape, check_size, notice
 from .dicom import AIR
@@ -17,6 +18,8 @@ IMAGE_KEYS = ("images", "x")
 def read_images(source: Source, *, size: int | None = None) -> np.ndarray:
     """Read images as float32 `(n, h, w)`. DICOM becomes Hounsfield + 1000, so that air is 0.
 
+    A long .npy stack that has the right `size` stays on disk, in its own dtype.
+
     Args:
         source: Anything `read_array` takes. The keys `images` and `x` are preferred.
         size: Resample other sizes to `(size, size)`, padding with zeros to a square first.
@@ -24,6 +27,10 @@ def read_images(source: Source, *, size: int | None = None) -> np.ndarray:
     path, key = split_source(source)
     if path.is_dir():
         return load_images(path, stack_files(path, key), size)
+    if path.suffix.lower() == ".npy" and path.stat().st_size > checks.MAP_BYTES:
+        stack = read_file(path, key)
+        if stack.ndim == 3 and stack.shape[1:] == (size, size):
+            return stack
     return load_images(path, [path], size, key)
 
 

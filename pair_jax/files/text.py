@@ -24,7 +24,7 @@ Line = tuple[int, str]
 def read_table(path: Path, *, whole: bool = False) -> np.ndarray:
     """Read a float64 table `(rows, columns)`. `whole` says that no value has a fraction."""
     with reading(path, "a text file"):
-        header, lines = _split_header(path, _lines(_decode(path)))
+        header, lines = _split_header(path, _lines(decode(path)))
         separator = _separator(path, header, lines, whole)
         rows = [_row(path, line, separator) for line in lines]
     if lines[0][1].startswith("[") and "]" not in lines[0][1] and "[" not in lines[-1][1]:
@@ -38,7 +38,7 @@ def read_table(path: Path, *, whole: bool = False) -> np.ndarray:
     return np.array(rows)
 
 
-def _decode(path: Path) -> str:
+def decode(path: Path) -> str:
     with path.open("rb") as file:
         raw = file.read(MAX_TEXT_BYTES + 1)
     if len(raw) > MAX_TEXT_BYTES:

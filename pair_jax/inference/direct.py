@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from pair_jax.arrays import Array, per_sample
 from pair_jax.batching import in_batches, is_traced
+from pair_jax.inference.ensembles import as_key
 from pair_jax.inference.observations import as_batch, observe
 from pair_jax.pair import Pair
 
@@ -26,6 +27,24 @@ def invert(model: Pair, y: ArrayLike, mask: ArrayLike | None = None) -> Array:
     return observed.as_given(x)
 
 
+def sampled_inverse(model: Pair, y: ArrayLike, mask: Any, samples: int, key: Any) -> Array:
+    """`invert` of a batch, for ``samples`` draws from the Gaussian that a variational ``e_y`` gives."""
+    if not model.architecture.variational:
+        raise ValueError("Only a variational pair has samples of the direct inverse. Use LSI.")
+    values = observe(y, mask, model.data_shape, model.dtype).values
+    normal = jax.random.normal(as_key(key), (samples, len(model.prior("y").mean)), model.dtype)
+    return in_batches(functools.partial(_sampled_inverse, model, normal), values, size=2)
+
+
+@jax.jit
+def _sampled_inverse(model: Pair, normal: Array, y: Array) -> Array:
+    deviation = model.architecture.data_deviation(model.params, model.data_scaling.normalise(y))
+    assert deviation is not None
+    z = model.encode_data(y)[:, None] + deviation[:, None] * normal
+    x = unknown_decoder(model, "y")(z.reshape(-1, z.shape[2]))
+    return x.reshape(*z.shape[:2], *x.shape[1:])
+
+
 def surrogate(model: Pair, x: ArrayLike) -> Array:
     """The forward surrogate, ``d_y(m→(e_x(x)))``, of one sample or a batch."""
     batch, single = as_batch(x, model.unknown_shape, "the unknown", model.dtype)
@@ -33,6 +52,14 @@ def surrogate(model: Pair, x: ArrayLike) -> Array:
         raise ValueError("The unknown holds NaN or infinities. It must be complete and finite.")
     y = in_batches(functools.partial(_surrogate, model), batch)
     return y[0] if single else y
+
+
+def encode(model: Pair, y: np.ndarray) -> Array:
+    """``e_y`` of a batch of any length."""
+    return in_batches(functools.partial(_encode, model), y)
+
+
+_encode = jax.jit(Pair.encode_data)
 
 
 def data_decoder(model: Pair, space: str) -> Callable[[Array], Array]:

@@ -21,6 +21,8 @@ from pair_jax.pair import Pair
 MEMBERS = 4
 """The intervals rest on this many members, so that they do not depend on the ensemble's size."""
 COVERAGE = 0.9
+LEVELS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, COVERAGE, 0.95, 0.99)
+"""A calibration holds a factor on the widths for each of these coverages."""
 _SMALL = 3e-3  # in normalised units
 
 
@@ -68,6 +70,8 @@ def with_intervals(model: Pair, result: Result, mask: Any) -> Result:
 def _predict(model: Pair, x: Array, samples: Array, mask: Array, noise: Array) -> Any:
     fitted, scale = model.calibration["intervals"], model.unknown_scaling.scale
     logs: Any = ErrorModel().apply(fitted["network"], features(model, x, samples, mask, noise))
-    half = (fitted["factor"] * scale * jnp.exp(logs[..., 0])).reshape(x.shape)
+    half = (fitted["factors"][LEVELS.index(COVERAGE)] * scale * jnp.exp(logs[..., 0])).reshape(
+        x.shape
+    )
     error = root_mean_square(jnp.exp(logs[..., 1])) / root_mean_square(x / scale)
     return x - half, x + half, error

@@ -84,9 +84,7 @@ class Multiscale(Hybrid):
         room = int(_MOST_RESTRICTED_SHARE * matrix.nnz)  # one size, so that nothing recompiles
         if np.diff(matrix.indptr)[mask.ravel()].sum() > room:
             return {}
-        rows = scipy.sparse.diags_array(mask.ravel().astype(matrix.dtype)).tocsr()
-        rows.eliminate_zeros()
-        return {"sparse_decoder": sparse.pack(rows @ matrix, room)}
+        return {"sparse_decoder": sparse.pack(sparse.only_rows(matrix, mask), room)}
 
     def _row_spectra(self, rows: scipy.sparse.csr_array) -> np.ndarray:
         """The kept frequencies of each row, seen as an image: one axis at a time."""

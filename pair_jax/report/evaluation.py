@@ -1,18 +1,33 @@
 """Scoring every method on every mask and set."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Protocol
 
 import numpy as np
 
 from pair_jax.progress import progress_bar
-from pair_jax.report.metrics import rre, ssim
+from pair_jax.report.metrics import plain, rre, ssim
 
-Sets = Mapping[str, tuple[np.ndarray, np.ndarray]]
+Sets = dict[str, tuple[np.ndarray, np.ndarray]]
 """The unknowns and the complete, noisy data of each set."""
-Method = Callable[[Sets, np.ndarray], Mapping[str, tuple[Any, dict[str, float]]]]
+Method = Callable[[Sets, np.ndarray], dict[str, tuple[Any, dict[str, float]]]]
 """For a mask, each set's estimates and any settings to record with their scores."""
+
+
+class Section(Protocol):
+    """A further part of the report. It sees each mask in turn, while that mask is still prepared."""
+
+    name: str
+
+    def inspect(self, sets: Sets, masks: Mapping[str, np.ndarray], name: str, shown: int) -> None:
+        """``shown`` is the test example for pictures."""
+
+    def figures(self) -> dict[str, Any]:
+        """For ``metrics.json``."""
+
+    def pictures(self) -> dict[str, Any]:
+        """For the template of its name."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,7 +55,10 @@ def blind(reconstruct: Callable[[np.ndarray, np.ndarray], Any]) -> Method:
 
 
 def evaluate(
-    methods: Mapping[str, Method], sets: Sets, masks: Mapping[str, np.ndarray], *, progress: bool
+    methods: Mapping[str, Method],
+    sets: Sets,
+    masks: Mapping[str, np.ndarray],
+    sections: Sequence[Section],
 ) -> Evaluation:
     # The sample on show is picked before any estimate is seen: the one of median norm.
     shown = {
@@ -49,17 +67,17 @@ def evaluate(
     }
     examples = {name: Example(x[shown[name]], y[shown[name]], {}) for name, (x, y) in sets.items()}
     scores: dict[str, Any] = {name: {mask: {} for mask in masks} for name in sets}
-    with progress_bar("Evaluating", len(masks) * len(methods), show=progress) as advance:
+    with progress_bar("Evaluating", len(masks) * (len(methods) + len(sections))) as advance:
         for mask_name, mask in masks.items():
             for method_name, method in methods.items():
                 for name, (estimates, settings) in method(sets, mask).items():
                     estimates, truths = np.asarray(estimates), sets[name][0]
                     score = {"rre": rre(estimates, truths), "ssim": ssim(estimates, truths)}
-                    finite = {
-                        k: v if v is None or np.isfinite(v) else None for k, v in score.items()
-                    }
-                    scores[name][mask_name][method_name] = finite | settings
+                    scores[name][mask_name][method_name] = plain(score) | settings
                     row = examples[name].estimates.setdefault(mask_name, {})
                     row[method_name] = estimates[shown[name]]
                 advance(note=f"({mask_name} mask)")
+            for section in sections:
+                section.inspect(sets, masks, mask_name, shown["test"])
+                advance()
     return Evaluation(masks, {name: len(x) for name, (x, _) in sets.items()}, scores, examples)

@@ -15,15 +15,19 @@ _GAP_COLOUR = "#c8553d"
 
 
 def picture(sample: np.ndarray, limits: tuple[float, float], colours: str = "gray") -> str:
-    """An image's channels side by side, or a signal as a curve. NaN shows as a gap."""
+    """A signal as a curve, or an image: its few channels side by side, or one of many.
+
+    NaN shows as a gap.
+    """
     grid = to_grid(np.asarray(sample, float)[None])[0]
     low, high = limits if limits[1] > limits[0] else (limits[0], limits[0] + 1)
     if grid.shape[1] == 1:
         figure = Figure(figsize=(1.6, 1.2))
         axes = figure.add_axes((0.02, 0.02, 0.96, 0.96), xticks=[], yticks=[], ylim=(low, high))
         axes.plot(grid[:, 0], ".-", linewidth=0.8, markersize=1.5)
-        return _figure_uri(figure)
-    image = np.hstack(list(np.moveaxis(grid, -1, 0)[:4]))
+        return figure_uri(figure)
+    planes = np.moveaxis(grid, -1, 0)
+    image = np.hstack(list(planes if len(planes) <= 4 else planes[len(planes) // 4, None]))
     palette = matplotlib.colormaps[colours].with_extremes(bad=_GAP_COLOUR)
     file = io.BytesIO()
     matplotlib.image.imsave(file, image, vmin=low, vmax=high, cmap=palette, format="png")
@@ -55,10 +59,10 @@ def loss_curves(histories: Mapping[str, Mapping[str, Sequence[float]]]) -> str:
         axes.grid(alpha=0.3)
         if len(curves) > 1:
             axes.legend(frameon=False)
-    return _figure_uri(figure)
+    return figure_uri(figure)
 
 
-def _figure_uri(figure: Figure) -> str:
+def figure_uri(figure: Figure) -> str:
     file = io.BytesIO()
     figure.savefig(file, format="png", dpi=130)
     return _uri(file)

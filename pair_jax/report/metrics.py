@@ -1,18 +1,43 @@
 """How close estimates are to the truth."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 from skimage.metrics import structural_similarity
 
-from pair_jax.arrays import root_mean_square
+from pair_jax.arrays import flatten, root_mean_square
 from pair_jax.networks.grid import to_grid
 
 
-def rre(estimates: ArrayLike, truths: np.ndarray) -> float:
-    """The mean of ``‖x̂ − x‖ / ‖x‖`` over a batch, leaving out truths that are zero."""
+def relative_errors(estimates: ArrayLike, truths: np.ndarray) -> np.ndarray:
+    """``‖x̂ − x‖ / ‖x‖`` for each sample, or NaN where the truth is zero."""
     sizes = root_mean_square(truths.astype(float))
-    errors = root_mean_square(np.asarray(estimates, float) - truths)
-    return float(np.mean(errors[sizes > 0] / sizes[sizes > 0]))
+    return root_mean_square(np.asarray(estimates, float) - truths) / np.where(sizes, sizes, np.nan)
+
+
+def rre(estimates: ArrayLike, truths: np.ndarray) -> float:
+    """The mean of `relative_errors`, leaving out truths that are zero."""
+    return float(np.mean(relative_errors(estimates, truths)[flatten(truths).any(axis=1)]))
+
+
+def auroc(familiar: ArrayLike, unfamiliar: ArrayLike) -> float:
+    """The chance that an unfamiliar sample has a lower p-value than a familiar one."""
+    return float(np.mean(1 + np.sign(np.subtract.outer(familiar, unfamiliar))) / 2)
+
+
+def rank_correlation(first: ArrayLike, second: ArrayLike) -> float:
+    """Spearman's, or NaN if either is constant."""
+    from scipy.stats import rankdata
+
+    a, b = (ranks - ranks.mean() for ranks in (rankdata(first), rankdata(second)))
+    return float(a @ b / (np.linalg.norm(a) * np.linalg.norm(b) or np.nan))
+
+
+def plain(figures: Mapping[str, Any]) -> dict[str, float | None]:
+    """As JSON can hold them."""
+    return {k: float(v) if v is not None and np.isfinite(v) else None for k, v in figures.items()}
 
 
 def ssim(estimates: ArrayLike, truths: np.ndarray) -> float | None:

@@ -6,7 +6,7 @@ from typing import Any
 import jinja2
 import numpy as np
 
-from pair_jax.report.evaluation import Evaluation, Example
+from pair_jax.report.evaluation import Evaluation, Example, Section
 from pair_jax.report.figures import loss_curves, picture, value_range
 
 METHOD_TITLES = {
@@ -34,6 +34,7 @@ def run_page(
     title: str,
     facts: Mapping[str, Any],
     evaluation: Evaluation,
+    sections: Sequence[Section],
     histories: Mapping[str, Mapping[str, Sequence[float]]],
 ) -> str:
     masks = {name: f"{mask.sum()} of {mask.size}" for name, mask in evaluation.masks.items()}
@@ -49,8 +50,15 @@ def run_page(
     ]
     methods = {name: METHOD_TITLES[name] for name in evaluation.scores["test"]["full"]}
     curves = loss_curves(histories) if histories.get("pair") else None
+    parts = {s.name: s.figures() | {"pictures": s.pictures()} for s in sections}
     return _templates.get_template("run.html").render(
-        title=title, facts=facts, masks=masks, methods=methods, sets=sets, curves=curves
+        parts=parts,
+        title=title,
+        facts=facts,
+        masks=masks,
+        methods=methods,
+        sets=sets,
+        curves=curves,
     )
 
 
@@ -64,12 +72,25 @@ def reconstruction_page(
             "x": picture(sample["x"], value_range(sample["x"])),
             "y": picture(sample["y"], value_range(sample["observed"])),
             "misfit": float(sample["misfit"]),
+            "p_value": sample.get("p_value"),
+            "flagged": sample.get("flagged"),
+            "spread": _spread(sample),
         }
         for sample in samples
     ]
     return _templates.get_template("reconstruction.html").render(
         title=title, facts=facts, rows=rows
     )
+
+
+def _spread(sample: Mapping[str, np.ndarray]) -> tuple[str, str] | None:
+    """A title and a picture for the intervals or, failing those, the ensemble's deviation."""
+    if "std" not in sample:
+        return None
+    title, values = "Deviation", sample["std"]
+    if "upper" in sample:
+        title, values = "90% interval, ±", (sample["upper"] - sample["lower"]) / 2
+    return title, picture(values, (0, value_range(values)[1]), "magma")
 
 
 def _best(row: Mapping[str, Mapping[str, Any]]) -> dict[str, float | None]:

@@ -4,11 +4,15 @@ import dataclasses
 import hashlib
 import json
 import os
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
+import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pair_jax.devices import wait_for_all
 from pair_jax.progress import progress_bar
 from pair_jax.seismic.survey import Survey
 from pair_jax.seismic.waves import solve_all
@@ -27,26 +31,34 @@ def simulate(
 
     Args:
         cache: A folder in which to keep the data, under names made from the models and the survey.
-            Whatever is found there is not simulated again, and needs no Deepwave.
+            Whatever is found there is not simulated again, and needs no Deepwave. The processes of
+            a cluster share out the work through it.
     """
     survey, models = survey or Survey(), np.asarray(velocities, np.float32)
     survey.check_velocities(models)
     batch = np.ascontiguousarray(models).reshape(-1, *survey.model_shape)
     data = np.empty((len(batch), *survey.data_shape), np.float32)
-    paths = {}
-    for first in range(0, len(batch), _CHUNK):
-        path = None if cache is None else Path(cache, _name(survey, batch[first:][:_CHUNK]))
-        if not (path and _read(path, data[first:][:_CHUNK])):
-            paths[first] = path
-    if paths:
-        done = len(batch) - sum(len(batch[first:][:_CHUNK]) for first in paths)
-        with progress_bar("Simulating", len(batch), done=done, show=progress) as advance:
-            for first, path in paths.items():
-                chunk = data[first:][:_CHUNK]
-                chunk[:] = solve_all(survey, batch[first:][:_CHUNK])
-                if path:
-                    _write(path, chunk)
+    starts = range(0, len(batch), _CHUNK)
+    paths: dict[int, Any] = {
+        i: cache and Path(cache, _name(survey, batch[i:][:_CHUNK])) for i in starts
+    }
+
+    def obtain(starts: Sequence[int]) -> None:
+        absent = [i for i in starts if not (paths[i] and _read(paths[i], data[i:][:_CHUNK]))]
+        total, left = (sum(len(batch[i:][:_CHUNK]) for i in some) for some in (starts, absent))
+        with progress_bar(
+            "Simulating", total, done=total - left, show=progress and left > 0
+        ) as advance:
+            for i in absent:
+                data[i:][:_CHUNK] = chunk = solve_all(survey, batch[i:][:_CHUNK])
+                if paths[i]:
+                    _write(paths[i], chunk)
                 advance(len(chunk))
+
+    if cache and jax.process_count() > 1:
+        obtain(starts[jax.process_index() :: jax.process_count()])
+        wait_for_all("simulated")
+    obtain(starts)
     return data.reshape(*models.shape[:-2], *survey.data_shape)
 
 

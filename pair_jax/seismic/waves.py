@@ -79,4 +79,5 @@ def _forward(survey: Survey) -> Callable[[ArrayLike], Array]:
         data = jax.vmap(solve, (None, 0))(jnp.where(sound, model, low), jnp.arange(2))
         return jnp.where(sound, data.reshape(survey.data_shape), jnp.nan)
 
+    both_wells.limits = low, high  # type: ignore[attr-defined]
     return both_wells

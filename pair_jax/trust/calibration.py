@@ -12,7 +12,7 @@ import optax
 from pair_jax.architecture import AffineArchitecture
 from pair_jax.arrays import Array, Params, flatten, per_sample, root_mean_square
 from pair_jax.batching import in_batches
-from pair_jax.inference.intervals import COVERAGE, MEMBERS, ErrorModel, features
+from pair_jax.inference.intervals import COVERAGE, LEVELS, MEMBERS, ErrorModel, features
 from pair_jax.inference.lsi import lsi
 from pair_jax.learning.backbone import floor_of
 from pair_jax.learning.loop import initial_variables
@@ -61,6 +61,7 @@ def calibration_of(model: Pair, task: Task, *, brief: bool) -> Params:
         "reference": fit_reference(values, conditions),
         "intervals": _fit_intervals(*(array.reshape(-1, *array.shape[2:]) for array in entries)),
         "examples": {"x": x, "y": y},
+        "air": air,
         "axis": _gap_axis(task),
     }
     return model.calibration | _on_device(fitted, model)
@@ -109,7 +110,7 @@ def _fit_intervals(inputs: np.ndarray, errors: np.ndarray, inside: np.ndarray) -
     initial = initial_variables(ErrorModel(), 0, inputs[:1])
     network, widths = _descend(initial, inputs, errors, weights, batches)
     counted = inside if inside.any() else slice(None)
-    return {"network": network, "factor": np.quantile((errors / widths)[counted], COVERAGE)}
+    return {"network": network, "factors": np.quantile((errors / widths)[counted], LEVELS)}
 
 
 @jax.jit

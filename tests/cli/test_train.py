@@ -8,10 +8,10 @@ import time
 import chex
 import numpy as np
 import pytest
+from pair_jax.cli.examples import _set_aside
 from pair_jax.learning.fit import _PRESETS
 
 import pair_jax as pj
-from pair_jax.cli.examples import _set_aside
 
 
 def scores(run):

@@ -1,0 +1,60 @@
+"""Setting up a process that belongs to us: its allocator, its caches, and its peers."""
+
+import argparse
+import ctypes
+import os
+import platform
+from pathlib import Path
+
+# glibc's M_TRIM_THRESHOLD, M_MMAP_MAX and M_ARENA_MAX.
+_ALLOCATOR = {-1: 2**30, -4: 0, -8: 1}
+_PATIENCE = 24 * 3600  # seconds: the other processes wait while the first writes the report
+
+
+def keep_freed_memory() -> None:
+    """Reuse freed memory instead of handing it back to the system.
+
+    XLA allocates its scratch space anew in each step, and glibc maps and zeroes fresh pages for it
+    every time, which takes up to 40% of a training step on CPU.
+    """
+    if platform.libc_ver()[0] == "glibc":
+        for setting, value in _ALLOCATOR.items():
+            ctypes.CDLL(None).mallopt(setting, value)
+
+
+def cache_folder(name: str) -> Path | None:
+    """A folder for what can be made again, or None if there is no place to write it."""
+    try:
+        home = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
+        folder = (
+            Path(os.environ.get("PAIR_JAX_CACHE") or Path(home, "pair-jax")).expanduser() / name
+        )
+        folder.mkdir(parents=True, exist_ok=True)
+    except (OSError, RuntimeError):
+        return None
+    return folder if os.access(folder, os.W_OK) else None
+
+
+def keep_compiled_programs() -> None:
+    """Turn on JAX's persistent compilation cache, unless the user has configured it."""
+    import jax
+
+    if jax.config.jax_compilation_cache_dir is None and (folder := cache_folder("compiled")):
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def join_cluster(options: argparse.Namespace) -> None:
+    """With ``--distributed``, JAX detects whatever the other three flags leave out."""
+    given = [getattr(options, flag, None) for flag in ("coordinator", "processes", "process_id")]
+    if not getattr(options, "distributed", False) and given == [None] * 3:
+        return
+    import jax
+
+    try:
+        jax.distributed.initialize(*given, shutdown_timeout_seconds=_PATIENCE)
+    except (RuntimeError, ValueError) as error:
+        raise ValueError(
+            f"Could not join the other processes ({str(error).splitlines()[0]}) Outside Slurm, MPI "
+            "and Kubernetes, give --coordinator, --processes and --process-id."
+        ) from error

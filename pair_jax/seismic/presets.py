@@ -1,0 +1,1 @@
+fit = receiver_mask = None
