@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 import pair_jax as pj
+from pair_jax.cli.process import keep_freed_memory
 from pair_jax.files import read_dataset
 
 MASKS = {
@@ -17,6 +18,10 @@ MASKS = {
     for name, mask in pj.ct.standard_masks().items()
     if name in ("full", "random", "block", "half", "sparse")
 }
+
+
+RACE = ["Work", "Ours, ms", "Rival, ms", "Times faster", "Compiling, s"]
+keep_freed_memory()  # as the command line does, and for the rivals too
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:
@@ -46,7 +51,22 @@ def seconds(work: Callable[[], Any]) -> float:
     return time.perf_counter() - start
 
 
-def spread(values: Sequence[float], digits: int = 1) -> str:
+def in_turns(*works: Callable[[], Any], repeats: int = 5) -> tuple[np.ndarray, list[float]]:
+    """Seconds for each of ``works`` as ``(works, repeats)``, and for a first call that compiles."""
+    first = [seconds(work) for work in works]
+    return np.array([[seconds(work) for work in works] for _ in range(repeats)]).T, first
+
+
+def race(
+    name: str, count: int, ours: Callable[[], Any], rival: Callable[[], Any], **options: int
+) -> list[Any]:
+    """A row under `RACE`, for work on ``count`` samples."""
+    times, first = in_turns(ours, rival, **options)
+    each = (spread(column * 1000 / count, 2) for column in times)
+    return [name, *each, spread(times[1] / times[0], 2), f"{first[0] - np.median(times[0]):.1f}"]
+
+
+def spread(values: Any, digits: int = 1) -> str:
     """The median, and the range in brackets."""
     low, middle, high = min(values), statistics.median(values), max(values)
     return f"{middle:.{digits}f} ({low:.{digits}f}–{high:.{digits}f})"

@@ -5,40 +5,56 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from common import MASKS, images, parser, print_table, seconds, sinograms, spread
+from common import (
+    MASKS,
+    RACE,
+    images,
+    in_turns,
+    parser,
+    print_table,
+    race,
+    seconds,
+    sinograms,
+    spread,
+)
 from ct_conditions import varied_masks
 
 import pair_jax as pj
 from pair_jax.report.metrics import rre
 
-REPEATS = 5
 
-
-def race(model: pj.Pair, x: np.ndarray, mask: np.ndarray, **settings: Any) -> list[Any]:
+def against_tv(
+    name: str, model: pj.Pair, x: np.ndarray, mask: np.ndarray, **settings: Any
+) -> list[Any]:
     y, scanner = sinograms(x), pj.ct.projector()
     ours = functools.partial(pj.lsi, model, y, mask)
     rival = functools.partial(pj.ct.tv, scanner, y, mask, weight=0.5 * y.mean(), **settings)
-    first = seconds(ours)
-    errors = f"{rre(ours().x, x):.3f}, {rre(rival(), x):.3f}"
     # TV factorises a shared mask too. A call with no iterations takes that off its time.
-    rival(iterations=0, tolerance=0.0)
-    times = np.array(
-        [
-            [seconds(ours), seconds(rival) - seconds(lambda: rival(iterations=0, tolerance=0.0))]
-            for _ in range(REPEATS)
-        ]
+    times, first = in_turns(
+        ours, rival, functools.partial(rival, iterations=0, tolerance=0.0), repeats=3
     )
-    each = (spread(list(column * 1000 / len(x))) for column in times.T)
-    return [*each, spread(list(times[:, 1] / times[:, 0])), errors, f"{first:.1f}"]
+    times = times[0], times[1] - times[2]
+    each = (spread(column * 1000 / len(x), 2) for column in times)
+    errors = f"{name} (RRE {rre(ours().x, x):.3f}, {rre(rival(), x):.3f})"
+    return [errors, *each, spread(times[1] / times[0], 2), f"{first[0] - times[0][0]:.1f}"]
 
 
 def races(model: pj.Pair, test: np.ndarray) -> Iterator[list[Any]]:
-    x = np.resize(test, (256, *test.shape[1:]))
-    yield ["shared mask", *race(model, x, MASKS["block"])]
-    fixed = race(model, x, MASKS["block"], iterations=150, tolerance=0.0)
-    yield ["shared mask, TV for 150 iterations", *fixed]
-    masks = varied_masks(64, np.random.default_rng(0))
-    yield ["a mask for each sample", *race(model, x[:64], masks)]
+    x, block = np.resize(test, (256, *test.shape[1:])), MASKS["block"]
+    yield against_tv("shared mask, converged TV", model, x, block)
+    yield against_tv(
+        "shared mask, 150 iterations of TV", model, x, block, iterations=150, tolerance=0.0
+    )
+    yield against_tv(
+        "a mask for each sample", model, x[:32], varied_masks(32, np.random.default_rng(0))
+    )
+    y = sinograms(x[:1])
+    yield race(
+        "an ensemble of 25, 25 single calls",
+        1,
+        lambda: pj.lsi(model, y, block, samples=25),
+        lambda: [pj.lsi(model, y, block) for _ in range(25)],
+    )
 
 
 if __name__ == "__main__":
@@ -46,10 +62,8 @@ if __name__ == "__main__":
     arguments.add_argument("run", help="a run of the default preset")
     options = arguments.parse_args()
     model, (_, test) = pj.load(options.run), images(options.data)
-    header = ["Case", "LSI, ms", "TV, ms", "Ratio", "RRE of LSI, TV", "First call, s"]
-    print_table(header, races(model, test))
+    print_table(RACE, races(model, test))
     y = sinograms(test[:1])
-    pj.lsi(model, y)
-    new_masks = [np.roll(MASKS["block"], 7 * shift) for shift in range(1, REPEATS + 1)]
+    new_masks = [np.roll(MASKS["block"], 7 * shift) for shift in range(1, 6)]
     preparing = [seconds(functools.partial(pj.lsi, model, y, mask)) for mask in new_masks]
     print(f"\nPreparing a new mask: {spread(preparing, 2)} s")

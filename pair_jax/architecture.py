@@ -52,8 +52,8 @@ class Architecture(abc.ABC):
     def latent_inverse(self, params: Params, z: Array) -> Array:
         """``m←``, from Z_Y to Z_X."""
 
-    def settle(self, params: Params, z: Array) -> Array:
-        """Fill in any part of LSI's answer in Z_Y that ``d_y`` does not read."""
+    def settle(self, params: Params, z: Array, jitter: Array | float) -> Array:
+        """Fill in any part of a latent in Z_Y that ``d_y`` does not read, ``jitter`` deviations off."""
         return z
 
     def unknown_deviation(self, params: Params, x: Array) -> Array | None:

@@ -1,5 +1,6 @@
 """Small models that many tests share, because compiling them is what takes the time."""
 
+import os
 from pathlib import Path
 
 import jax
@@ -7,6 +8,18 @@ import numpy as np
 import pytest
 
 import pair_jax as pj
+from pair_jax.cli.process import keep_compiled_programs
+
+# At these sizes compiling takes far longer than running. Child processes inherit the setting.
+os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} --xla_backend_optimization_level=0"
+
+
+@pytest.fixture(scope="session", autouse=True)
+def cache(tmp_path_factory):
+    """Compiled programs and simulated waves: shared within a test run, and never the user's."""
+    base = tmp_path_factory.getbasetemp()
+    os.environ["PAIR_JAX_CACHE"] = str(base / "cache")
+    keep_compiled_programs()
 
 
 @pytest.fixture
@@ -30,7 +43,7 @@ def scanner():
 
 @pytest.fixture(scope="session")
 def images():
-    return pj.ct.phantoms(400, size=14)
+    return pj.ct.phantoms(640, size=14)
 
 
 @pytest.fixture(scope="session")
@@ -46,18 +59,18 @@ def block():
 
 @pytest.fixture(scope="session")
 def hybrid(scanner, images):
-    return pj.fit(images, forward=scanner, rounds=2, width=16, epochs=12)
+    return pj.fit(images, forward=scanner, rounds=2, width=16, epochs=8)
 
 
 @pytest.fixture(scope="session")
 def linear(scanner, images):
-    return pj.fit(images, forward=scanner, preset="linear", latent=40)
+    return pj.fit(images, forward=scanner, preset="linear", latent=40, calibrate=False)
 
 
 @pytest.fixture(scope="session")
 def paper(scanner, images):
-    small = {"width": 16, "latent": 32, "unknown_blocks": 1, "data_blocks": 2, "epochs": 16}
-    return pj.fit(images, forward=scanner, preset="paper", **small)
+    small = {"width": 16, "latent": 32, "unknown_blocks": 1, "data_blocks": 2, "epochs": 10}
+    return pj.fit(images, forward=scanner, preset="paper", calibrate=False, **small)
 
 
 @pytest.fixture(params=["hybrid", "linear", "paper"])

@@ -26,7 +26,8 @@ _METHODS_OF_FLAG = {
     "start": ("mlsi",),
     "weight": ("tv",),
 }
-_WRITTEN = "x y misfit noise status distrusted samples std y_std lower upper error".split()
+_WRITTEN = ("x", "y", "misfit", "noise", "status", "distrusted")
+_WRITTEN_WITH_SAMPLES = ("samples", "std", "y_std", "lower", "upper", "error")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -95,4 +96,5 @@ class Method:
 
 
 def _arrays(result: Result) -> dict[str, Any]:
-    return {name: value for name in _WRITTEN if (value := getattr(result, name)) is not None}
+    names = (*_WRITTEN, *_WRITTEN_WITH_SAMPLES)
+    return {name: value for name in names if (value := getattr(result, name)) is not None}

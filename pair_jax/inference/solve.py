@@ -42,6 +42,7 @@ class _Batch:
     y: Array
     mask: Array
     pull: Array
+    jitter: Array
 
     @property
     def linear(self) -> LinearLsi:
@@ -54,8 +55,9 @@ class _Batch:
         return data_decoder(self.model, self.options.space)(z)
 
     def settle(self, z: Array) -> Array:
-        model = self.model
-        return model.architecture.settle(model.params, z) if self.options.space == "y" else z
+        if self.options.space == "x":
+            return z
+        return self.model.architecture.settle(self.model.params, z, self.jitter)
 
     def encode(self, y: Array, jitter: Array | float = 0.0) -> Array:
         z = self.model.architecture.encode_data(self.model.params, y)
@@ -89,8 +91,8 @@ class _Batch:
         model, options = self.model, self.options
 
         def one(sample: Any) -> tuple[Array, Array]:
-            y, mask, pull, start, minimiser, deviation = (array[None] for array in sample)
-            alone = dataclasses.replace(self, y=y, mask=mask, pull=pull)
+            y, mask, pull, jitter, start, minimiser, deviation = (array[None] for array in sample)
+            alone = dataclasses.replace(self, y=y, mask=mask, pull=pull, jitter=jitter)
 
             def objective(z: Array) -> Array:
                 value = jnp.sum(jnp.where(mask, alone.decode_data(z[None]) - y, 0) ** 2)
@@ -105,7 +107,7 @@ class _Batch:
 
             return minimise(objective, start[0], iterations=options.iterations)
 
-        samples = self.y, self.mask, self.pull, start, minimiser, deviation
+        samples = self.y, self.mask, self.pull, self.jitter, start, minimiser, deviation
         return jax.vmap(one)(samples) if options.batching == "vmap" else jax.lax.map(one, samples)
 
 
@@ -125,7 +127,7 @@ def solve(
 ) -> Result:
     """An ensemble moves the prior's mean by ``pull``, and the start by ``jitter`` deviations."""
     architecture, scaling = model.architecture, model.data_scaling
-    batch = _Batch(model, options, weight, factors, scaling.normalise(values), mask, pull)
+    batch = _Batch(model, options, weight, factors, scaling.normalise(values), mask, pull, jitter)
     distrusted = None
     if options.robust:
         distrusted = batch.corrupt_entries()

@@ -19,13 +19,14 @@ from pair_jax.networks.hybrid import Hybrid
 from pair_jax.networks.linear import Linear
 from pair_jax.networks.multiscale import Multiscale
 from pair_jax.networks.resnet import ResNet
+from pair_jax.networks.traces import Traces
 from pair_jax.pair import Gaussian, Pair, Scaling
 
 FORMAT_VERSION = 1
 CONFIG = "config.json"
 
 _FAMILIES: dict[str, type[Architecture]] = {
-    c.family: c for c in (Aspp, Custom, Hybrid, Linear, Multiscale, ResNet)
+    c.family: c for c in (Aspp, Custom, Hybrid, Linear, Multiscale, ResNet, Traces)
 }
 # A new checkpoint takes the name that is not in use, so the old one stays whole until the switch.
 _CHECKPOINTS = ("checkpoint", "checkpoint-2")

@@ -1,9 +1,11 @@
+import re
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import pair_jax as pj
+from pair_jax.inference.solve import solve
 from pair_jax.report.metrics import rre
 
 KEPT = np.r_[:60, 105:170, 171:181]
@@ -29,6 +31,7 @@ def test_every_way_of_marking_gaps_gives_the_librarys_answer(command, run, y):
     np.save("junk.npy", np.where(MASK, y, np.inf).swapaxes(1, 2).astype(">f8"))
     np.save("fewer.npy", y[..., KEPT[::-1]])
     np.savetxt("angles.txt", KEPT[::-1])
+    np.save("finer.npy", np.where(MASK, y, np.nan).repeat(2, axis=1))
     np.savetxt("mask.txt", MASK, fmt="%d")
     np.save("masks.npy", np.tile(MASK, (4, 1)))
     expected = pj.lsi(pj.load(run), y, MASK).x
@@ -39,20 +42,53 @@ def test_every_way_of_marking_gaps_gives_the_librarys_answer(command, run, y):
         ["nan.npy"],
         ["zero.npy"],
         ["fewer.npy", "--angles", "angles.txt"],
+        ["finer.npy"],
     ]:
         assert command("reconstruct", run, *arguments, "-o", "x.npy")[0] == 0
-        np.testing.assert_array_equal(np.load("x.npy"), expected, err_msg=str(arguments))
+        np.testing.assert_allclose(np.load("x.npy"), expected, atol=0.05, err_msg=str(arguments))
 
 
-@pytest.mark.parametrize("method", ["lsi", "pair", "tv", "fbp"])
+@pytest.mark.parametrize("method", ["lsi", "pair", "mlsi", "tv", "fbp"])
 def test_each_method_reconstructs_one_sinogram(command, run, dataset, y, method):
     np.save("one.npy", y[0])
     flags = ["--method", method, "-o", "out.npz", "--report", "look.html"]
+    flags += ["--start", "lsi", "--iterations", 3] * (method == "mlsi")
     assert command("reconstruct", run, "one.npy", *flags)[0] == 0
     with np.load("out.npz") as out, np.load(dataset / "test.npz") as truth:
         assert rre(out["x"][None], truth["images"][:1]) < (0.5 if method == "fbp" else 0.35)
         assert out["misfit"] == pytest.approx(rre(out["y"][None], y[:1]), rel=1e-3)
     assert Path("look.html").read_text(encoding="utf-8").count("data:image/png") == 3
+
+
+def test_samples_bring_intervals_and_wrong_units_a_warning(command, run, y):
+    y[2] *= 10
+    np.save("y.npy", y)
+    code, _, errors = command("reconstruct", run, "y.npy", "--samples", 4, "-o", "out.npz")
+    assert code == 0
+    assert re.search("sample 2 flagged.*units", errors)
+    with np.load("out.npz") as out:
+        assert (out["lower"] < out["x"]).all()
+        assert (out["x"] < out["upper"]).all()
+        np.testing.assert_allclose(out["std"], out["samples"].std(axis=1), rtol=1e-3, atol=1e-3)
+        np.testing.assert_array_equal(out["flagged"], out["p_value"] < 0.05)
+
+
+def test_a_short_last_chunk_compiles_nothing(command, run, y, monkeypatch):
+    monkeypatch.setattr("pair_jax.cli.measurements._LONGEST_CHUNK", 4)
+    assert command("reconstruct", run, "y.npy", "-o", "four.npy")[0] == 0
+    compiled = solve._cache_size()
+    np.save("five.npy", y[[0, 1, 2, 3, 1]])
+    assert command("reconstruct", run, "five.npy", "-o", "x.npy")[0] == 0
+    assert solve._cache_size() == compiled
+    np.testing.assert_allclose(np.load("x.npy")[4], np.load("four.npy")[1], atol=0.05)
+
+
+def test_design_writes_one_index_a_line(command, run, y):
+    flags = ["--keep", 3, "--allowed", "0:120", "--measured", "0,1", "-o", "best.txt"]
+    assert command("design", run, *flags)[0] == 0
+    chosen = np.loadtxt("best.txt", int)
+    assert len(set(chosen) & set(range(2, 120))) == 3
+    assert "keep must be" in command("design", run, "--keep", 200)[2]
 
 
 def test_robust_reports_what_it_distrusted(command, run, y):

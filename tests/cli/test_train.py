@@ -8,10 +8,9 @@ import time
 import chex
 import numpy as np
 import pytest
-from pair_jax.cli.examples import _set_aside
-from pair_jax.learning.fit import _PRESETS
 
 import pair_jax as pj
+from pair_jax.fitting import _PRESETS
 
 
 def scores(run):
@@ -48,6 +47,7 @@ def test_a_killed_run_resumes_to_the_same_parameters(command, training, run, tmp
 
 def test_the_paper_preset_reports_its_three_baselines(command, dataset, tmp_path, monkeypatch):
     shallow = {"unknown_blocks": 1, "data_blocks": 1, "latent": 8}  # so that it compiles quickly
+    monkeypatch.setattr("pair_jax.trust.calibration.FEWEST", 1000)
     monkeypatch.setitem(_PRESETS, "paper", (_PRESETS["paper"][0], shallow))
     small = ["--size", 12, "--width", 8, "--epochs", 1, "--out", tmp_path]
     code, printed, _ = command("train", "ct", "--data", dataset, "--preset", "paper", *small)
@@ -61,7 +61,7 @@ def test_the_paper_preset_reports_its_three_baselines(command, dataset, tmp_path
 
 def test_with_no_data_it_trains_on_phantoms(command, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("pair_jax.cli.examples._PHANTOMS", {"train": 200, "test": 4, "ood": 4})
+    monkeypatch.setattr("pair_jax.cli.applications.ct._COUNTS", {"train": 100, "test": 4, "ood": 4})
     assert command("train", "ct", "--preset", "linear", "--size", 12)[0] == 0
     block = scores(tmp_path / "runs" / "ct")["test"]["block"]
     assert block["lsi"]["rre"] < block["pair"]["rre"]
@@ -69,7 +69,7 @@ def test_with_no_data_it_trains_on_phantoms(command, tmp_path, monkeypatch):
 
 def test_pairs_need_no_physics(command, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    x = np.random.default_rng(0).normal(size=(200, 3))
+    x = np.random.default_rng(0).normal(size=(120, 3))
     np.savez("pairs.npz", x=x, y=x @ np.random.default_rng(1).normal(size=(3, 20)))
     files = ["--x", "pairs.npz", "--y", "pairs.npz"]
     assert command("train", "pairs", *files, "--preset", "linear", "--out", "run")[0] == 0
@@ -85,6 +85,9 @@ def test_a_moved_run_evaluates_to_the_same_figures(command, run, tmp_path):
     (moved / "metrics.json").unlink()
     assert command("evaluate", moved)[0] == 0
     assert scores(moved) == scores(run)
+    trust = json.loads((moved / "metrics.json").read_text())["trust"]
+    assert trust["masks"]["sparse"]["half_width"] > trust["masks"]["full"]["half_width"]
+    assert "Proposition 1" in (moved / "report.html").read_text(encoding="utf-8")
     printed = command("info", moved)[1]
     assert "22 × 181" in printed
     assert f"{scores(run)['test']['half']['lsi']['rre']:.3f}" in printed
@@ -119,13 +122,6 @@ def test_bad_training_data_leave_no_folder(command, tmp_path, images, cause):
     code, _, errors = command("train", "ct", *flags)
     assert (code, cause in errors) == (2, True), errors
     assert not (tmp_path / "run").exists()
-
-
-def test_test_images_are_set_aside_by_whole_subjects():
-    subjects = np.repeat([f"patient {i}" for i in range(30)], 7)
-    aside = _set_aside(len(subjects), subjects, seed=0)
-    assert aside.sum() == 21
-    assert not set(subjects[aside]) & set(subjects[~aside])
 
 
 def test_help_does_not_import_jax():

@@ -10,6 +10,37 @@ GEOMETRIES = [
 ]
 
 
+def random_geometry(seed):
+    rng = np.random.default_rng(seed)
+    size, pixel = int(rng.integers(3, 12)), 10 ** rng.uniform(-3, 2)
+    fan = {"source_distance": size * pixel * rng.uniform(1, 4), "detector_distance": pixel * 5}
+    return Geometry(
+        size=size,
+        rays=int(rng.integers(4, 16)),
+        angles=rng.uniform(-400, 400, 5),
+        pixel_size=pixel,
+        ray_spacing=pixel * rng.uniform(0.5, 2),
+        offset=pixel * rng.normal(),
+        **fan if seed % 2 else {},
+    )
+
+
+def test_the_fan_beam_agrees_with_astra():
+    astra = pytest.importorskip("astra")
+    angles, image = np.arange(1, 360, 7.0), np.random.default_rng(0).random((40, 40), np.float32)
+    scan = astra.create_proj_geom("fanflat", 0.8, 70, np.deg2rad(angles), 45, 20)
+    scan = astra.geom_postalignment(scan, 2.5)
+    line = astra.create_projector(
+        "line_fanflat", scan, astra.create_vol_geom(40, 40, -10, 10, -10, 10)
+    )
+    expected = astra.create_sino(image, line)[1].T
+    lengths = {"pixel_size": 0.5, "ray_spacing": 0.8, "offset": 2.0}
+    geometry = Geometry(
+        size=40, rays=70, angles=angles, source_distance=45, detector_distance=20, **lengths
+    )
+    assert np.linalg.norm(projector(geometry)(image) - expected) < 1e-3 * np.linalg.norm(expected)
+
+
 def test_agrees_with_astra_in_the_protocol():
     astra = pytest.importorskip("astra")
     scan = astra.create_proj_geom("parallel", 1.0, 96, np.deg2rad(np.arange(181)))
@@ -37,7 +68,7 @@ def test_matches_the_analytic_projection_of_an_ellipse(pixel_size):
     assert np.linalg.norm(projector(geometry)(image) - expected) < 0.015 * np.linalg.norm(expected)
 
 
-@pytest.mark.parametrize("geometry", GEOMETRIES)
+@pytest.mark.parametrize("geometry", [*GEOMETRIES, *map(random_geometry, range(6))])
 def test_adjoint_is_the_exact_transpose(geometry):
     scan, pixels, rays = projector(geometry), geometry.size**2, np.prod(geometry.sinogram_shape)
     forward = scan(np.eye(pixels).reshape(-1, *geometry.image_shape)).reshape(pixels, rays)
@@ -60,6 +91,9 @@ def test_works_under_jit_vmap_and_grad():
         ({"angles": np.linspace(0, np.pi, 90)}, "radians"),
         ({"angles": ()}, "non-empty"),
         ({"size": 0}, "size"),
+        ({"source_distance": 30}, "inside the image"),
+        ({"detector_distance": 30}, "add source_distance"),
+        ({"offset": "1"}, "finite number"),
         ({"ray_spacing": -1}, "ray_spacing"),
     ],
 )

@@ -72,14 +72,16 @@ def test_fitting_samples_is_least_squares(problem):
     y = x @ a.T + rng.normal(size=(300, Q))
     design = np.c_[y, np.ones(300)]
     expected = design @ np.linalg.lstsq(design, x)[0]
-    np.testing.assert_allclose(pj.invert(pj.fit(x, y, preset="linear"), y), expected, atol=1e-9)
+    np.testing.assert_allclose(
+        pj.invert(pj.fit(x, y, preset="linear", calibrate=False), y), expected, atol=1e-9
+    )
 
 
 @pytest.mark.parametrize("on", ["z", "x"])
 def test_a_regulariser_gives_tikhonovs_solution(problem, on):
     a, rng = problem[0], np.random.default_rng(1)
     x = 30 * rng.normal(size=(300, N))
-    model, y = pj.fit(x, x @ a.T, preset="linear"), x[:3] @ a.T
+    model, y = pj.fit(x, x @ a.T, preset="linear", calibrate=False), x[:3] @ a.T
     regulariser = {f"regulariser_{on}": lambda values: 2.0 * (values**2).sum()}
     result = pj.lsi(model, y, space="x", prior_weight=0, iterations=200, **regulariser)
     # An orthonormal latent is the unknown less its mean, over the unknown's scale.

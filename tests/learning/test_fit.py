@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -5,11 +6,12 @@ import scipy.ndimage
 import scipy.sparse
 
 import pair_jax as pj
+from pair_jax.learning import examples
 from pair_jax.learning.masks import training_mask
 from pair_jax.learning.regression import is_white, regress
 from pair_jax.report.metrics import rre
 
-SMALL = {"rounds": 2, "width": 8, "epochs": 4}
+SMALL = {"rounds": 2, "width": 8, "epochs": 4, "calibrate": False}
 
 
 def smooth(rng, shape, sigma):
@@ -58,6 +60,50 @@ def test_changing_the_units_only_scales_the_result(scanner, images, unseen, bloc
         for a, b in ((1, 1), (2.0**12, 2.0**-20))
     )
     assert rre(scaled, np.asarray(plain)) < 1e-3
+
+
+def test_a_large_image_needs_no_matrix_of_pixels_by_pixels(scanner, images, unseen, block):
+    x, y = unseen
+    model = pj.fit(images, forward=scanner, latent=100, **SMALL)
+    assert max(min(leaf.shape) for leaf in jax.tree.leaves(model) if leaf.ndim == 2) < x[0].size
+    steps = np.eye(75, dtype=np.float32)
+    decode = jax.jit(model.architecture.decode_data)
+    jacobian = ((decode(model.params, steps) - decode(model.params, 0 * steps)) * block).reshape(
+        75, -1
+    )
+    found = model.architecture.information(model.params, "y", np.broadcast_to(block, y.shape[1:]))
+    assert rre(found, np.asarray(jacobian @ jacobian.T)) < 1e-3
+    # The detail that the latent lacks comes from the data.
+    cut = model.unknown_scaling.restore(
+        model.architecture.linear_estimate(model.params, model.encode_unknown(x))
+    )
+    assert rre(pj.lsi(model, pj.add_noise(scanner(x), 0.02)).x, x) < 0.9 * rre(cut, x)
+    # A narrow mask takes a thinned matrix when it is shared, and the whole one otherwise.
+    narrow = np.arange(45) < 9
+    masks = np.stack([narrow] * 7 + [block])[:, None]
+    assert rre(pj.lsi(model, y, narrow).x[:7], np.asarray(pj.lsi(model, y, masks).x[:7])) < 5e-3
+
+
+def test_examples_on_disk_are_read_a_part_at_a_time(tmp_path, monkeypatch):
+    x, y = signals(np.random.default_rng(0))
+    np.save(tmp_path / "x.npy", x.astype(">f8"))
+    monkeypatch.setattr(examples, "_SAMPLE_BYTES", 100 * 400)
+    monkeypatch.setattr(examples, "_CHUNK_BYTES", 50 * 200)
+    lengths, convert = [], examples.as_float
+    monkeypatch.setattr(
+        examples, "as_float", lambda part: lengths.append(len(part)) or convert(part)
+    )
+    model = pj.fit(np.load(tmp_path / "x.npy", mmap_mode="r"), y, **SMALL)
+    assert max(lengths) == 100
+    assert rre(pj.invert(model, y), x) < 0.1
+
+
+def test_examples_are_set_aside_by_whole_subjects():
+    subjects = np.repeat([f"patient {i}" for i in range(30)], 7)
+    aside = examples.set_aside(len(subjects), 20, subjects, seed=0)
+    assert aside.sum() == 21
+    assert not set(subjects[aside]) & set(subjects[~aside])
+    assert examples.set_aside(210, 20, np.zeros(210), seed=0).sum() == 20
 
 
 def test_regression_finds_a_sparse_operator():

@@ -1,0 +1,145 @@
+"""The paper's LSI and training step, beside the same networks and weights in PyTorch."""
+
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+import optax
+import torch
+from common import MASKS, RACE, images, parser, print_table, race, sinograms
+from torch_pair import TorchPair, dense
+
+import pair_jax as pj
+from pair_jax.learning.loop import make_step
+from pair_jax.learning.losses import LossWeights
+from pair_jax.learning.paper import paper_loss
+from pair_jax.networks.autoencoders import PairModule
+from pair_jax.report.metrics import rre
+
+MASK = MASKS["block"]
+
+
+def normalised(scaling: Any, values: np.ndarray) -> torch.Tensor:
+    return torch.tensor(np.asarray(scaling.normalise(values)))
+
+
+def torch_lsi(model: pj.Pair, rival: TorchPair, y: np.ndarray) -> tuple[np.ndarray, float, float]:
+    """The estimates, their mean misfit, and the mean number of evaluations."""
+    data, mask, latents, evaluations = (
+        normalised(model.data_scaling, y * MASK),
+        torch.tensor(MASK),
+        [],
+        0,
+    )
+    with torch.no_grad():
+        starts = rival.encode("encode_data", data)
+    for start, measured in zip(starts, data, strict=True):
+        z = start[None].clone().requires_grad_()
+        optimiser = torch.optim.LBFGS([z], max_iter=10, line_search_fn="strong_wolfe")
+
+        def closure(z: torch.Tensor = z, measured: torch.Tensor = measured) -> torch.Tensor:
+            z.grad = None
+            value = ((mask * (rival.decode("decode_data", z, y.shape[1:]) - measured)) ** 2).sum()
+            value.backward()
+            return value.detach()
+
+        optimiser.step(closure)
+        evaluations += optimiser.state[z]["func_evals"]
+        latents.append(z.detach())
+    with torch.no_grad():
+        z = torch.cat(latents)
+        x = rival.decode(
+            "decode_unknown", dense(rival.params["latent_inverse"], z), model.unknown_shape
+        )
+        completed = model.data_scaling.restore(rival.decode("decode_data", z, y.shape[1:]).numpy())
+    return (
+        model.unknown_scaling.restore(x.numpy()),
+        rre(completed * MASK, y * MASK),
+        evaluations / len(y),
+    )
+
+
+def inference(model: pj.Pair, default: pj.Pair | None, x: np.ndarray) -> Iterator[list[Any]]:
+    y, rival = sinograms(x), TorchPair(model, training=False)
+    theirs = functools.partial(torch_lsi, model, rival, y)
+    estimates, misfit, evaluations = theirs()
+    # The fewest iterations that fit as well as PyTorch's ten.
+    iterations = next(
+        n for n in range(7, 30) if pj.lsi(model, y, MASK, iterations=n).misfit.mean() <= misfit
+    )
+    ours = functools.partial(pj.lsi, model, y, MASK, iterations=iterations)
+    yield race(
+        f"the paper's LSI, {iterations} iterations for misfit {misfit:.4f}",
+        len(x),
+        ours,
+        theirs,
+        repeats=3,
+    )
+
+    def objective(model: pj.Pair, z: jax.Array, y: jax.Array) -> jax.Array:
+        return ((MASK * (model.decode_data(z) - y)) ** 2).sum()
+
+    gradient, z = jax.jit(jax.value_and_grad(objective, argnums=1)), model.encode_data(y[:16])
+    repeats = (iterations + 1) * len(x) // 16
+    floor = lambda: [gradient(model, z, y[:16]) for _ in range(repeats)]  # noqa: E731
+    yield race(
+        f"the same, against {iterations + 1} batched gradients (PyTorch takes {evaluations:.1f})",
+        len(x),
+        ours,
+        floor,
+        repeats=3,
+    )
+    if default:
+        errors = f"RRE {rre(pj.lsi(default, y, MASK).x, x):.3f}, {rre(estimates, x):.3f}"
+        yield race(
+            f"the default model ({errors})",
+            len(x),
+            lambda: pj.lsi(default, y, MASK),
+            theirs,
+            repeats=3,
+        )
+
+
+def training(model: pj.Pair, x: np.ndarray) -> list[Any]:
+    y, scalings, optimiser = (
+        sinograms(x),
+        (model.unknown_scaling, model.data_scaling),
+        optax.adam(1e-3),
+    )
+    loss = paper_loss(PairModule(model.architecture), scalings, LossWeights(), 0)
+    rival, batch = TorchPair(model, training=True), list(map(normalised, scalings, (x, y)))
+    np.testing.assert_allclose(
+        rival.loss(*batch), jax.jit(loss)(model.params, (x, y, 0))[0], rtol=1e-3
+    )
+    adam = torch.optim.Adam([leaf.requires_grad_() for leaf in rival.leaves()], fused=True)
+    step, state = (
+        make_step(loss, optimiser),
+        [jax.tree.map(np.array, model.params), optimiser.init(model.params["params"])],
+    )
+
+    def ours() -> Any:
+        state[:] = step(*state, (x, y, 0))[:2]
+        return state
+
+    def theirs() -> None:
+        adam.zero_grad()
+        rival.loss(*batch).backward()
+        adam.step()
+
+    return race("a training step of 16", 1, ours, theirs)
+
+
+if __name__ == "__main__":
+    arguments = parser(__doc__)
+    arguments.add_argument("run", help="a run of the paper preset")
+    arguments.add_argument("--default", help="a run of the default preset, to race too")
+    arguments.add_argument("--count", type=int, default=256, help="of sinograms")
+    options = arguments.parse_args()
+    model, (_, test) = pj.load(options.run), images(options.data)
+    default, x = (
+        options.default and pj.load(options.default),
+        np.resize(test, (options.count, 52, 52)),
+    )
+    print_table(RACE, [*inference(model, default, x), training(model, x[:16])])

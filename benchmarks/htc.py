@@ -1,0 +1,80 @@
+"""The Helsinki Tomography Challenge 2022: a run's MCC on measured scans, beside box-constrained TV."""
+
+import argparse
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from common import print_table
+from skimage.filters import threshold_otsu
+from skimage.transform import resize
+
+import pair_jax as pj
+from pair_jax import files
+from pair_jax.cli import main
+from pair_jax.cli.applications.ct_scans import read_sinograms
+from pair_jax.cli.runs import Run
+
+WEIGHTS = (0.3, 1.0, 3.0, 10.0)
+
+
+def mcc(image: np.ndarray, truth: np.ndarray) -> float:
+    """The Matthews correlation, which for two binary images is Pearson's."""
+    fine = resize(np.asarray(image), truth.shape, order=3)
+    return float(np.corrcoef((fine > threshold_otsu(fine)).ravel(), truth.ravel())[0, 1])
+
+
+def boxed_tv(run: Run, scan: Path) -> np.ndarray:
+    """TV between air and acrylic for each weight, by 600 diagonally scaled primal-dual steps."""
+    geometry, known = run.application.geometry, run.settings["scanner"]
+    flags = argparse.Namespace(observed=str(scan), angles=None, geometry=None, centre=None)
+    reading = read_sinograms(run.model, geometry, known, flags)
+    y = reading.convert(reading.values)[0] / known["density"]
+    measured = ~np.isnan(y).all(axis=0)
+    narrow = {"angles": np.array(geometry.angles)[measured]}
+    scanner, y = pj.ct.projector(pj.ct.Geometry(**geometry.to_dict() | narrow)), y[:, measured]
+    rows, columns = scanner(np.ones(geometry.image_shape)) + 1e-6, scanner.adjoint(np.ones(y.shape))
+
+    def gradient(x: jax.Array) -> jax.Array:
+        return jnp.stack([jnp.roll(x, -1, axis) - x for axis in (0, 1)])
+
+    def solve(weight: jax.Array) -> jax.Array:
+        def step(_: Any, state: Any) -> Any:
+            x, ahead, data, edges = state
+            data = (data + (scanner(ahead) - y) / rows) / (1 + 1 / rows)
+            edges += gradient(ahead) / 2
+            edges /= jnp.maximum(jnp.hypot(*edges) / weight, 1)
+            pull = scanner.adjoint(data) + jax.linear_transpose(gradient, x)(edges)[0]
+            new = jnp.clip(x - pull / (columns + 4), 0, 1)
+            return new, 2 * new - x, data, edges
+
+        zero = jnp.zeros(geometry.image_shape)
+        return jax.lax.fori_loop(0, 600, step, (zero, zero, 0 * y, gradient(zero)))[0]
+
+    return np.asarray(jax.jit(jax.vmap(solve))(np.array(WEIGHTS)))
+
+
+def levels(run: Run, folder: Path) -> Iterator[list[Any]]:
+    scores = []
+    for scan in sorted(folder.glob("htc2022_0*_limited.mat")):
+        truth = files.read_array(str(scan).replace("limited", "recon_fbp_seg")) > 0
+        with tempfile.TemporaryDirectory() as scratch:
+            main(["reconstruct", str(run.folder), str(scan), "-o", f"{scratch}/x.npy"])
+            ours = mcc(np.load(f"{scratch}/x.npy"), truth)
+        scores.append((ours, max(mcc(image, truth) for image in boxed_tv(run, scan))))
+        yield [scan.name.split("_")[1], *scores[-1]]
+    yield ["mean", *map(float, np.mean(scores, axis=0))]
+
+
+if __name__ == "__main__":
+    arguments = argparse.ArgumentParser(description=__doc__)
+    arguments.add_argument("run", type=Path, help="a run of --phantoms discs")
+    arguments.add_argument("folder", type=Path, help="the challenge's files")
+    options = arguments.parse_args()
+    print_table(
+        ["Disc", "PAIR + LSI", "Best TV"], list(levels(Run.open(options.run), options.folder))
+    )

@@ -1,0 +1,113 @@
+"""Several devices and processes give what one device gives."""
+
+import os
+import socket
+import subprocess
+import sys
+import time
+
+import jax
+import jax.flatten_util
+import numpy as np
+import optax
+import pytest
+
+import pair_jax as pj
+from pair_jax.learning.loop import make_step
+from pair_jax.learning.losses import LossWeights
+from pair_jax.learning.paper import paper_loss
+from pair_jax.networks.autoencoders import PairModule
+from pair_jax.report.metrics import rre
+
+# Batches of 6 and 7 samples, which four devices cannot share evenly.
+WORK = """
+import sys, numpy as np, pair_jax as pj
+scanner = pj.ct.projector(pj.ct.Geometry(size=8, rays=12, angles=np.arange(0, 180, 15)))
+x = pj.ct.phantoms(67, size=8)
+small = {"rounds": 2, "width": 4, "batch_size": 6, "masks": 2, "epochs": 1, "calibrate": False}
+model = pj.fit(x[:60], forward=scanner, **small)
+result = pj.lsi(model, scanner(x[60:]), np.arange(12) < 8, samples=4)
+"""
+
+
+def test_four_devices_match_one(tmp_path):
+    ending = "import jax; assert jax.device_count() == 4\n"
+    ending += "pj.save(model, sys.argv[1]); np.save(sys.argv[2], result.samples)"
+    arguments = [sys.executable, "-c", WORK + ending, tmp_path / "run", tmp_path / "samples.npy"]
+    with subprocess.Popen(arguments, env=os.environ | {"JAX_NUM_CPU_DEVICES": "4"}) as process:
+        exec(WORK, one := {})
+    assert process.returncode == 0
+    expected = np.asarray(one["result"].samples)
+    assert rre(np.load(tmp_path / "samples.npy"), expected) < 2e-3
+    opened = pj.lsi(
+        pj.load(tmp_path / "run"), one["scanner"](one["x"][60:]), np.arange(12) < 8, samples=4
+    )
+    assert rre(opened.samples, expected) < 2e-3
+
+
+def start_two(arguments):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        flags = ["--coordinator", f"127.0.0.1:{probe.getsockname()[1]}", "--processes", "2"]
+    command = [sys.executable, "-m", "pair_jax.train", *map(str, arguments), *flags]
+    return [subprocess.Popen([*command, "--process-id", str(index)]) for index in range(2)]
+
+
+def test_two_processes_survive_a_kill_and_match_one(tmp_path):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(70, 3))
+    y = np.tanh(x @ rng.normal(size=(3, 6)))
+    np.savez(data := tmp_path / "pairs.npz", x=x, y=y)
+    arguments = [
+        "pairs",
+        "--x",
+        data,
+        "--y",
+        data,
+        "--preset",
+        "quick",
+        "--width",
+        4,
+        "--epochs",
+        6,
+    ]
+    arguments += ["--out", out := tmp_path / "run"]
+    for attempt in range(2):
+        processes = start_two(arguments + ["--resume"] * attempt)
+        try:
+            while (
+                not attempt
+                and processes[0].poll() is None
+                and not list(out.glob("training/pair/[2-9]"))
+            ):
+                time.sleep(0.005)
+            codes = [process.wait(timeout=400) for process in processes if attempt]
+        finally:
+            for process in processes[::-1]:
+                process.kill()
+                process.wait()
+        assert (out / "config.json").exists() == bool(attempt)
+    assert codes == [0, 0]
+    alone = pj.fit(x[:63], y[:63], preset="quick", width=4, epochs=6)
+    found, expected = (
+        jax.flatten_util.ravel_pytree(m.params["network"])[0] for m in (pj.load(out), alone)
+    )
+    assert np.linalg.norm(found - expected) < 0.02 * np.linalg.norm(expected)
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_training_and_lsi_lower_for_accelerators(paper, hybrid, unseen, block, platform):
+    x, y = unseen
+    scalings, optimiser = (paper.unknown_scaling, paper.data_scaling), optax.adam(1e-3)
+    step = make_step(
+        paper_loss(PairModule(paper.architecture), scalings, LossWeights(), 0), optimiser
+    )
+    solve = jax.jit(lambda model, y, mask: pj.lsi(model, y, mask, batching="vmap").x)
+    for function, arguments in [
+        (step, (paper.params, optimiser.init(paper.params["params"]), (x, y, 0))),
+        (solve, (paper, y, block)),
+        (solve, (hybrid, y, block)),
+    ]:
+        text = jax.export.export(function, platforms=[platform])(*arguments).mlir_module()
+        assert "convolution" in text
+        assert "callback" not in text
