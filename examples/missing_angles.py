@@ -4,10 +4,12 @@ import numpy as np
 
 import pair_jax as pj
 
-scanner = pj.ct.projector(pj.ct.Geometry(size=24, rays=36, angles=np.arange(0, 180, 3)))
-model = pj.fit(pj.ct.phantoms(2000, size=24), forward=scanner, preset="quick", progress=True)
+scanner = pj.ct.projector(pj.ct.Geometry(size=16, rays=24, angles=np.arange(0, 180, 3)))
+model = pj.fit(
+    pj.ct.phantoms(1000, size=16), forward=scanner, preset="quick", calibrate=False, progress=True
+)
 
-truth = pj.ct.phantoms(32, size=24, seed=1)
+truth = pj.ct.phantoms(32, size=16, seed=1)
 sinograms = pj.add_noise(scanner(truth), 0.1)
 measured = np.ones(60, bool)
 measured[20:35] = False

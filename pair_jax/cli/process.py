@@ -4,6 +4,7 @@ import argparse
 import ctypes
 import os
 import platform
+import zlib
 from pathlib import Path
 
 # glibc's M_TRIM_THRESHOLD, M_MMAP_MAX and M_ARENA_MAX.
@@ -37,9 +38,17 @@ def cache_folder(name: str) -> Path | None:
 
 def keep_compiled_programs() -> None:
     """Turn on JAX's persistent compilation cache, unless the user has configured it."""
+    # XLA takes its own tuning flags for features that the processor lacks, and logs kilobytes
+    # about them on every load. A folder for each kind of processor rules out a true mismatch.
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     import jax
+    import numpy as np
 
-    if jax.config.jax_compilation_cache_dir is None and (folder := cache_folder("compiled")):
+    features = np.show_config("dicts").get("SIMD Extensions")
+    kind = f"{platform.machine()}-{zlib.crc32(repr(features).encode()):08x}"
+    if jax.config.jax_compilation_cache_dir is None and (
+        folder := cache_folder(f"compiled-{kind}")
+    ):
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 

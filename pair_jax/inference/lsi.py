@@ -175,6 +175,7 @@ def prior_strength(model: Pair, prior_weight: float | None, levels: Any) -> Arra
     # A refining pair keeps one weight for every noise level: its network adapts instead.
     if levels is not None and not isinstance(model.architecture, RefiningArchitecture):
         variance = (levels.mean() * model.data_scaling.size) ** 2
+        variance += model.params.get("decoder_error", 0)
     return jnp.asarray(prior_weight * variance, model.dtype)
 
 

@@ -130,7 +130,11 @@ def _linear_part(
 
     held = scalings[1].normalise(task.held.sample(32).pairs()[1])
     residual = architecture.decode_data(params, architecture.waveform(params, held)) - held
-    noise = max(float(jnp.mean(residual**2)), _LEAST_NOISE**2)
+    # What d_y misses is smooth, so it does the harm of far more white noise.
+    smoothness = held[0].size / len(params["data_mean"])
+    noise = params["decoder_error"] = smoothness * max(
+        float(jnp.mean(residual**2)), _LEAST_NOISE**2
+    )
     misses = np.mean((estimates - codes["unknown"]) ** 2, axis=0)
     waveform = 1 / (1 / noise + 1 / variances["data"])
     params["data_deviation"] = np.sqrt(np.r_[waveform, misses / 4])
