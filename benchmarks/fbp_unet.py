@@ -77,9 +77,10 @@ if __name__ == "__main__":
         jax.jit(UNet().apply),
         sinograms(test),
     )
+    unit = x.std()
     methods = {
         "PAIR + LSI": lambda mask: pj.lsi(model, y, mask).x,
-        "FBP + U-Net": lambda mask, unit=x.std(): (
+        "FBP + U-Net": lambda mask: (
             unit * network(variables, pj.ct.fbp(pj.ct.projector(), y / unit, mask))
         ),
     }

@@ -1,4 +1,4 @@
-"""The Helsinki Tomography Challenge 2022: a run's MCC on measured scans, beside box-constrained TV."""
+"""The Helsinki Tomography Challenge 2022: a run's MCC on measured scans, beside TV's."""
 
 import argparse
 import tempfile

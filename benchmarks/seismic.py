@@ -53,7 +53,7 @@ def receivers(model: pj.Pair, x: np.ndarray, y: np.ndarray, score: Score) -> lis
 def with_physics(
     model: pj.Pair, survey: Any, x: np.ndarray, y: np.ndarray, iterations: int, score: Score
 ) -> Iterator[list[Any]]:
-    """With 90% of the receivers missing. Every rival stops after as many gradients as M-LSI took."""
+    """With 90% of the receivers missing. The rival gets as many gradients as M-LSI took."""
     mask, forward, calls = pj.seismic.receiver_mask(0.9, survey), pj.seismic.forward(survey), []
 
     def counted(velocities: jax.Array) -> jax.Array:

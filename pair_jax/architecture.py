@@ -53,7 +53,7 @@ class Architecture(abc.ABC):
         """``m←``, from Z_Y to Z_X."""
 
     def settle(self, params: Params, z: Array, jitter: Array | float) -> Array:
-        """Fill in any part of a latent in Z_Y that ``d_y`` does not read, ``jitter`` deviations off."""
+        """Fill in what ``d_y`` does not read of a latent in Z_Y, ``jitter`` deviations off."""
         return z
 
     def unknown_deviation(self, params: Params, x: Array) -> Array | None:

@@ -6,7 +6,7 @@ import inspect
 import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,15 +22,21 @@ from pair_jax.learning.task import Gaps, Task
 from pair_jax.networks.autoencoders import Networks
 from pair_jax.pair import Pair
 
-Preset = tuple[Callable[..., Pair], dict[str, Any]]
-"""A function from a `Task` and keyword settings to a pair, and the settings to start from."""
 
-_PRESETS: dict[str, Preset] = {
-    "default": (fit_hybrid, {}),
-    "quick": (fit_hybrid, {"steps": 100, "rounds": 2, "width": 24, "masks": 4}),
-    "paper": (paper.fit_resnet, {}),
-    "linear": (fit_linear, {}),
-}
+class Preset(NamedTuple):
+    """A function from a `Task` and keyword settings to a pair, and the settings to start from."""
+
+    name: str
+    fitter: Callable[..., Pair]
+    settings: dict[str, Any]
+
+
+_PRESETS = [
+    Preset("default", fit_hybrid, {}),
+    Preset("quick", fit_hybrid, {"steps": 100, "rounds": 2, "width": 24, "masks": 4}),
+    Preset("paper", paper.fit_resnet, {}),
+    Preset("linear", fit_linear, {}),
+]
 _CONSTANT_RATE = (paper.fit_resnet, paper.fit_aspp, paper.fit_custom)
 _MOST_SET_ASIDE = 480
 
@@ -39,7 +45,7 @@ def fit(
     x: ArrayLike,
     y: ArrayLike | None = None,
     *,
-    preset: str = "default",
+    preset: str | Preset = "default",
     networks: Networks | None = None,
     forward: Forward | None = None,
     noise: float = 0.1,
@@ -85,43 +91,12 @@ def fit(
         ValueError: The examples cannot give a sensible model. The message says why.
         FloatingPointError: The loss became NaN. The last good checkpoint is kept.
     """
-    presets = _PRESETS
     if networks is not None:
         if preset != "default":
             raise ValueError("Give either networks or a preset, not both.")
-        preset, presets = (
-            "custom",
-            {"custom": (paper.fit_custom, {"networks": Networks(*networks)})},
-        )
-    options = {"forward": forward, "noise": noise, "subjects": subjects, "gaps": gaps}
-    options |= {"calibrate": calibrate, "epochs": epochs, "seed": seed}
-    options |= {"checkpoints": checkpoints, "progress": progress, "on_epoch": on_epoch}
-    return fit_preset(presets, preset, x, y, **options, **settings)  # type: ignore[arg-type]
-
-
-def fit_preset(
-    presets: dict[str, Preset],
-    preset: str,
-    x: ArrayLike,
-    y: ArrayLike | None,
-    *,
-    forward: Forward | None = None,
-    noise: float = 0.0,
-    subjects: ArrayLike | None = None,
-    gaps: Gaps | None = None,
-    calibrate: bool = True,
-    epochs: int | None = None,
-    seed: int = 0,
-    checkpoints: str | os.PathLike[str] | None = None,
-    progress: bool | str = False,
-    on_epoch: Callable[[History], None] | None = None,
-    **settings: Any,
-) -> Pair:
-    """`fit`, for an application that has its own ``presets``."""
-    if preset not in presets:
-        raise ValueError(f"There is no preset {preset!r}. Choose from {', '.join(presets)}.")
-    fitter, defaults = presets[preset]
-    _check_settings(preset, fitter, settings)
+        preset = Preset("custom", paper.fit_custom, {"networks": Networks(*networks)})
+    kind, fitter, defaults = choose(_PRESETS, preset) if isinstance(preset, str) else preset
+    _check_settings(kind, fitter, settings)
     for name, value, least in (("epochs", 1 if epochs is None else epochs, 1), ("seed", seed, 0)):
         if not isinstance(value, int | np.integer) or value < least:
             raise ValueError(f"{name} must be a whole number, {least} or more, got {value!r}.")
@@ -131,7 +106,7 @@ def fit_preset(
     # These families need no examples of their own to judge by.
     uses_all = fitter is fit_linear or (fitter in _CONSTANT_RATE and not calibrate)
 
-    identity = {"preset": preset, "seed": int(seed), "aside": np.flatnonzero(aside).tolist()}
+    identity = {"preset": kind, "seed": int(seed), "aside": np.flatnonzero(aside).tolist()}
     if fitter not in _CONSTANT_RATE:  # the learning rate depends on when training will end
         identity |= {"epochs": epochs and int(epochs), "physics": forward is not None}
     arrays = examples.x, examples.pairs(slice(8))[1] if y is None else examples.y
@@ -153,7 +128,14 @@ def fit_preset(
     from pair_jax.trust.calibration import calibration_of
 
     judged = fit_to(task) if uses_all and len(task.examples) > 2 else model
-    return model.replace(calibration=calibration_of(judged, task, brief=preset == "quick"))
+    return model.replace(calibration=calibration_of(judged, task, brief=kind == "quick"))
+
+
+def choose(presets: list[Preset], name: str) -> Preset:
+    named = {preset.name: preset for preset in presets}
+    if name not in named:
+        raise ValueError(f"There is no preset {name!r}. Choose from {', '.join(named)}.")
+    return named[name]
 
 
 def _examples(

@@ -31,8 +31,8 @@ class Scaling(struct.PyTreeNode):
     def normalise(self, values: ArrayLike) -> Array:
         return (jnp.asarray(values) - self.shift) / self.scale
 
-    def restore(self, values: Array) -> Array:
-        return values * self.scale + self.shift
+    def restore(self, values: ArrayLike) -> Array:
+        return jnp.asarray(values) * self.scale + self.shift
 
 
 class Gaussian(struct.PyTreeNode):

@@ -63,7 +63,8 @@ class Method:
             x = getattr(ct, self.name)(application.projector, y, **keywords)
             return self._scored(x, y)
         if self.name == "lsi":
-            found = lsi(model, y, key=self.seed, **{"noise": noise} | keywords)
+            keywords = {"noise": noise} | keywords
+            found = lsi(model, y, key=self.seed, **keywords)
             arrays = _arrays(found)
         elif self.name == "mlsi":
             arrays = _arrays(mlsi(model, application.forward(), y, key=self.seed, **keywords))

@@ -46,7 +46,7 @@ def keep_compiled_programs() -> None:
 
     features = np.show_config("dicts").get("SIMD Extensions")
     kind = f"{platform.machine()}-{zlib.crc32(repr(features).encode()):08x}"
-    if jax.config.jax_compilation_cache_dir is None and (
+    if not jax.config.values["jax_compilation_cache_dir"] and (
         folder := cache_folder(f"compiled-{kind}")
     ):
         jax.config.update("jax_compilation_cache_dir", str(folder))
@@ -61,7 +61,8 @@ def join_cluster(options: argparse.Namespace) -> None:
     import jax
 
     try:
-        jax.distributed.initialize(*given, shutdown_timeout_seconds=_PATIENCE)
+        address, count, index = given
+        jax.distributed.initialize(address, count, index, shutdown_timeout_seconds=_PATIENCE)
     except (RuntimeError, ValueError) as error:
         raise ValueError(
             f"Could not join the other processes ({str(error).splitlines()[0]}) Outside Slurm, MPI "

@@ -19,8 +19,10 @@ _SHOWN = 8
 _BLANKS = {"status": Status.NO_DATA, "distrusted": False, "flagged": True, "cause": 0}
 # In the order of `Diagnosis.cause`.
 _WARNINGS = (
-    "the estimate is unlike the training examples, so it may show the model's habits and not the object",
-    "nothing that the model knows explains the data. Check the geometry and the order of the axes, or try --robust",
+    "the estimate is unlike the training examples, so it may show the model's habits "
+    "and not the object",
+    "nothing that the model knows explains the data. Check the geometry and the order of "
+    "the axes, or try --robust",
     "the values are far larger or smaller than in training. Check the units",
 )
 

@@ -28,7 +28,7 @@ def invert(model: Pair, y: ArrayLike, mask: ArrayLike | None = None) -> Array:
 
 
 def sampled_inverse(model: Pair, y: ArrayLike, mask: Any, samples: int, key: Any) -> Array:
-    """`invert` of a batch, for ``samples`` draws from the Gaussian that a variational ``e_y`` gives."""
+    """`invert` of a batch, for ``samples`` draws from the Gaussian of a variational ``e_y``."""
     if not model.architecture.variational:
         raise ValueError("Only a variational pair has samples of the direct inverse. Use LSI.")
     values = observe(y, mask, model.data_shape, model.dtype).values

@@ -94,7 +94,7 @@ def _key_data(key: Array) -> Array:
 
 @remembered
 def _known_draws(model: Pair, space: str, members: int, key: tuple[int, ...]) -> Any:
-    data = np.array(key[:2], np.uint32)
+    data = jnp.array(key[:2], np.uint32)
     return jax.device_get(_draws(model, space, members, jax.random.wrap_key_data(data)))
 
 

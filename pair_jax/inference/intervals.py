@@ -27,11 +27,11 @@ _SMALL = 3e-3  # in normalised units
 
 
 class ErrorModel(nn.Module):
-    """From `features` to the logs of an entry's interval half-width and of its error's deviation."""
+    """From `features` to the logs of an entry's half-width and of its error's deviation."""
 
     @nn.compact
     def __call__(self, features: Array) -> Array:
-        hidden = nn.relu(nn.Dense(32)(nn.relu(nn.Dense(32)(features))))
+        hidden = nn.relu(nn.Dense(48)(nn.relu(nn.Dense(48)(features))))
         return nn.Dense(2, kernel_init=nn.initializers.zeros)(hidden) - 2
 
 
@@ -43,11 +43,15 @@ def features(model: Pair, x: Array, samples: Array, mask: Array, noise: Array) -
     spread, detail = to_grid(jnp.abs(moves).mean(axis=1)), jnp.abs(grid - _blur(grid, 3))
     sizes = [to_grid(jnp.abs(moves.mean(axis=1))), spread, detail]
     sizes += [_blur(values, side) for values in (spread, detail) for side in (3, 9)]
+    # How far the brightest and the darkest neighbours are: an edge may lie a pixel off.
+    sizes += [_most(sign * grid, side) - sign * grid for sign in (1, -1) for side in (3, 5)]
+    sizes += [_most(spread, 3)]
     rows, columns = (jnp.linspace(-1, 1, size) for size in grid.shape[1:3])
     local = [grid, _blur(grid, 3), _blur(grid, 9), rows[:, None, None], columns[:, None]]
     local += [jnp.log(size + _SMALL) / 2 + 1 for size in sizes]
     share = flatten(mask).mean(axis=1, dtype=grid.dtype)
-    overall = flatten(spread).mean(axis=1) + _SMALL, share + 0.01, jnp.clip(noise, 0.01, 0.3)
+    overall = [flatten(spread).mean(axis=1) + _SMALL, share + 0.01, jnp.clip(noise, 0.01, 0.3)]
+    overall += [flatten(detail).mean(axis=1) + _SMALL]
     local += [per_sample(jnp.log(value) / 2 + 1, grid) for value in overall]
     planes = (from_grid(jnp.broadcast_to(plane, grid.shape), x.shape[1:]) for plane in local)
     return jnp.clip(jnp.stack([flatten(plane) for plane in planes], axis=-1), -5, 5)
@@ -57,6 +61,10 @@ def _blur(grid: Array, side: int) -> Array:
     for window in ((side, 1), (1, side)):
         grid = nn.avg_pool(grid, window, padding="SAME", count_include_pad=False)
     return grid
+
+
+def _most(grid: Array, side: int) -> Array:
+    return nn.max_pool(grid, (side, side), padding="SAME")
 
 
 def with_intervals(model: Pair, result: Result, mask: Any) -> Result:

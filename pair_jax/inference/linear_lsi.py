@@ -50,7 +50,7 @@ def factorise(model: Pair, mask: np.ndarray, space: str, weight: float) -> Facto
         inverse = scipy.linalg.pinvh(information)
     needed = isinstance(architecture, RefiningArchitecture) and architecture.corrects_in_latent
     arrays = jax.device_put((mask, inverse, information @ inverse if needed else inverse[:0]))
-    return Factors(*arrays, architecture.restricted(model.params, mask))
+    return Factors(arrays[0], arrays[1], arrays[2], architecture.restricted(model.params, mask))
 
 
 @remembered

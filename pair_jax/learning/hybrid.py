@@ -67,6 +67,7 @@ def fit_hybrid(
         width=width or (32 if spatial else 128),
         spatial=spatial,
         isotropic=bool(augmenter and augmenter.isotropic),
+        bilateral=bool(augmenter and 1 in augmenter.mirrors),
     )
     if physics and physics.matrix is not None and is_image(shape) and math.prod(shape) > latent:
         architecture = Multiscale(**vars(architecture), latent=3 * latent // 4)

@@ -47,7 +47,7 @@ class Training:
         return np.random.default_rng([self.seed, len(position), *position])
 
     def lasting(self, steps: int, count: int, size: int, most: int) -> tuple["Training", int]:
-        """This training and the steps in each epoch: about ``steps`` in all, unless it has epochs."""
+        """This training and its steps in an epoch: about ``steps`` in all, if it has no epochs."""
         steps_per_epoch = -(-count // size)
         if self.epochs:
             return self, steps_per_epoch

@@ -38,7 +38,7 @@ def long_axes(shape: Shape) -> list[int]:
 def training_mask(shape: Shape, index: int, rng: np.random.Generator) -> np.ndarray:
     """A mask of the ``index``-th kind. Most have gaps along the last axis that is not channels."""
     kind, least, most = _KINDS[index % len(_KINDS)]
-    share = rng.uniform(least, most)
+    share, rank = rng.uniform(least, most), sorted(_KINDS).index((kind, least, most))
     axes = long_axes(shape)
     main, other = axes[-1], int(rng.choice(axes[:-1] or axes))
 
@@ -48,8 +48,8 @@ def training_mask(shape: Shape, index: int, rng: np.random.Generator) -> np.ndar
         if kind == "strided":
             chosen = ((np.arange(kept) + rng.random()) * size / kept).astype(int)
         elif kind == "block":
-            # Golden-ratio steps spread the blocks evenly, however few are drawn.
-            first = size * (index * 0.618 + 0.1 * rng.random())
+            # Golden-ratio steps spread the blocks of like width evenly, however few are drawn.
+            first = size * (rank * 0.618 + index // len(_KINDS) * 0.29 + 0.1 * rng.random())
             chosen = (np.arange(kept) + int(first)) % size
         else:
             chosen = rng.choice(size, kept, replace=False)

@@ -18,7 +18,7 @@ _FEWEST_PAIRS = 32
 
 @dataclasses.dataclass(frozen=True)
 class Task:
-    """The ``held`` examples are never trained on. ``physics`` is there if it is known and affine."""
+    """``held`` examples are never trained on. ``physics`` is there if it is known and affine."""
 
     examples: Examples
     held: Examples

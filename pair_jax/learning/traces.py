@@ -63,7 +63,10 @@ def fit_traces(
         stride=min(-(-sources * receivers // _MOST_FEATURE_TRACES), receivers),
     )
     pair, x, estimates = _linear_part(architecture, task, symmetries, latent)
-    size, exact = min(batch_size, len(x)), np.asarray(architecture.encode_unknown(pair.params, x))
+    size, exact = (
+        min(batch_size, len(x)),
+        np.asarray(architecture.encode_unknown(pair.params, jnp.asarray(x))),
+    )
     training, steps_per_epoch = task.training.lasting(steps, len(x), size, _MOST_EPOCHS)
     deviation = np.asarray(pair.params["unknown_deviation"])
 
@@ -158,7 +161,7 @@ def _trace_bases(y: np.ndarray) -> Params:
     # Past the spectrum's peak, phases wrap too often to help.
     peak = np.argmax(np.mean(np.abs(np.fft.rfft(y[:8])[..., 1:]) ** 2, axis=(0, 1, 2))) + 1
     spectra = np.asarray(
-        jax.jit(aligned_spectra, static_argnums=1)(y[:8], int(min(peak + 1, 12)))[0]
+        jax.jit(aligned_spectra, static_argnums=1)(y[:8], min(int(peak) + 1, 12))[0]
     )
     params["usual_phase"] = np.angle(np.mean(spectra / (np.abs(spectra) + 1e-12), axis=(0, 1, 2)))
     return params
@@ -184,7 +187,7 @@ def _compressed(
 
 
 def _feature_scales(centred: np.ndarray, frequencies: int, waveform: int) -> np.ndarray:
-    """Each kind of feature counts alike over all traces, and the spectra as much as the waveform."""
+    """Each kind of feature counts alike, and the spectra as much as the waveform."""
     variances = np.mean(centred**2, axis=0)
     spectral = variances[: len(variances) - waveform].reshape(-1, 2 * frequencies)
     totals = np.tile(spectral.mean(axis=0) * spectral.size, len(spectral))

@@ -1,7 +1,7 @@
 """Which directions a mask leaves unseen, for data that each sum the image along a line or a blob.
 
-The network is told, and for examples without a preferred direction it is shown the image mirrored
-so that the measured directions always lie in the same eighth of the circle.
+The network is told, and where the examples are symmetric it is shown the image mirrored so that the
+measured directions always lie in the same part of the circle.
 """
 
 from typing import Any
@@ -34,16 +34,17 @@ def mean_direction(footprints: Array, mask: Array) -> Array:
 
 def to_standard(grid: Array, direction: Array) -> Array:
     """Mirror square images so that both parts of their mean direction become positive."""
-    return _transposed(_flipped(grid, direction), direction)
+    return _transposed(mirrored(grid, direction, 1), direction)
 
 
 def from_standard(grid: Array, direction: Array) -> Array:
-    return _flipped(_transposed(grid, direction), direction)
+    return mirrored(_transposed(grid, direction), direction, 1)
 
 
-# The margin keeps rounding from deciding for masks that have no direction.
-def _flipped(grid: Array, direction: Array) -> Array:
-    return jnp.where(direction[:, 1, None, None, None] < -0.02, grid[:, ::-1], grid)
+def mirrored(grid: Array, direction: Array, axis: int) -> Array:
+    """Mirror images along ``axis`` so that the second part of their direction becomes positive."""
+    # The margin keeps rounding from deciding for masks that have no direction.
+    return jnp.where(direction[:, 1, None, None, None] < -0.02, jnp.flip(grid, axis), grid)
 
 
 def _transposed(grid: Array, direction: Array) -> Array:

@@ -28,12 +28,14 @@ class Hybrid(RefiningArchitecture):
         width: Its channels at the finest of its resolutions.
         spatial: Whether the unknown is a signal or an image, rather than a plain vector.
         isotropic: Whether the examples are square images with no preferred direction.
+        bilateral: Whether they are at least alike from left to right.
     """
 
     rounds: int = 4
     width: int = 32
     spatial: bool = True
     isotropic: bool = False
+    bilateral: bool = False
 
     family: ClassVar[str] = "hybrid"
     # Half the Gaussian's own weight: the network removes noise better than the prior does.
@@ -101,21 +103,25 @@ class Hybrid(RefiningArchitecture):
         if "footprints" in params:
             direction = coverage.mean_direction(params["footprints"], evidence.mask)
 
+        def mirror(x: Array) -> Array:
+            return coverage.mirrored(x, direction, 2) if self.bilateral else x
+
         def grid(x: Array) -> Array:
             x = to_grid(x.reshape(-1, *self.unknown_shape), self.spatial)
-            return coverage.to_standard(x, direction) if self.isotropic else x
+            return coverage.to_standard(x, direction) if self.isotropic else mirror(x)
 
         def ungrid(x: Array) -> Array:
-            x = coverage.from_standard(x, direction) if self.isotropic else x
+            x = coverage.from_standard(x, direction) if self.isotropic else mirror(x)
             return from_grid(x, self.unknown_shape, self.spatial)
 
         least, usual, most = params["probes"]["range"]
         share = flatten(evidence.mask).mean(axis=1, dtype=z.dtype)
+        folded = self.isotropic, self.isotropic or self.bilateral
         context = jnp.column_stack(
             [
                 jnp.log(jnp.clip(evidence.noise, least, most) / usual),
                 jnp.log(jnp.maximum(share, 0.02)),
-                2 * (jnp.abs(direction) if self.isotropic else direction),
+                2 * jnp.where(np.array(folded), jnp.abs(direction), direction),
                 2 * jnp.hypot(*direction.T),
             ]
         )

@@ -21,7 +21,7 @@ _AMPLITUDE_FLOOR = 0.05  # of a trace's typical amplitude
 
 
 def aligned_spectra(traces: Array, frequencies: int) -> tuple[Array, Array]:
-    """The lowest frequencies of each trace, moved to its centre of energy, and the phase of that move."""
+    """Each trace's lowest frequencies about its centre of energy, and the phase of that delay."""
     time = jnp.arange(traces.shape[-1], dtype=traces.dtype)
     angular = 2 * jnp.pi * jnp.arange(1, frequencies + 1, dtype=traces.dtype) / len(time)
     delay = matmul(traces**2, time) / (jnp.sum(traces**2, axis=-1) + 1e-12)
@@ -117,7 +117,7 @@ class Traces(AffineArchitecture):
         )
 
     def compress(self, params: Params, y: Any) -> Array:
-        """Data in the few smooth patterns, along receivers and along time, that they are made of."""
+        """Data in the few smooth patterns, along receivers and time, that they are made of."""
         return flatten(matmul(params["receiver_basis"], matmul(y, params["time_basis"].T)))
 
     def waveform(self, params: Params, y: Array) -> Array:

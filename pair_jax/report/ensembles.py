@@ -1,4 +1,4 @@
-"""The report's section on the paper's seismic figures: ensembles, and error against missing data."""
+"""The paper's seismic figures: ensembles, and error against missing data."""
 
 import dataclasses
 from collections.abc import Mapping

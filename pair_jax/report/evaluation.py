@@ -16,7 +16,7 @@ Method = Callable[[Sets, np.ndarray], dict[str, tuple[Any, dict[str, float]]]]
 
 
 class Section(Protocol):
-    """A further part of the report. It sees each mask in turn, while that mask is still prepared."""
+    """A further part of the report. It sees each mask in turn, while that is still prepared."""
 
     name: str
 

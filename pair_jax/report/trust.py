@@ -112,7 +112,7 @@ def _as_dict(found: Any) -> dict[str, Any]:
 def _scatter(
     model: Pair, x: np.ndarray, y: np.ndarray, mask: np.ndarray, found: Result, name: str
 ) -> str:
-    """The paper's picture of two PAIR metrics, as a mask moves each sample and LSI moves it back."""
+    """The paper's plot of two PAIR metrics, as a mask moves each sample and LSI moves it back."""
     kept = np.broadcast_to(mask, y.shape)
     stages = {
         ("complete", "o"): (invert(model, y), encode(model, y), np.ones_like(kept)),
@@ -130,7 +130,9 @@ def _scatter(
         LineCollection(list(np.stack(points, axis=1)), colors="0.8", linewidths=0.6, zorder=0)
     )
     for (label, marker), places, values in zip(stages, points, errors, strict=True):
-        dots = axes.scatter(*places.T, c=values, norm=colours, marker=marker, label=label, s=22)
+        dots = axes.scatter(
+            places[:, 0], places[:, 1], c=values, norm=colours, marker=marker, label=label, s=22
+        )
     axes.set(
         title="The PAIR metrics", xlabel="data autoencoder's error", ylabel="surrogate's residual"
     )

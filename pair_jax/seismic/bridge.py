@@ -154,7 +154,7 @@ def _differentiable(
 
         if jax.default_backend() != "cpu":
             return jax.pure_callback(on_host, list(results), *arguments, vmap_method=_BATCHING)
-        # pure_callback copies large arguments on XLA's own threads, and on few cores waits for ever.
+        # pure_callback copies large arguments on XLA's own threads, and deadlocks on few cores.
         return buffer_callback(in_place, list(results), vmap_method=_BATCHING)(*arguments)
 
     @jax.custom_vjp

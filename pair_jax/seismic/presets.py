@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pair_jax.fitting import Preset, fit_preset
+from pair_jax import fitting
+from pair_jax.fitting import Preset
 from pair_jax.learning.closed_form import fit_linear
 from pair_jax.learning.paper import fit_aspp
 from pair_jax.learning.traces import Symmetry, fit_traces
@@ -40,14 +41,14 @@ def fit(
             f"The survey's data have shape {survey.data_shape}, got {np.shape(data)[1:]}."
         )
     mirrored = {"symmetries": _symmetries(survey, models)}
-    presets: dict[str, Preset] = {
-        "default": (fit_traces, mirrored),
-        "quick": (fit_traces, mirrored | {"steps": 150, "width": 24, "latent": 256}),
-        "paper": (fit_aspp, {}),
-        "linear": (fit_linear, {"latent": 1024}),
-    }
+    presets = [
+        Preset("default", fit_traces, mirrored),
+        Preset("quick", fit_traces, mirrored | {"steps": 150, "width": 24, "latent": 256}),
+        Preset("paper", fit_aspp, {}),
+        Preset("linear", fit_linear, {"latent": 1024}),
+    ]
     options.setdefault("gaps", functools.partial(_gaps, survey))
-    return fit_preset(presets, preset, models, data, **options)
+    return fitting.fit(models, data, preset=fitting.choose(presets, preset), **options)
 
 
 def receiver_mask(missing: float, survey: Survey | None = None, *, seed: int = 0) -> np.ndarray:

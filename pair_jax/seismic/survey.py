@@ -88,7 +88,7 @@ class Survey:
         low, high = self.velocity_range
         if velocities.max() > high:
             raise ValueError(
-                f"A velocity of {velocities.max():.0f} m/s would make the wave solver unstable: its "
+                f"A velocity of {velocities.max():.0f} m/s would make the solver unstable: its "
                 f"time step is set for {high:.0f} m/s at most. Raise the survey's velocity_range."
             )
         self._check_dispersion(min(float(velocities.min()), low))
@@ -139,12 +139,12 @@ class Survey:
         self._check_dispersion(self.velocity_range[0])
         if self.interval > (longest := 1 / (2 * _HIGHEST_FREQUENCY * self.frequency)):
             raise ValueError(
-                f"An interval of {self.interval:g} s aliases a {self.frequency:g} Hz wavelet. It is "
+                f"The interval {self.interval:g} s aliases a {self.frequency:g} Hz wavelet. It is "
                 f"in seconds, and must be at most {longest:.3g}."
             )
         if self.peak_time * self.frequency < 1:
             raise ValueError(
-                f"A peak_time of {self.peak_time:g} s cuts off the start of a {self.frequency:g} Hz "
+                f"A peak_time of {self.peak_time:g} s cuts into a {self.frequency:g} Hz "
                 f"wavelet. It must be at least {1 / self.frequency:.3g}."
             )
         arrival = self.peak_time + abs(self.wells[1] - self.wells[0]) / self.velocity_range[1]
@@ -163,7 +163,7 @@ class Survey:
         wavelength = velocity / (_HIGHEST_FREQUENCY * self.frequency)
         if velocity < self.slowest_velocity:
             raise ValueError(
-                f"The waves would be badly dispersive: at {velocity:.0f} m/s the shortest one spans "
+                f"The waves would be badly dispersive: at {velocity:.0f} m/s the shortest spans "
                 f"{wavelength / self.spacing:.1f} cells, and needs {_CELLS_PER_WAVELENGTH}. Lower "
                 f"the frequency, or the spacing to {wavelength / _CELLS_PER_WAVELENGTH:.3g} m."
             )
@@ -188,4 +188,4 @@ def _checked(field: "dataclasses.Field[Any]", value: Any) -> Any:
     if not numeric or array.ndim or value <= 0 or (field.type is int and value % 1):
         kind = "whole number" if field.type is int else "number"
         raise ValueError(f"{field.name} must be a positive {kind}, got {value!r}.")
-    return type(field.default)(value)
+    return int(value) if field.type is int else float(value)

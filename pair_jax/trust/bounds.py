@@ -93,7 +93,7 @@ def bounds(
 ) -> Bounds:
     """Evaluate the bounds for a mask. Each supremum is taken over the examples.
 
-    ``P`` is a mask, so ``L_P = β_P = 1``. ``α_P`` is the least share of ``d_y(ẑ) − y`` that it keeps.
+    ``P`` is a mask, so ``L_P = β_P = 1``. ``α_P`` is the least share it keeps of ``d_y(ẑ) − y``.
 
     Args:
         x: A batch of true unknowns.

@@ -1,4 +1,4 @@
-"""Learning, from the examples set aside, what familiar samples look like and how far off they are."""
+"""Learning from the examples set aside what is familiar, and how far off its estimates are."""
 
 import functools
 import math
@@ -27,7 +27,7 @@ _FIRST_MASK = 10_000  # past those of training
 _ENTRIES_OF_EACH = 1024
 _KEPT_BYTES, _MOST_KEPT = 2**25, 128
 _AIR_WEIGHT = 0.1
-_STEPS, _STEP_ENTRIES = 1000, 1024
+_STEPS, _STEP_ENTRIES = 3000, 1024
 
 
 def calibration_of(model: Pair, task: Task, *, brief: bool) -> Params:
@@ -92,7 +92,7 @@ def _trial(
     air: float,
     rng: np.random.Generator,
 ) -> list[np.ndarray]:
-    """Scores and conditions; then for some entries their features, errors, and whether they count."""
+    """Scores and conditions; then for some entries their features, errors and whether inside."""
     result, masks = lsi(model, y, mask, samples=MEMBERS), np.broadcast_to(mask, y.shape)
     judged = in_batches(functools.partial(scores, model), result.x, result.y, y, masks)
     chosen = rng.permutation(x[0].size)[:_ENTRIES_OF_EACH]
@@ -141,4 +141,4 @@ def _gap_axis(task: Task) -> int:
     """The axis of the data along which the masks most often vary."""
     masks = [task.mask(index) for index in range(20)]
     axes = range(masks[0].ndim)
-    return int(np.argmax([sum(np.diff(mask, axis=a).any() for mask in masks) for a in axes]))
+    return int(np.argmax([sum(int(np.diff(mask, axis=a).any()) for mask in masks) for a in axes]))

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -56,7 +57,10 @@ def design(
         raise ValueError(f"keep must be from 1 to the {len(free)} that are free, got {keep!r}.")
     if keep == len(free):
         return free
-    choices = [*_optimised(_Posterior(model, axis), keep, free, given), *_even(keep, free)]
+    choices: list[Any] = [
+        *_optimised(_Posterior(model, axis), keep, free, given),
+        *_even(keep, free),
+    ]
     candidates = np.unique(np.sort(choices, axis=1), axis=0)
     x, y = (np.asarray(model.calibration["examples"][name]) for name in "xy")
     errors = []
@@ -105,9 +109,9 @@ def _optimised(
 
 
 class _Posterior:
-    """The covariance ``Σ`` of a whitened latent, kept as ``J Σ`` and ``J Σ L`` for every slice ``J``.
+    """The covariance ``Σ`` of a whitened latent, kept as ``J Σ`` and ``J Σ L`` for each ``J``.
 
-    ``‖Lᵀ u‖²`` is the squared error in Z_X of an error ``u`` in the latent.
+    ``J`` is a slice of the Jacobian, and ``‖Lᵀ u‖²`` the squared error in Z_X of a latent ``u``.
     """
 
     def __init__(self, model: Pair, axis: int) -> None:

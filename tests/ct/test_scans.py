@@ -57,7 +57,8 @@ def test_fan_beam_fbp_recovers_the_blob(arc):
     geometry = ct.Geometry(size=32, rays=96, angles=np.arange(0, arc, 2), **FAN)
     axis = np.arange(32) - 15.5
     truth = np.exp(-((axis - 5) ** 2 + (axis[:, None] - 3) ** 2) / 32)
-    np.testing.assert_allclose(ct.fbp(ct.projector(geometry), blob(geometry)), truth, atol=0.04)
+    image = ct.fbp(ct.projector(geometry), blob(geometry))
+    assert np.linalg.norm(image - truth) < 0.04 * np.linalg.norm(truth)
 
 
 def test_the_axis_is_found():
@@ -66,7 +67,7 @@ def test_the_axis_is_found():
 
 
 def test_beam_hardening_is_measured_and_undone(monkeypatch):
-    monkeypatch.setattr(scanner, "_CALIBRATION_SIZE", 64)
+    monkeypatch.setattr(scanner, "_CALIBRATION_SIZE", 128)
     scan = ct.Geometry(size=128, rays=140, angles=np.arange(0, 180, 2))
     lengths = np.asarray(ct.projector(scan)(ct.phantoms(1, size=128, kind="discs")[0]))
     hardened = 0.02 * lengths - 3e-5 * lengths**2

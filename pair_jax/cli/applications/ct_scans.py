@@ -137,7 +137,8 @@ def _with_angles(geometry: ct.Geometry, source: str) -> ct.Geometry:
     angles = files.read_numbers(source)
     if len(angles) > 1 and np.abs(angles).max() <= 2 * np.pi + 1e-3 and (angles % 0.5).any():
         raise ValueError(
-            f"{source}: the angles reach only {angles.max():.3g}, so they look like radians. Give degrees."
+            f"{source}: the angles reach only {angles.max():.3g}, so they look like radians. "
+            "Give degrees."
         )
     return dataclasses.replace(geometry, angles=tuple(angles))
 

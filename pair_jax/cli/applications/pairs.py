@@ -28,8 +28,8 @@ class Pairs(Application):
         x, y = (files.read_array(settings[name], prefer=(name,)) for name in "xy")
         if min(x.ndim, y.ndim) < 2 or len(x) != len(y):
             raise ValueError(
-                f"--x has shape {x.shape} and --y {y.shape}. Both need the same number of examples, "
-                "along their first axis."
+                f"--x has shape {x.shape} and --y {y.shape}. Both need the same number of "
+                "examples, along their first axis."
             )
         for name, values in (("x", x), ("y", y)):
             require_finite(settings[name], values)

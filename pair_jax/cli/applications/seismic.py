@@ -73,7 +73,7 @@ class Seismic(Application):
             models = self._read(settings["data"], counts)
         survey = functools.reduce(seismic.Survey.covering, models.values(), self.survey)
         settings["survey"] = dataclasses.asdict(survey)
-        x, kept = models.pop("train"), {}
+        x, kept = models.pop("train"), Arrays()
         y = self._simulated(x)
         for name, unknowns in models.items():
             kept |= {name: unknowns, f"{name}_data": self._simulated(unknowns)}

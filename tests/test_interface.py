@@ -1,0 +1,86 @@
+"""What users rely on. `interface.txt` may gain lines, and `runs` new folders; neither may change."""
+
+import dataclasses
+import inspect
+import re
+from pathlib import Path
+
+import flax.linen as nn
+import numpy as np
+import pytest
+
+import pair_jax as pj
+from pair_jax.cli import main
+from pair_jax.cli.arguments import build_parser
+from pair_jax.learning.saving import _FAMILIES
+
+HERE = Path(__file__).parent
+
+
+def parameters(name, function):
+    yield name
+    for place, p in enumerate(inspect.signature(function).parameters.values()):
+        where = place if p.kind is p.POSITIONAL_OR_KEYWORD else p.kind.name.lower()
+        default = "" if p.default is p.empty else f" = {p.default!r}"
+        yield f"{name}({where}: {p.name}{default if len(default) < 30 else ' = …'})"
+
+
+def python_names(module, prefix):
+    for name in module.__all__:
+        value, path = getattr(module, name), f"{prefix}.{name}"
+        if inspect.ismodule(value):
+            yield from python_names(value, path)
+        elif value is pj.Status:
+            yield from (f"{path}.{status.name} = {status.value}" for status in value)
+        else:
+            yield from parameters(path, value)
+            if dataclasses.is_dataclass(value):
+                yield from (f"{path}.{member}" for member in vars(value) if member[0] != "_")
+
+
+def flags(parser):
+    for action in parser._actions[1:]:
+        if isinstance(action.choices, dict):
+            yield from (line for command in action.choices.values() for line in flags(command))
+            continue
+        for name in action.option_strings or [action.dest.upper()]:
+            yield from (
+                f"{parser.prog} {name} {choice}".strip() for choice in action.choices or [""]
+            )
+
+
+def interface():
+    return {*python_names(pj, "pj"), *flags(build_parser())}
+
+
+def test_the_public_names_arguments_and_flags_are_as_pinned():
+    assert interface() == set((HERE / "interface.txt").read_text(encoding="utf-8").splitlines())
+
+
+@pytest.mark.parametrize("family", sorted(_FAMILIES))
+def test_a_run_of_format_1_gives_its_recorded_result(family):
+    folder = HERE / "runs" / "1" / family
+    networks = pj.Networks(nn.Dense(2), nn.Dense(3), nn.Dense(2), nn.Dense(5))
+    model = pj.load(folder, networks=networks if family == "custom" else None)
+    with np.load(folder / "recorded.npz") as recorded:
+        result = pj.lsi(model, recorded["y"], iterations=2)
+        np.testing.assert_allclose(result.x, recorded["x"], atol=5e-3 * np.abs(recorded["x"]).max())
+
+
+def test_a_calibrated_run_of_format_1_opens_from_the_command_line(tmp_path):
+    folder, out = HERE / "runs" / "1" / "hybrid", tmp_path / "out.npz"
+    assert (
+        main(["reconstruct", str(folder), str(folder / "recorded.npz"), "--samples=4", f"-o{out}"])
+        == 0
+    )
+    with np.load(folder / "recorded.npz") as recorded, np.load(out) as found:
+        for name in ("x", "upper", "p_value"):
+            np.testing.assert_allclose(found[name], recorded[name], atol=0.02)
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/ct.md"])
+def test_the_code_in_the_manual_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text, names = (HERE.parent / page).read_text(encoding="utf-8"), {}
+    exec("".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), names)
+    assert np.linalg.norm(names["images"] - names["truth"]) < 0.5 * np.linalg.norm(names["truth"])
