@@ -1,4 +1,4 @@
-"""What users rely on. `interface.txt` may gain lines, and `runs` new folders; neither may change."""
+"""What users rely on. `interface.txt` and `runs` may grow, but what they hold never changes."""
 
 import dataclasses
 import inspect

@@ -23,6 +23,8 @@ MEMBERS = 4
 COVERAGE = 0.9
 LEVELS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, COVERAGE, 0.95, 0.99)
 """A calibration holds a factor on the widths for each of these coverages."""
+OVERALL = 4
+"""How many of the last `features` describe a whole sample."""
 _SMALL = 3e-3  # in normalised units
 
 

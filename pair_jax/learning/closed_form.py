@@ -1,5 +1,6 @@
 """The Bayes-optimal linear pair (the paper's section 3.1), from data or from second moments."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -8,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pair_jax.arrays import Shape, flatten
-from pair_jax.learning.task import Task
+from pair_jax.learning.task import Symmetry, Task
 from pair_jax.linalg import leading_eigenpairs, principal_axes
 from pair_jax.networks.linear import Linear
 from pair_jax.pair import Gaussian, Pair, Scaling
@@ -16,13 +17,24 @@ from pair_jax.pair import Gaussian, Pair, Scaling
 _LEAST_NOISE = 1e-6  # of the data's variance: keeps LSI's normal matrix invertible
 
 
-def fit_linear(task: Task, *, latent: int = 512) -> Pair:
-    """The linear pair of the centred sample moments."""
-    x, y = task.examples.sample().pairs()
+def fit_linear(
+    task: Task, *, latent: int = 512, ridge: bool = False, symmetries: Sequence[Symmetry] = ()
+) -> Pair:
+    """The linear pair of the centred sample moments.
+
+    Args:
+        ridge: Shrink ``m←`` as cross-validation finds best, which noise-free data need.
+    """
+    given = task.examples.sample().pairs()
+    variants = [given, *(symmetry(*given) for symmetry in symmetries)]
+    x, y = (np.concatenate(arrays) for arrays in zip(*variants, strict=True))
+    del given, variants
     scalings = Scaling.of(x), Scaling.of(y)
     means, axes, codes = [], [], []
     for values, scaling in zip((x, y), scalings, strict=True):
-        centred = (flatten(values) - float(scaling.shift)) / float(scaling.scale)
+        centred = flatten(values)  # in place, as these are our own copies
+        centred -= float(scaling.shift)
+        centred /= float(scaling.scale)
         means.append(centred.mean(axis=0))
         centred -= means[-1]
         # Fewer latents than half the pairs, or the latent maps only memorise them.
@@ -30,7 +42,32 @@ def fit_linear(task: Task, *, latent: int = 512) -> Pair:
         codes.append(centred @ axes[-1][1].T)
     unexplained = (np.mean(np.einsum("ij,ij->i", centred, centred)) - axes[1][0].sum()) / y[0].size
     cross = codes[0].T @ codes[1] / len(x)
-    return _assemble((x.shape[1:], y.shape[1:]), scalings, means, axes, cross, unexplained)
+    pair = _assemble((x.shape[1:], y.shape[1:]), scalings, means, axes, cross, unexplained)
+    if not ridge:
+        return pair
+    variances = axes[1][0]
+    shrunk = (
+        cross.T
+        / (variances + _ridge_weight(codes[0], codes[1], variances, 1 + len(symmetries)))[:, None]
+    )
+    return pair.replace(params={**pair.params, "inverse_map": jnp.asarray(shrunk, pair.dtype)})
+
+
+def _ridge_weight(
+    targets: np.ndarray, codes: np.ndarray, variances: np.ndarray, copies: int
+) -> float:
+    """The best in five-fold cross-validation, where an example's ``copies`` share a fold."""
+    folds = np.tile(np.arange(len(codes) // copies) % 5, copies)
+    weights, errors = variances[0] * np.logspace(-6, -1, 11), np.zeros(11)
+    for fold in range(5):
+        a, b = codes[folds != fold].astype(float), targets[folds != fold]
+        spectrum, axes = np.linalg.eigh(a.T @ a / len(a))
+        rotated, cross = codes[folds == fold] @ axes, axes.T @ (a.T @ b) / len(a)
+        errors += [
+            np.sum((rotated / (spectrum + w) @ cross - targets[folds == fold]) ** 2)
+            for w in weights
+        ]
+    return float(weights[np.argmin(errors)])
 
 
 def linear_pair(

@@ -13,6 +13,9 @@ from pair_jax.learning.physics import Physics
 Gaps = Callable[[int, np.random.Generator], np.ndarray]
 """The ``index``-th random mask of the kinds to expect. It broadcasts against the data."""
 
+Symmetry = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+"""From a batch of pairs to other true pairs, such as their mirror images."""
+
 _FEWEST_PAIRS = 32
 
 

@@ -5,7 +5,7 @@ autoencoder, so there is no KL weight to choose.
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -21,14 +21,11 @@ from pair_jax.learning.examples import Examples
 from pair_jax.learning.loop import initial_variables, train
 from pair_jax.learning.losses import log_error_loss
 from pair_jax.learning.optimiser import muon_with_adam
-from pair_jax.learning.task import Task
+from pair_jax.learning.task import Symmetry, Task
 from pair_jax.linalg import leading_eigenpairs, principal_axes
 from pair_jax.networks.grid import to_grid
 from pair_jax.networks.traces import Traces, aligned_spectra
 from pair_jax.pair import Gaussian, Pair, Scaling
-
-Symmetry = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
-"""From a batch of pairs to other true pairs, such as their mirror images."""
 
 _MOST_EXAMPLES = 4096
 _MOST_FOR_AXES = 3072

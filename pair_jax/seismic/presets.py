@@ -10,7 +10,8 @@ from pair_jax import fitting
 from pair_jax.fitting import Preset
 from pair_jax.learning.closed_form import fit_linear
 from pair_jax.learning.paper import fit_aspp
-from pair_jax.learning.traces import Symmetry, fit_traces
+from pair_jax.learning.task import Symmetry
+from pair_jax.learning.traces import fit_traces
 from pair_jax.pair import Pair
 from pair_jax.seismic.simulation import simulate
 from pair_jax.seismic.survey import Survey
@@ -40,12 +41,13 @@ def fit(
         raise ValueError(
             f"The survey's data have shape {survey.data_shape}, got {np.shape(data)[1:]}."
         )
-    mirrored = {"symmetries": _symmetries(survey, models)}
+    symmetries = _symmetries(survey, models)
+    mirrored = {"symmetries": symmetries}
     presets = [
         Preset("default", fit_traces, mirrored),
         Preset("quick", fit_traces, mirrored | {"steps": 150, "width": 24, "latent": 256}),
         Preset("paper", fit_aspp, {}),
-        Preset("linear", fit_linear, {"latent": 1024}),
+        Preset("linear", fit_linear, {"latent": 1024, "ridge": True, "symmetries": symmetries[:1]}),
     ]
     options.setdefault("gaps", functools.partial(_gaps, survey))
     return fitting.fit(models, data, preset=fitting.choose(presets, preset), **options)

@@ -12,7 +12,7 @@ import optax
 from pair_jax.architecture import AffineArchitecture
 from pair_jax.arrays import Array, Params, flatten, per_sample, root_mean_square
 from pair_jax.batching import in_batches
-from pair_jax.inference.intervals import COVERAGE, LEVELS, MEMBERS, ErrorModel, features
+from pair_jax.inference.intervals import COVERAGE, LEVELS, MEMBERS, OVERALL, ErrorModel, features
 from pair_jax.inference.lsi import lsi
 from pair_jax.learning.backbone import floor_of
 from pair_jax.learning.loop import initial_variables
@@ -27,7 +27,7 @@ _FIRST_MASK = 10_000  # past those of training
 _ENTRIES_OF_EACH = 1024
 _KEPT_BYTES, _MOST_KEPT = 2**25, 128
 _AIR_WEIGHT = 0.1
-_STEPS, _STEP_ENTRIES = 3000, 1024
+_STEPS, _STEP_ENTRIES = 2000, 1024
 
 
 def calibration_of(model: Pair, task: Task, *, brief: bool) -> Params:
@@ -52,14 +52,16 @@ def calibration_of(model: Pair, task: Task, *, brief: bool) -> Params:
         for index, positions in enumerate(order):
             x, y = task.held.pairs(positions)
             mask = task.mask(_FIRST_MASK + index)
-            trials.append(_trial(model, x, _renoised(task, x, y, rng), mask, air, rng))
+            trials.append(_trial(model, x, _renoised(task, x, y, rng), mask, air, positions, rng))
             advance()
-    values, conditions, *entries = (np.concatenate(column) for column in zip(*trials, strict=True))
+    positions, values, conditions, *entries = (
+        np.concatenate(column) for column in zip(*trials, strict=True)
+    )
     each = 4 * (math.prod(model.unknown_shape) + math.prod(model.data_shape))
     x, y = task.held.sample(int(np.clip(_KEPT_BYTES // each, FEWEST, _MOST_KEPT))).pairs()
     fitted = {
         "reference": fit_reference(values, conditions),
-        "intervals": _fit_intervals(*(array.reshape(-1, *array.shape[2:]) for array in entries)),
+        "intervals": _fit_intervals(entries, positions % 5 < 2),
         "examples": {"x": x, "y": y},
         "air": air,
         "axis": _gap_axis(task),
@@ -90,27 +92,34 @@ def _trial(
     y: np.ndarray,
     mask: np.ndarray,
     air: float,
+    positions: np.ndarray,
     rng: np.random.Generator,
 ) -> list[np.ndarray]:
-    """Scores and conditions; then for some entries their features, errors and whether inside."""
+    """Positions, scores, conditions; and some entries' features, errors and whether inside."""
     result, masks = lsi(model, y, mask, samples=MEMBERS), np.broadcast_to(mask, y.shape)
     judged = in_batches(functools.partial(scores, model), result.x, result.y, y, masks)
     chosen = rng.permutation(x[0].size)[:_ENTRIES_OF_EACH]
     inputs = np.asarray(features(model, result.x, result.samples, masks, result.noise))
     errors = np.abs(flatten(np.asarray(result.x) - x)) / float(model.unknown_scaling.scale)
-    columns = *judged, inputs[:, chosen], errors[:, chosen], flatten(x > air)[:, chosen]
+    columns = positions, *judged, inputs[:, chosen], errors[:, chosen], flatten(x > air)[:, chosen]
     return [np.asarray(column)[np.asarray(result.ok)] for column in columns]
 
 
-def _fit_intervals(inputs: np.ndarray, errors: np.ndarray, inside: np.ndarray) -> Params:
-    """Fit the error model, then scale its widths so that they cover what they should."""
-    rng = np.random.default_rng(0)
-    batches = rng.integers(len(errors), size=(_STEPS, _STEP_ENTRIES))
+def _fit_intervals(entries: list[np.ndarray], scaling: np.ndarray) -> Params:
+    """Fit the error model, then scale its widths on examples that it cannot have learned."""
+    (inputs, errors, inside), others = (
+        [array[rows].reshape(-1, *array.shape[2:]) for array in entries]
+        for rows in (~scaling, scaling)
+    )
+    batches = np.random.default_rng(0).integers(len(errors), size=(_STEPS, _STEP_ENTRIES))
     weights = np.where(inside, 1, _AIR_WEIGHT).astype(errors.dtype)
-    initial = initial_variables(ErrorModel(), 0, inputs[:1])
-    network, widths = _descend(initial, inputs, errors, weights, batches)
-    counted = inside if inside.any() else slice(None)
-    return {"network": network, "factors": np.quantile((errors / widths)[counted], LEVELS)}
+    network = _descend(
+        initial_variables(ErrorModel(), 0, inputs[:1]), inputs, errors, weights, batches
+    )
+    inputs, errors, inside = others
+    logs: Any = jax.jit(ErrorModel().apply)(network, inputs)
+    ratios = (errors / np.exp(np.asarray(logs)[:, 0]))[inside if inside.any() else ~inside]
+    return {"network": network, "factors": np.quantile(ratios, LEVELS)}
 
 
 @jax.jit
@@ -118,7 +127,11 @@ def _descend(initial: Params, inputs: Array, errors: Array, weights: Array, batc
     optimiser = optax.adamw(optax.cosine_decay_schedule(0.01, _STEPS), weight_decay=0.05)
 
     def loss(network: Params, chosen: Array) -> Array:
-        logs: Any = ErrorModel().apply(network, inputs[chosen])
+        # What a whole sample shares is blurred, or the network would tell the examples apart by it.
+        blur = jax.random.uniform(
+            jax.random.key(chosen[0]), (len(chosen), OVERALL), errors.dtype, -0.15, 0.15
+        )
+        logs: Any = ErrorModel().apply(network, inputs[chosen].at[:, -OVERALL:].add(blur))
         error = errors[chosen] + 1e-4
         # A quantile of the log is the log of the quantile.
         miss = jnp.log(error) - logs[:, 0]
@@ -132,9 +145,7 @@ def _descend(initial: Params, inputs: Array, errors: Array, weights: Array, batc
         updates, moments = optimiser.update(gradient, moments, network)
         return (optax.apply_updates(network, updates), moments), None
 
-    (network, _), _ = jax.lax.scan(step, (initial, optimiser.init(initial)), batches)
-    logs: Any = ErrorModel().apply(network, inputs)
-    return network, jnp.exp(logs[:, 0])
+    return jax.lax.scan(step, (initial, optimiser.init(initial)), batches)[0][0]
 
 
 def _gap_axis(task: Task) -> int:
