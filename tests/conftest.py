@@ -69,8 +69,8 @@ def linear(scanner, images):
 
 @pytest.fixture(scope="session")
 def paper(scanner, images):
-    small = {"width": 16, "latent": 32, "unknown_blocks": 1, "data_blocks": 2, "epochs": 8}
-    small["learning_rate"] = 5e-3
+    small = {"width": 16, "latent": 32, "unknown_blocks": 1, "data_blocks": 2, "epochs": 4}
+    small["learning_rate"] = 3e-3
     return pj.fit(images, forward=scanner, preset="paper", calibrate=False, **small)
 
 

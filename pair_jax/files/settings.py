@@ -24,7 +24,7 @@ def read_settings(source: Source, names: Collection[str], lists: Collection[str]
     """
     path, _ = split_source(source)
     try:
-        settings = tomllib.loads(decode(path))
+        settings = tomllib.loads(decode(path).lstrip("\ufeff"))
     except tomllib.TOMLDecodeError as error:
         raise BadFile(f"{path}: is not valid TOML ({error}). Write lines like: a = 1.5") from None
     if len(settings) == 1 and isinstance(inner := next(iter(settings.values())), dict):

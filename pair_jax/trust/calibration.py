@@ -61,7 +61,7 @@ def calibration_of(model: Pair, task: Task, *, brief: bool) -> Params:
     x, y = task.held.sample(int(np.clip(_KEPT_BYTES // each, FEWEST, _MOST_KEPT))).pairs()
     fitted = {
         "reference": fit_reference(values, conditions),
-        "intervals": _fit_intervals(entries, positions % 5 < 2),
+        "intervals": _fit_intervals(entries, positions),
         "examples": {"x": x, "y": y},
         "air": air,
         "axis": _gap_axis(task),
@@ -105,8 +105,9 @@ def _trial(
     return [np.asarray(column)[np.asarray(result.ok)] for column in columns]
 
 
-def _fit_intervals(entries: list[np.ndarray], scaling: np.ndarray) -> Params:
+def _fit_intervals(entries: list[np.ndarray], positions: np.ndarray) -> Params:
     """Fit the error model, then scale its widths on examples that it cannot have learned."""
+    scaling = positions % 5 < 2
     (inputs, errors, inside), others = (
         [array[rows].reshape(-1, *array.shape[2:]) for array in entries]
         for rows in (~scaling, scaling)
@@ -119,7 +120,10 @@ def _fit_intervals(entries: list[np.ndarray], scaling: np.ndarray) -> Params:
     inputs, errors, inside = others
     logs: Any = jax.jit(ErrorModel().apply)(network, inputs)
     ratios = (errors / np.exp(np.asarray(logs)[:, 0]))[inside if inside.any() else ~inside]
-    return {"network": network, "factors": np.quantile(ratios, LEVELS)}
+    # As in conformal prediction, a new example may be the worst of them all.
+    count = len(np.unique(positions[scaling]))
+    levels = np.minimum(np.multiply(LEVELS, 1 + 1 / count), np.add(LEVELS, 1) / 2)
+    return {"network": network, "factors": np.quantile(ratios, levels)}
 
 
 @jax.jit

@@ -22,7 +22,7 @@ def test_the_report_is_self_contained_and_matches_the_metrics(run):
     page = (run / "report.html").read_text(encoding="utf-8")
     assert all(source.startswith("data:") for source in re.findall(r'(?:src|href)="(.*?)"', page))
     assert "&lt;b&gt;scans &amp; more" in page
-    cells = re.findall(r"<td>(\d\.\d+) / (-?\d\.\d+)</td>", re.sub("</?b>", "", page))
+    cells = re.findall(r"<td>(\d+\.\d+) / (-?\d\.\d+)</td>", re.sub("</?b>", "", page))
     expected = [
         (f"{row[method]['rre']:.3f}", f"{row[method]['ssim']:.3f}")
         for by_mask in scores(run).values()

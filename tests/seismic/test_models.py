@@ -108,7 +108,7 @@ def test_the_papers_networks_overfit_a_tiny_set(survey, pairs):
 
 def test_a_delay_is_linear_in_the_log_spectrum():
     survey = pj.seismic.Survey()
-    early, late = (dataclasses.replace(survey, peak_time=t).wavelet() for t in (0.2, 0.43))
+    early, late = (dataclasses.replace(survey, peak_time=t).wavelet() for t in (0.17, 0.4))
     change = log_spectra(late, np.zeros(6)) - log_spectra(early, np.zeros(6))
     frequencies = np.arange(1, 7) / (80 * 0.008)
     np.testing.assert_allclose(
