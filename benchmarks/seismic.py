@@ -56,9 +56,18 @@ def with_physics(
     """With 90% of the receivers missing. The rival gets as many gradients as M-LSI took."""
     mask, forward, calls = pj.seismic.receiver_mask(0.9, survey), pj.seismic.forward(survey), []
 
-    def counted(velocities: jax.Array) -> jax.Array:
+    @jax.custom_vjp
+    def tallied(velocities: jax.Array) -> jax.Array:
+        return velocities
+
+    def tally(_: None, slope: jax.Array) -> tuple[jax.Array]:
         jax.debug.callback(lambda: calls.append(1))
-        return forward(velocities)
+        return (slope,)
+
+    tallied.defvjp(lambda velocities: (velocities, None), tally)
+
+    def counted(velocities: jax.Array) -> jax.Array:
+        return forward(tallied(velocities))
 
     def row(name: str, estimates: Any, solves: float, taken: float) -> list[Any]:
         misfit = rre(
@@ -148,7 +157,7 @@ if __name__ == "__main__":
         [receivers(model, x, y, score)],
     )
     if count := options.models:
-        header = ["Method", "Error", "Misfit", "Wave solves", "Seconds"]
+        header = ["Method", "Error", "Misfit", "Gradients", "Seconds"]
         print_table(
             header, with_physics(model, survey, x[:count], y[:count], options.iterations, score)
         )
