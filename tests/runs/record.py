@@ -61,3 +61,5 @@ if __name__ == "__main__":
     ]:
         pj.save(model, root / model.architecture.family)
         record(model, data, root / model.architecture.family)
+    for note in root.rglob("commit_success.txt"):
+        note.write_text("")  # orbax names the folder in it
