@@ -7,6 +7,7 @@ import h5py
 import numpy as np
 import pytest
 import scipy.io
+import scipy.ndimage
 
 import pair_jax as pj
 from pair_jax import files
@@ -21,7 +22,8 @@ def few_phantoms(monkeypatch, tmp_path):
 
 
 def test_raw_counts_with_an_off_centre_axis(command):
-    image = 0.02 * pj.ct.phantoms(1, size=64)[0]
+    # Smooth, or the run's pixels, which are four times as wide, could not hold it.
+    image = 0.02 * scipy.ndimage.gaussian_filter(pj.ct.phantoms(1, size=64)[0], 2)
     geometry = pj.ct.Geometry(size=64, rays=96, angles=np.arange(0, 180, 2), offset=6.5)
     flat = np.linspace(900, 1100, 96)
     with h5py.File("scan.h5", "w") as file:
@@ -42,7 +44,7 @@ def test_raw_counts_with_an_off_centre_axis(command):
         assert (
             command("reconstruct", "runs/ct", "scan.h5", "--method=tv", "-ox.npy", *flags)[0] == 0
         )
-        assert (rre(np.load("x.npy")[None], truth) < 0.2) == good
+        assert (rre(np.load("x.npy")[None], truth) < 0.15) == good
 
 
 def test_a_helsinki_file_gives_its_geometry(tmp_path):

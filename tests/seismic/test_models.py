@@ -108,8 +108,8 @@ def test_the_papers_networks_overfit_a_tiny_set(survey, pairs):
 
 def test_a_delay_is_linear_in_the_log_spectrum():
     survey = pj.seismic.Survey()
-    early, late = (dataclasses.replace(survey, peak_time=t).wavelet() for t in (0.17, 0.4))
-    change = log_spectra(late, np.zeros(6)) - log_spectra(early, np.zeros(6))
+    wavelets = [dataclasses.replace(survey, peak_time=t).wavelet() for t in (0.17, 0.4)]
+    (change,) = np.diff(log_spectra(np.float32(wavelets), np.zeros(6, np.float32)), axis=0)
     frequencies = np.arange(1, 7) / (80 * 0.008)
     np.testing.assert_allclose(
         change, np.r_[np.zeros(6), -2 * np.pi * frequencies * 0.23], atol=1e-3
