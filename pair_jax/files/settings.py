@@ -27,6 +27,8 @@ def read_settings(source: Source, names: Collection[str], lists: Collection[str]
         settings = tomllib.loads(decode(path).lstrip("\ufeff"))
     except tomllib.TOMLDecodeError as error:
         raise BadFile(f"{path}: is not valid TOML ({error}). Write lines like: a = 1.5") from None
+    if not settings:
+        raise BadFile(f"{path}: holds no settings. Write lines like: a = 1.5")
     if len(settings) == 1 and isinstance(inner := next(iter(settings.values())), dict):
         settings = settings if settings.keys() <= set(names) else inner
     for name, value in settings.items():

@@ -15,7 +15,8 @@ MAX_TEXT_BYTES = 2**24
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|[+-]?(nan|inf)|true|false")
 _DECIMAL_COMMA = re.compile(r"[+-]?\d+(,\d+)?(e[+-]?\d+)?")
 _BLANK = ' \t,;|"'
-_NO_VALUE = ("na", "n/a", "#n/a", "null", "none")
+_NO_VALUE = re.compile(r"na|#?n/a|null|none|#[a-z/0]+[!?]")  # the last is a spreadsheet's error
+_REMARK = re.compile(r'(?<=[\d"])[,;\t] *"?([^\W\d]{2}[^,;\t"]*)"?$')
 _WORDS = {"true": "1", "false": "0"}
 
 Line = tuple[int, str]
@@ -24,7 +25,7 @@ Line = tuple[int, str]
 def read_table(path: Path, *, whole: bool = False) -> np.ndarray:
     """Read a float64 table `(rows, columns)`. `whole` says that no value has a fraction."""
     with reading(path, "a text file"):
-        header, lines = _split_header(path, _lines(decode(path)))
+        header, lines = _split_header(path, _without_remarks(path, _lines(decode(path))))
         separator = _separator(path, header, lines, whole)
         rows = [_row(path, line, separator) for line in lines]
     if lines[0][1].startswith("[") and "]" not in lines[0][1] and "[" not in lines[-1][1]:
@@ -71,6 +72,20 @@ def _lines(text: str) -> list[Line]:
     return [(i, line.strip(" ")) for i, line in enumerate(lines, 1) if line.strip(_BLANK)]
 
 
+def _without_remarks(path: Path, lines: list[Line]) -> list[Line]:
+    """Drop a last column of words, if every row of numbers has one."""
+    rows = {i: _REMARK.search(line) for i, line in lines if re.match(r'"?[+-]?\d', line)}
+    starts = {i: found.start() for i, found in rows.items() if found and _is_text(found[1])}
+    if len(rows) < 2 or len(starts) < len(rows):
+        return lines
+    notice(f"{path}: left out the last column, which holds text.")
+    return [(i, line[: starts.get(i)]) for i, line in lines]
+
+
+def _is_text(word: str) -> bool:
+    return not (_NUMBER.fullmatch(word) or _NO_VALUE.fullmatch(word))
+
+
 def _words(line: str) -> list[str]:
     return re.findall(r'[^\s,;|"\[\](){}]+', line)
 
@@ -79,7 +94,7 @@ def _split_header(path: Path, lines: list[Line]) -> tuple[str, list[Line]]:
     """The last line above the numbers, and the lines of numbers."""
     start = 0
     for _, line in lines:
-        words = [w for w in _words(line) if not _NUMBER.fullmatch(w) and w not in _NO_VALUE]
+        words = filter(_is_text, _words(line))
         # Words make a title; a stray letter among digits is a typing error, to be reported.
         if not any(re.search(r"[^\W\d]{2}|^[^\W\d]$|^[-=*_]{3}", word) for word in words):
             break
@@ -90,7 +105,7 @@ def _split_header(path: Path, lines: list[Line]) -> tuple[str, list[Line]]:
         header, body = "", [(lines[-1][0], labelled[1])] if labelled else []
     elif start:
         above = " / ".join(line.strip(_BLANK) for _, line in lines[:start])
-        if len(_words(header)) > 1 and _NUMBER.fullmatch(_words(header)[0]):
+        if not all(map(_is_text, _words(header))):
             notice(f"{path}: took '{above[:60]}' for a title, not for values.")
     if len(body) > 1 and re.match(r"[,;\t]0\b", body[0][1]) and re.match(r"0[,;\t]", body[1][1]):
         header, body = f"index{body[0][1]}", body[1:]  # pandas numbers unnamed columns.

@@ -42,11 +42,18 @@ def text(tmp_path):
         "[-1.5  0.\n 22.25]",
         "\u22121.5°\n0°\n22.25 deg",
         ",0\n0,-1.5\n1,0.0\n2,22.25",
+        "angle,remark\n-1.5,checked\n0,seen twice\n22.25,checked",
+        'angle;remark\n-1,5;"ok"\n0;"ok"\n22,25;"ok"',
         "view;angle\n1;-1,5\n2;0\n3;22,25",
     ],
 )
 def test_spellings_of_one_list(text, content):
     np.testing.assert_array_equal(read_numbers(text(content)), np.array(ANGLES), strict=True)
+
+
+def test_a_title_that_may_be_a_value_gets_a_notice(text, caplog):
+    assert read_numbers(text("angle\nabout 0\n20\n30")).tolist() == [20, 30]
+    assert "'angle / about 0' for a title" in caplog.text
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"])
@@ -63,6 +70,8 @@ def test_encodings(text, encoding):
         ("10\nn/a\n30", "line 2: 'n/a'"),
         ("angle\nNA\n20\n30", "line 2: 'na'"),
         ("10\n#N/A\n30", "line 2: '#n/a'"),
+        ("angle\n#DIV/0!\n20\n30", "line 2: '#div/0!'"),
+        ("#REF!,1\n2,3", "line 1: '#ref!'"),
         ("10,,30", "a value is missing"),
         ("nan\n1", "NaN"),
         ("-1,5, 0, 22,25", "a decimal mark or a separator"),
