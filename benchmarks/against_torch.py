@@ -1,6 +1,6 @@
 """The paper's LSI and training step, beside the same networks and weights in PyTorch."""
 
-import functools
+import itertools
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import optax
 import torch
-from common import MASKS, RACE, images, parser, print_table, race, sinograms
+from common import MASKS, RACE, images, in_turns, parser, print_table, race, race_row, sinograms
 from torch_pair import TorchPair, dense
 
 import pair_jax as pj
@@ -63,43 +63,32 @@ def torch_lsi(model: pj.Pair, rival: TorchPair, y: np.ndarray) -> tuple[np.ndarr
 
 def inference(model: pj.Pair, default: pj.Pair | None, x: np.ndarray) -> Iterator[list[Any]]:
     y, rival = sinograms(x), TorchPair(model, training=False)
-    theirs = functools.partial(torch_lsi, model, rival, y)
-    estimates, misfit, evaluations = theirs()
     # The fewest iterations that fit as well as PyTorch's ten.
+    _, goal, _ = torch_lsi(model, rival, y[:16])
     iterations = next(
-        n for n in range(7, 30) if pj.lsi(model, y, MASK, iterations=n).misfit.mean() <= misfit
-    )
-    ours = functools.partial(pj.lsi, model, y, MASK, iterations=iterations)
-    yield race(
-        f"the paper's LSI, {iterations} iterations for misfit {misfit:.4f}",
-        len(x),
-        ours,
-        theirs,
-        repeats=3,
+        n for n in range(8, 30) if pj.lsi(model, y[:16], MASK, iterations=n).misfit.mean() <= goal
     )
 
     def objective(model: pj.Pair, z: jax.Array, y: jax.Array) -> jax.Array:
         return ((MASK * (model.decode_data(z) - y)) ** 2).sum()
 
     gradient, z = jax.jit(jax.value_and_grad(objective, argnums=1)), model.encode_data(y[:16])
-    repeats = (iterations + 1) * len(x) // 16
-    floor = lambda: [gradient(model, z, y[:16]) for _ in range(repeats)]  # noqa: E731
-    yield race(
-        f"the same, against {iterations + 1} batched gradients (PyTorch takes {evaluations:.1f})",
-        len(x),
-        ours,
-        floor,
-        repeats=3,
-    )
+    batches, found = (iterations + 1) * len(x) // 16, {}
+    works = [
+        lambda: found.update(ours=pj.lsi(model, y, MASK, iterations=iterations).misfit.mean()),
+        lambda: found.update(theirs=torch_lsi(model, rival, y)),
+        lambda: [gradient(model, z, y[:16]) for _ in range(batches)],
+        lambda: default and pj.lsi(default, y, MASK),
+    ]
+    (ours, theirs, floor, hybrid), first = in_turns(*works, repeats=3)
+    estimates, misfit, evaluations = found["theirs"]
+    name = f"the paper's LSI, {iterations} iterations (misfit {found['ours']:.4f}, {misfit:.4f})"
+    yield race_row(name, len(x), ours, theirs, first[0])
+    name = f"the same, {iterations + 1} batched gradients (PyTorch takes {evaluations:.1f})"
+    yield race_row(name, len(x), ours, floor, first[0])
     if default:
         errors = f"RRE {rre(pj.lsi(default, y, MASK).x, x):.3f}, {rre(estimates, x):.3f}"
-        yield race(
-            f"the default model ({errors})",
-            len(x),
-            lambda: pj.lsi(default, y, MASK),
-            theirs,
-            repeats=3,
-        )
+        yield race_row(f"the default model ({errors})", len(x), hybrid, theirs, first[3])
 
 
 def training(model: pj.Pair, x: np.ndarray) -> list[Any]:
@@ -133,13 +122,16 @@ def training(model: pj.Pair, x: np.ndarray) -> list[Any]:
 
 if __name__ == "__main__":
     arguments = parser(__doc__)
-    arguments.add_argument("run", help="a run of the paper preset")
+    arguments.add_argument("--paper", help="a run of that preset (default: a briefly trained one)")
     arguments.add_argument("--default", help="a run of the default preset, to race too")
     arguments.add_argument("--count", type=int, default=256, help="of sinograms")
     options = arguments.parse_args()
-    model, (_, test) = pj.load(options.run), images(options.data)
-    default, x = (
-        options.default and pj.load(options.default),
-        np.resize(test, (options.count, 52, 52)),
-    )
-    print_table(RACE, [*inference(model, default, x), training(model, x[:16])])
+    train, test = images(options.data)
+    if options.paper:
+        model = pj.load(options.paper)
+    else:
+        few = train[:: len(train) // 640]
+        model = pj.fit(few, sinograms(few), preset="paper", epochs=1, calibrate=False)
+    default = options.default and pj.load(options.default)
+    x = np.resize(test, (options.count, 52, 52))
+    print_table(RACE, itertools.chain(inference(model, default, x), [training(model, x[:16])]))

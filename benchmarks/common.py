@@ -62,8 +62,13 @@ def race(
 ) -> list[Any]:
     """A row under `RACE`, for work on ``count`` samples."""
     times, first = in_turns(ours, rival, **options)
-    each = (spread(column * 1000 / count, 2) for column in times)
-    return [name, *each, spread(times[1] / times[0], 2), f"{first[0] - np.median(times[0]):.1f}"]
+    return race_row(name, count, times[0], times[1], first[0])
+
+
+def race_row(name: str, count: int, ours: np.ndarray, rival: np.ndarray, first: float) -> list[Any]:
+    """From the seconds of each turn, and of our first call."""
+    each = (spread(times * 1000 / count, 2) for times in (ours, rival))
+    return [name, *each, spread(rival / ours, 2), f"{max(first - np.median(ours), 0):.1f}"]
 
 
 def spread(values: Any, digits: int = 1) -> str:

@@ -13,6 +13,7 @@ from common import (
     parser,
     print_table,
     race,
+    race_row,
     seconds,
     sinograms,
     spread,
@@ -33,10 +34,8 @@ def against_tv(
     times, first = in_turns(
         ours, rival, functools.partial(rival, iterations=0, tolerance=0.0), repeats=3
     )
-    times = times[0], times[1] - times[2]
-    each = (spread(column * 1000 / len(x), 2) for column in times)
     errors = f"{name} (RRE {rre(ours().x, x):.3f}, {rre(rival(), x):.3f})"
-    return [errors, *each, spread(times[1] / times[0], 2), f"{first[0] - times[0][0]:.1f}"]
+    return race_row(errors, len(x), times[0], times[1] - times[2], first[0])
 
 
 def races(model: pj.Pair, test: np.ndarray) -> Iterator[list[Any]]:

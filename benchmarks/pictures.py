@@ -1,4 +1,4 @@
-"""The manual's pictures of reconstructions: FBP, TV and LSI side by side."""
+"""The manual's pictures of reconstructions: FBP, TV and LSI side by side, and their errors."""
 
 import argparse
 import tempfile
@@ -27,7 +27,7 @@ if __name__ == "__main__":
     arguments.add_argument("observed", help="its first sample is shown")
     arguments.add_argument("out", type=Path)
     arguments.add_argument("--missing", nargs="+", default=[""], help="a row for each")
-    arguments.add_argument("--truth", help="a .npy file of the true image")
+    arguments.add_argument("--truth", help="a .npy file of the true image, or of a reference")
     options = arguments.parse_args()
     truth = None if options.truth is None else np.load(options.truth)
     rows = [
@@ -47,6 +47,7 @@ if __name__ == "__main__":
         for axes, (title, image) in zip(line, row.items(), strict=True):
             if truth is not None and image is not truth:
                 title += f", error {np.linalg.norm(image - truth) / np.linalg.norm(truth):.2f}"
+                print(f"{line[0].get_ylabel()}: {title}")
             axes.imshow(image, cmap="gray", vmin=0, vmax=top)
             axes.set(title=title, xticks=[], yticks=[])
     figure.savefig(options.out, dpi=100)
