@@ -1,6 +1,7 @@
 """The acoustic wave equation, solved by Deepwave."""
 
 import functools
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -18,6 +19,9 @@ from pair_jax.seismic.survey import Survey
 def well_solver(survey: Survey) -> Callable[[Any, Any], Any]:
     """In PyTorch: from a velocity model and a well (0 or 1) to the data of that well's sources."""
     torch, deepwave = require("torch"), require("deepwave")
+    # Fast rock takes many steps for each recorded sample, as intended. The filter must outlive this
+    # call, because the solver runs later and on other threads.
+    warnings.filterwarnings("ignore", "dt~.* exceeds the stable internal time step")
     columns, shots = survey.cells(survey.wells), len(survey.source_depths)
 
     def locations(depths: tuple[float, ...], column: int) -> Any:
