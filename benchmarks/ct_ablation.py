@@ -1,41 +1,52 @@
-"""What each part of the default model adds, switched off in one trained run."""
+"""What each part of the default model adds. The two lesser networks are trained here."""
 
-import dataclasses
-import functools
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
-from common import MASKS, images, parser, print_table, sinograms
+from common import MASKS, parser, print_table, sinograms
 
 import pair_jax as pj
+from pair_jax.files import read_dataset
 from pair_jax.report.metrics import rre
 
+Method = Callable[[np.ndarray, np.ndarray], Any]
 
-def estimates(model: pj.Pair, y: np.ndarray, mask: np.ndarray) -> dict[str, np.ndarray]:
-    architecture, whole = model.architecture, pj.lsi(model, y, mask)
-    linear = model.unknown_scaling.restore(architecture.linear_estimate(model.params, whole.z))
-    floor = model.unknown_scaling.restore(model.params["floor"])
-    with_rounds = functools.partial(dataclasses.replace, architecture)
-    fewer = {
-        f"+ {rounds} of the network's rounds": model.replace(
-            architecture=with_rounds(rounds=rounds)
+
+def stages(model: pj.Pair, x: np.ndarray, subjects: Any) -> Iterator[tuple[str, Method]]:
+    def linear(y: np.ndarray, mask: np.ndarray) -> np.ndarray:
+        estimate = model.architecture.linear_estimate(model.params, pj.lsi(model, y, mask).z)
+        return model.unknown_scaling.restore(estimate)
+
+    def trained(**settings: Any) -> Method:
+        lesser = pj.fit(
+            x, forward=pj.ct.projector(), subjects=subjects, calibrate=False, **settings
         )
-        for rounds in range(2, architecture.rounds)
-    }
-    return {
-        "the direct inverse": pj.invert(model, y, mask),
-        "LSI with the Gaussian prior": linear,
-        "+ a floor at air": np.maximum(linear, floor),
-        **{name: pj.lsi(cut, y, mask).x for name, cut in fewer.items()},
-        "+ all of its rounds": whole.x,
-    }
+        return lambda y, mask: pj.lsi(lesser, y, mask).x
+
+    floor = model.unknown_scaling.restore(model.params["floor"])
+    yield "LSI with the physics and a Gaussian prior", linear
+    yield "+ a floor at air", lambda y, mask: np.maximum(linear(y, mask), floor)
+    yield "+ one round of the network", trained(rounds=1, unfamiliar=0.0)
+    yield "+ three rounds that consult the data", trained(unfamiliar=0.0)
+    yield "+ unfamiliar objects in training", lambda y, mask: pj.lsi(model, y, mask).x
 
 
 if __name__ == "__main__":
     arguments = parser(__doc__)
     arguments.add_argument("run", help="a run of the default preset")
     options = arguments.parse_args()
-    model, (_, x) = pj.load(options.run), images(options.data)
-    columns = [estimates(model, sinograms(x), mask) for mask in MASKS.values()]
-    print_table(
-        ["RRE", *MASKS], ([name, *(rre(c[name], x) for c in columns)] for name in columns[0])
+    if options.data:
+        dataset = read_dataset(options.data, size=52)
+        train, subjects = dataset.train, dataset.subjects
+    else:
+        train, subjects = pj.ct.phantoms(4900), None
+    kept = np.load(f"{options.run}/examples.npz")
+    cases = {name: (kept["test"], mask) for name, mask in MASKS.items()}
+    if "ood" in kept:
+        cases |= {f"unfamiliar, {name}": (kept["ood"], MASKS[name]) for name in ("full", "half")}
+    rows = (
+        [name, *(rre(method(sinograms(x), mask), x) for x, mask in cases.values())]
+        for name, method in stages(pj.load(options.run), train, subjects)
     )
+    print_table(["RRE", *cases], rows)

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Iterator
 from typing import Any
 
+import jax
 import numpy as np
 from common import (
     MASKS,
@@ -21,6 +22,8 @@ from common import (
 from ct_conditions import varied_masks
 
 import pair_jax as pj
+from pair_jax.ct.tuning import tuned_tv
+from pair_jax.networks.refiner import CONTEXT
 from pair_jax.report.metrics import rre
 
 
@@ -29,7 +32,9 @@ def against_tv(
 ) -> list[Any]:
     y, scanner = sinograms(x), pj.ct.projector()
     ours = functools.partial(pj.lsi, model, y, mask)
-    rival = functools.partial(pj.ct.tv, scanner, y, mask, weight=0.5 * y.mean(), **settings)
+    few = {"tuning": (x[:12], y[:12])}
+    _, weight = tuned_tv(scanner, few, mask[:12] if mask.ndim == 3 else mask)["tuning"]
+    rival = functools.partial(pj.ct.tv, scanner, y, mask, weight=weight, **settings)
     # TV factorises a shared mask too. A call with no iterations takes that off its time.
     times, first = in_turns(
         ours, rival, functools.partial(rival, iterations=0, tolerance=0.0), repeats=3
@@ -45,7 +50,7 @@ def races(model: pj.Pair, test: np.ndarray) -> Iterator[list[Any]]:
         "shared mask, 150 iterations of TV", model, x, block, iterations=150, tolerance=0.0
     )
     yield against_tv(
-        "a mask for each sample", model, x[:32], varied_masks(32, np.random.default_rng(0))
+        "a mask for each sample", model, x[:64], varied_masks(64, np.random.default_rng(0))
     )
     y = sinograms(x[:1])
     yield race(
@@ -56,12 +61,35 @@ def races(model: pj.Pair, test: np.ndarray) -> Iterator[list[Any]]:
     )
 
 
+def profile(model: pj.Pair, y: np.ndarray) -> list[str]:
+    """Where a slice's time goes under a shared mask, and the least that its arithmetic allows."""
+    size = model.prior("y").mean.size
+    square, x = jax.numpy.ones((size, size)), jax.numpy.ones((len(y), *model.unknown_shape, 1))
+    context, refiner = jax.numpy.zeros((len(y), CONTEXT)), model.architecture.refiner
+    network = jax.jit(lambda p, x: refiner.apply(p, x, x[:1], 0.0, lambda x: x, context))
+    both = jax.jit(lambda a, x: a.adjoint(a(x)))
+    solve, rounds = jax.jit(jax.numpy.matmul), model.architecture.rounds
+    times, _ = in_turns(
+        lambda: pj.lsi(model, y, MASKS["block"]),
+        lambda: network(model.params["network"], x),
+        lambda: [solve(square[: len(y)], square) for _ in range(rounds)],
+        lambda: both(pj.ct.projector(), x[..., 0]),
+        lambda: solve(square, square),
+    )
+    *parts, product = np.median(times, axis=1)
+    flops = network.lower(model.params["network"], x).cost_analysis()["flops"]
+    least = (flops + 2 * rounds * len(y) * size**2) * product / (2 * size**3)
+    return [f"{1000 * value / len(y):.2f}" for value in (*parts, least)]
+
+
 if __name__ == "__main__":
     arguments = parser(__doc__)
     arguments.add_argument("run", help="a run of the default preset")
     options = arguments.parse_args()
     model, (_, test) = pj.load(options.run), images(options.data)
     print_table(RACE, races(model, test))
+    header = ["A slice, ms", "Network", "Solves", "Projections", "At a matrix product's rate"]
+    print_table(header, [profile(model, sinograms(test[:64]))])
     y = sinograms(test[:1])
     new_masks = [np.roll(MASKS["block"], 7 * shift) for shift in range(1, 6)]
     preparing = [seconds(functools.partial(pj.lsi, model, y, mask)) for mask in new_masks]
