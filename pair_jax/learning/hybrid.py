@@ -33,7 +33,7 @@ _STEPS_FOR_EACH_MASK = 64
 def fit_hybrid(
     task: Task,
     *,
-    steps: int = 1400,
+    steps: int = 1500,
     rounds: int = 4,
     width: int | None = None,
     latent: int = 4096,

@@ -38,8 +38,9 @@ class Hybrid(RefiningArchitecture):
     bilateral: bool = False
 
     family: ClassVar[str] = "hybrid"
-    # Half the Gaussian's own weight: the network removes noise better than the prior does.
-    prior_weight: ClassVar[float] = 0.5
+    # Under half the Gaussian's own weight: the network removes noise better than the prior does.
+    # Less helps with clean data, and more with wide gaps.
+    prior_weight: ClassVar[float] = 0.4
 
     @property
     def refiner(self) -> Refiner:
