@@ -13,6 +13,8 @@ import scipy.sparse
 from pair_jax.arrays import Array
 from pair_jax.devices import core_count
 
+_SMALLEST_BATCH = 16  # below it, reading the matrices costs more than multiplying by them
+
 
 def gram(matrix: Any, mask: np.ndarray) -> np.ndarray:
     """``AᵀPA`` for a dense or sparse matrix and a mask on its rows."""
@@ -60,38 +62,54 @@ def leading_eigenpairs(matrix: np.ndarray, most: int) -> tuple[np.ndarray, np.nd
 
 
 def conjugate_gradients(
-    apply: Callable[[Array], Array],
+    apply: Callable[..., Array],
     rhs: Array,
     *,
     precondition: Callable[[Array], Array] = lambda residual: residual,
     threshold: Array | float = 0.0,
     iterations: int,
+    own: Array | None = None,
 ) -> tuple[Array, Array]:
     """Solve one system for each row of ``rhs``, and say which of them converged.
 
     A row stops once ``rᵀM⁻¹r`` is at most its ``threshold``. Unlike JAX's own solver, each row has
     its own step lengths, so that its answer does not depend on the rest of the batch.
+
+    Args:
+        own: All that differs among the systems, for ``apply(rows, own)``. With it, the batch is
+            halved whenever half of its rows have stopped.
     """
 
     def dot(a: Array, b: Array) -> Array:
         return jnp.sum(a * b, axis=1)
 
-    def step(state: Any) -> Any:
-        solution, residual, direction, energy, count = state
-        image = apply(direction)
-        curvature = dot(direction, image)
-        active = (energy > threshold) & (curvature > 0)
-        length = jnp.where(active, energy / curvature, 0)[:, None]
-        solution, residual = solution + length * direction, residual - length * image
-        smoothed = precondition(residual)
-        new_energy = dot(residual, smoothed)
-        direction = smoothed + jnp.where(active, new_energy / energy, 0)[:, None] * direction
-        return solution, residual, direction, new_energy, count + 1
+    def run(state: Any, threshold: Array, own: Any) -> tuple[Array, Array]:
+        def step(carry: Any) -> Any:
+            (solution, residual, direction, energy), count = carry
+            image = apply(direction) if own is None else apply(direction, own)
+            curvature = dot(direction, image)
+            active = (energy > threshold) & (curvature > 0)
+            length = jnp.where(active, energy / curvature, 0)[:, None]
+            solution, residual = solution + length * direction, residual - length * image
+            smoothed = precondition(residual)
+            new_energy = dot(residual, smoothed)
+            direction = smoothed + jnp.where(active, new_energy / energy, 0)[:, None] * direction
+            return (solution, residual, direction, new_energy), count + 1
 
-    def unfinished(state: Any) -> Array:
-        return jnp.any(state[3] > threshold) & (state[4] < iterations)
+        def unfinished(carry: Any) -> Array:
+            return (jnp.sum(carry[0][3] > threshold) > left) & (carry[1] < iterations)
 
-    smoothed = precondition(rhs)
-    start = jnp.zeros_like(rhs), rhs, smoothed, dot(rhs, smoothed), 0
-    solution, _, _, energy, _ = jax.lax.while_loop(unfinished, step, start)
+        left = 0 if own is None or len(own) < 2 * _SMALLEST_BATCH else len(own) // 2
+        rows, count = jax.lax.while_loop(unfinished, step, state)
+        solution, energy = rows[0], rows[3]
+        if not left:
+            return solution, energy
+        chosen = jnp.argsort(energy > threshold, descending=True)[:left]
+        rest = tuple(array[chosen] for array in rows), count
+        better, lower = run(rest, threshold[chosen], own[chosen])
+        return solution.at[chosen].set(better), energy.at[chosen].set(lower)
+
+    smoothed, threshold = precondition(rhs), jnp.broadcast_to(threshold, len(rhs))
+    start = jnp.zeros_like(rhs), rhs, smoothed, dot(rhs, smoothed)
+    solution, energy = run((start, 0), threshold, own)
     return solution, energy <= threshold

@@ -23,7 +23,7 @@ from pair_jax.linalg import conjugate_gradients, gram, spd_inverse
 _MOST_FACTORISED_PIXELS = 64 * 64
 _RELAXATION = 1.8
 _CHECK_EVERY = 10
-_INNER_ITERATIONS = 4
+_INNER_ITERATIONS = 3
 _PENALTY = 5.0
 
 
@@ -117,12 +117,33 @@ def _image_update(
         smoothing = splitting.penalty * _unstack(*_stack(x))
         return flatten(projector.adjoint(mask * projector(x)) + smoothing)
 
+    deblur = _deblurring(normal, len(mask), projector.geometry.size, splitting.penalty)
+
     def update(rhs: Array, x: Array) -> Array:
         residual = flatten(rhs) - normal(flatten(x))
-        change, _ = conjugate_gradients(normal, residual, iterations=_INNER_ITERATIONS)
+        change, _ = conjugate_gradients(
+            normal, residual, precondition=deblur, iterations=_INNER_ITERATIONS
+        )
         return x + change.reshape(x.shape)
 
     return update
+
+
+def _deblurring(
+    normal: Callable[[Array], Array], count: int, size: int, least: Array
+) -> Callable[[Array], Array]:
+    """Nearly the inverse of ``normal``, which blurs every pixel much as it does the centre."""
+    point = jnp.zeros((count, size, size), least.dtype).at[:, size // 2, size // 2].set(1)
+    window = 1 - np.abs(np.arange(size, dtype=np.float32) - size // 2) / (size // 2 + 1)
+    blur = normal(flatten(point)).reshape(point.shape) * window * window[:, None]
+    padded = (2 * size, 2 * size)
+    response = jnp.maximum(jnp.abs(jnp.fft.rfft2(blur, padded)), least)
+
+    def deblur(flat: Array) -> Array:
+        spectrum = jnp.fft.rfft2(flat.reshape(point.shape), padded) / response
+        return flatten(jnp.fft.irfft2(spectrum, padded)[:, :size, :size])
+
+    return deblur
 
 
 @jax.jit

@@ -22,7 +22,7 @@ from pair_jax.linalg import conjugate_gradients, spd_inverse
 from pair_jax.pair import Pair
 
 _MOST_ITERATIONS = 500
-_TOLERANCE = 3e-4  # of a posterior standard deviation
+_TOLERANCE = 8e-4  # of a posterior standard deviation
 
 
 class Factors(struct.PyTreeNode):
@@ -145,16 +145,17 @@ class LinearLsi:
             # Without a prior, only plain iterations reach the solution of least norm.
             return residual / (1 + self.weight * model.prior(self.space).precision.diagonal())
 
-        def solve(normal: Callable[[Array], Array], rhs: Array) -> tuple[Array, Array]:
+        def solve(_: Any, rhs: Array) -> tuple[Array, Array]:
             energy = jnp.sum(rhs * precondition(rhs), axis=1)
             scatter = _TOLERANCE**2 * self.weight * rhs.shape[1]
             rounding = (10 * jnp.finfo(rhs.dtype).eps) ** 2
             return conjugate_gradients(
-                normal,
+                lambda z, mask: dataclasses.replace(self, mask=mask)._normal(z),
                 rhs,
                 precondition=precondition,
                 threshold=jnp.clip(scatter, rounding * energy, 1e-5 * energy),
                 iterations=_MOST_ITERATIONS,
+                own=self.mask,
             )
 
         return jax.lax.custom_linear_solve(self._normal, rhs, solve, symmetric=True, has_aux=True)

@@ -96,8 +96,10 @@ def p_values(reference: Params, values: Array, conditions: Array) -> tuple[Array
     tail = jax.scipy.stats.norm.sf(excess / reference["deviations"])
     each = jnp.maximum(observed, tail) / _SHARES
     p_value = jnp.where(jnp.isnan(values).any(axis=1), jnp.nan, jnp.minimum(each.min(axis=1), 1))
-    # Wrong units make everything strange, so size is named first.
-    return p_value, jnp.where(each[:, 2] < 0.05, 2, each.argmin(axis=1))
+    # Wrong units make everything strange, so size is named first. But an unfamiliar object is
+    # often a little larger or smaller too, and then its units are not to blame.
+    mild = (excess[:, 2] < np.log(2)) & (each[:, :2].min(axis=1) < 0.05)
+    return p_value, jnp.where((each[:, 2] < 0.05) & ~mild, 2, each[:, :2].argmin(axis=1))
 
 
 def _excess(residuals: Any, xp: Any) -> Any:

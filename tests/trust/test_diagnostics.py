@@ -30,7 +30,8 @@ def test_intervals_widen_as_data_are_removed(hybrid, familiar):
 
 
 @pytest.mark.parametrize(
-    ("fault", "cause"), [("small", 2), ("large", 2), ("square", 0), ("shuffled", 1)]
+    ("fault", "cause"),
+    [("small", 2), ("large", 2), ("square", 0), ("denser square", 0), ("shuffled", 1)],
 )
 def test_strange_data_are_flagged_with_their_cause(hybrid, scanner, unseen, block, fault, cause):
     x, y = unseen
@@ -38,6 +39,7 @@ def test_strange_data_are_flagged_with_their_cause(hybrid, scanner, unseen, bloc
         "small": y / 10,
         "large": y * 10,
         "square": pj.add_noise(scanner(np.roll(x, 7, axis=(1, 2))), 0.1),
+        "denser square": pj.add_noise(scanner(1.6 * np.roll(x, 7, axis=(1, 2))), 0.1),
         "shuffled": y * np.where(np.arange(45) % 2, 1.3, 0.7),
     }[fault]
     found = pj.diagnose(hybrid, y, block)
