@@ -112,6 +112,8 @@ def read_config(folder: Path) -> dict[str, Any]:
     if not folder.is_dir():
         raise FileNotFoundError(f"There is no run folder at {folder}. Check the path.")
     if not (folder / CONFIG).is_file():
+        if inner := sorted(folder.glob(f"*/{CONFIG}")):
+            raise FileNotFoundError(f"{folder} is not a run. Did you mean {inner[0].parent}?")
         raise FileNotFoundError(
             f"{folder} has no {CONFIG}, so it holds no finished model. If its training was "
             "stopped, run that again with --resume."

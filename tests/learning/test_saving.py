@@ -67,3 +67,9 @@ def test_damage_is_named(linear, tmp_path, damage, cause):
     damage(tmp_path / "run")
     with pytest.raises((ValueError, FileNotFoundError), match=cause):
         pj.load(tmp_path / "run")
+
+
+def test_the_folder_above_a_run_names_that_run(linear, tmp_path):
+    pj.save(linear, tmp_path / "head")
+    with pytest.raises(FileNotFoundError, match=r"Did you mean .*head"):
+        pj.load(tmp_path)
