@@ -1,6 +1,7 @@
 """The paper's LSI and training step, beside the same networks and weights in PyTorch."""
 
 import itertools
+import sys
 from collections.abc import Iterator
 from typing import Any
 
@@ -65,9 +66,11 @@ def inference(model: pj.Pair, default: pj.Pair | None, x: np.ndarray) -> Iterato
     y, rival = sinograms(x), TorchPair(model, training=False)
     # The fewest iterations that fit as well as PyTorch's ten.
     _, goal, _ = torch_lsi(model, rival, y[:16])
-    iterations = next(
-        n for n in range(8, 30) if pj.lsi(model, y[:16], MASK, iterations=n).misfit.mean() <= goal
-    )
+    for iterations in (8, 10, 12, 16, 24):
+        misfit = pj.lsi(model, y[:16], MASK, iterations=iterations).misfit.mean()
+        print(f"{iterations} iterations: misfit {misfit:.4f}, against {goal:.4f}", file=sys.stderr)
+        if misfit <= goal:
+            break
 
     def objective(model: pj.Pair, z: jax.Array, y: jax.Array) -> jax.Array:
         return ((MASK * (model.decode_data(z) - y)) ** 2).sum()
@@ -122,7 +125,7 @@ def training(model: pj.Pair, x: np.ndarray) -> list[Any]:
 
 if __name__ == "__main__":
     arguments = parser(__doc__)
-    arguments.add_argument("--paper", help="a run of that preset (default: a briefly trained one)")
+    arguments.add_argument("--paper", help="a run of that preset (default: a narrow, brief one)")
     arguments.add_argument("--default", help="a run of the default preset, to race too")
     arguments.add_argument("--count", type=int, default=256, help="of sinograms")
     options = arguments.parse_args()
@@ -131,7 +134,7 @@ if __name__ == "__main__":
         model = pj.load(options.paper)
     else:
         few = train[:: len(train) // 640]
-        model = pj.fit(few, sinograms(few), preset="paper", epochs=1, calibrate=False)
+        model = pj.fit(few, sinograms(few), preset="paper", width=128, epochs=1, calibrate=False)
     default = options.default and pj.load(options.default)
     x = np.resize(test, (options.count, 52, 52))
     print_table(RACE, itertools.chain(inference(model, default, x), [training(model, x[:16])]))
