@@ -21,7 +21,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     propagate, logger.propagate = logger.propagate, False
     try:
         process.join_cluster(options)
-        importlib.import_module(f"pair_jax.cli.{options.command}").run(options)
+        load = process.import_quickly if arguments is None else importlib.import_module
+        load(f"pair_jax.cli.{options.command}").run(options)
     except (ValueError, OSError, ModuleNotFoundError, FloatingPointError) as error:
         print(f"error: {error}", file=sys.stderr)
         return 1 if isinstance(error, FloatingPointError) else 2

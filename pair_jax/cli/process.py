@@ -2,10 +2,13 @@
 
 import argparse
 import ctypes
+import gc
+import importlib
 import os
 import platform
 import zlib
 from pathlib import Path
+from types import ModuleType
 
 # glibc's M_TRIM_THRESHOLD, M_MMAP_MAX and M_ARENA_MAX.
 _ALLOCATOR = {-1: 2**30, -4: 0, -8: 1}
@@ -21,6 +24,16 @@ def keep_freed_memory() -> None:
     if platform.libc_ver()[0] == "glibc":
         for setting, value in _ALLOCATOR.items():
             ctypes.CDLL(None).mallopt(setting, value)
+
+
+def import_quickly(name: str) -> ModuleType:
+    """Without the garbage collector, which would search the growing libraries again and again."""
+    gc.disable()
+    try:
+        return importlib.import_module(name)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def cache_folder(name: str) -> Path | None:

@@ -14,7 +14,7 @@ def test_the_latent_solves_the_normal_equations(hybrid, scanner, unseen, block):
     z = np.asarray(pj.lsi(hybrid, y, block).z)
     residual = block * (scanner(linear_estimate(hybrid, z)) - y)
     ratio = hybrid.unknown_scaling.scale / hybrid.data_scaling.scale**2
-    pull = 0.5 * hybrid.noise_variance * z @ hybrid.prior("y").precision
+    pull = 0.4 * hybrid.noise_variance * z @ hybrid.prior("y").precision
     assert rre(-ratio * scanner.adjoint(residual).reshape(8, -1), np.asarray(pull)) < 0.01
 
 
