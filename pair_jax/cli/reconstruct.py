@@ -23,7 +23,8 @@ _WARNINGS = (
     "and not the object",
     "nothing that the model knows explains the data. Check the geometry and the order of "
     "the axes, or try --robust",
-    "the values are far larger or smaller than in training. Check the units",
+    "the values are far larger or smaller than in training. Check the units, unless the object "
+    "is of another size or material",
 )
 
 _log = logging.getLogger("pair_jax")
