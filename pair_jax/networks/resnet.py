@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from pair_jax.arrays import Array, Shape, flatten
 from pair_jax.networks.autoencoders import Autoencoders, Networks
 from pair_jax.networks.pixels import shuffle
+from pair_jax.networks.thin import convolution
 
 
 def _batch_norm(training: bool) -> nn.BatchNorm:
@@ -17,7 +18,7 @@ def _batch_norm(training: bool) -> nn.BatchNorm:
 
 def _residual_tail(x: Array, skip: Array, training: bool) -> Array:
     x = nn.relu(_batch_norm(training)(x))
-    x = nn.Conv(x.shape[-1], (3, 3), use_bias=False)(x)
+    x = convolution(x.shape[-1])(x)
     return nn.relu(_batch_norm(training)(x) + skip)
 
 
@@ -27,7 +28,7 @@ class DownBlock(nn.Module):
     @nn.compact
     def __call__(self, x: Array, training: bool) -> Array:
         skip = nn.Dense(self.channels, use_bias=False)(x[:, ::2, ::2])
-        x = nn.Conv(self.channels, (3, 3), strides=2, padding=1, use_bias=False)(x)
+        x = convolution(self.channels, stride=2)(x)
         return _residual_tail(x, skip, training)
 
 
@@ -53,7 +54,7 @@ class Encoder(nn.Module):
 
     @nn.compact
     def __call__(self, x: Array, training: bool = False) -> Array:
-        x = nn.relu(nn.Conv(self.channels[0], (3, 3))(x.reshape(*x.shape[:3], -1)))
+        x = nn.relu(convolution(self.channels[0], use_bias=True)(x.reshape(*x.shape[:3], -1)))
         for channels in self.channels[1:]:
             x = DownBlock(channels)(x, training)
         return nn.Dense(self.latent)(flatten(x))
