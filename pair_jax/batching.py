@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import PartitionSpec
 
-from pair_jax.devices import BATCH, local_mesh
+from pair_jax.devices import BATCH, core_count, local_mesh
 
 BATCH_SIZE = 64
 
@@ -47,12 +48,32 @@ def in_batches(function: Callable[..., Any], *arrays: Any, size: int = BATCH_SIZ
         return jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:])[:count], results)
     if devices > 1:
         function = functools.partial(_on_each_device, as_pytree(function))
-
-    def batch_from(start: int) -> Any:
-        return jax.tree.map(lambda array: _pad(array[start : start + size], size), arrays)
-
-    results = [function(*batch_from(start)) for start in range(0, count, size)]
+    results = [function(*_rows(arrays, start, size)) for start in range(0, count, size)]
     return jax.tree.map(lambda *parts: _join(parts, count), *results)
+
+
+def one_by_one(function: Callable[..., Any], *arrays: Any) -> Any:
+    """`in_batches` of one sample. On CPU each core takes its own, as one sample cannot fill two."""
+    count, function = len(arrays[0]), as_pytree(function)
+    shared = jax.local_device_count() > 1 or jax.default_backend() != "cpu"
+    if count == 1 or shared or is_traced(arrays, function) or jax.config.values["jax_disable_jit"]:
+        return in_batches(function, *arrays, size=1)
+    # JAX's settings belong to a thread, so others get only device arrays and a finished program.
+    function = jax.device_put(function)
+    samples = [jax.device_put(_rows(arrays, index, 1)) for index in range(count)]
+    program = _call.lower(function, *samples[0]).compile()
+
+    def run(sample: Any) -> Any:
+        return jax.block_until_ready(program(function, *sample))
+
+    with ThreadPoolExecutor(core_count()) as pool:
+        results = list(pool.map(run, samples))
+    return jax.tree.map(lambda *parts: _join(parts, count), *results)
+
+
+@jax.jit
+def _call(function: Callable[..., Any], *arrays: Any) -> Any:
+    return function(*arrays)
 
 
 @jax.jit
@@ -65,6 +86,10 @@ def _on_each_device(function: Callable[..., Any], *arrays: Any) -> Any:
         out_specs=PartitionSpec(BATCH),
         check_vma=False,
     )(function, arrays)
+
+
+def _rows(arrays: Any, start: int, size: int) -> Any:
+    return jax.tree.map(lambda array: _pad(array[start : start + size], size), arrays)
 
 
 def _pad(array: Any, count: int) -> Any:

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from pair_jax.architecture import AffineArchitecture, RefiningArchitecture
 from pair_jax.arrays import Array
-from pair_jax.batching import BATCH_SIZE, in_batches, is_traced
+from pair_jax.batching import in_batches, is_traced, one_by_one
 from pair_jax.inference.ensembles import Rows, check_samples, with_ensemble
 from pair_jax.inference.linear_lsi import prepare
 from pair_jax.inference.observations import Observations, as_batch, as_mask, observe
@@ -72,7 +72,7 @@ def lsi(
         iterations: The most iterations of L-BFGS: by default 10, or 25 for a variational pair.
         start: Where L-BFGS starts, for all samples or for each. By default it is ``e_y`` of the
             data with zeros in the gaps or, for the default model, the linear solution.
-        batching: How L-BFGS runs over a batch: ``"vmap"`` all at once, or ``"map"`` in turn.
+        batching: How L-BFGS runs over a batch: ``"vmap"`` all at once, or ``"map"`` one by one.
             ``"auto"`` takes ``"map"`` for networks on CPU, where it is far faster.
 
     Returns:
@@ -117,12 +117,10 @@ def lsi(
         exact=exact,
     )
     # Samples that run in turn gain nothing from a batch, and padding would cost whole solves.
-    size = 1 if (chosen, batching) == ("lbfgs", "map") else BATCH_SIZE
+    apply = one_by_one if (chosen, batching) == ("lbfgs", "map") else in_batches
 
     def run(rows: Rows) -> Result:
-        return in_batches(
-            functools.partial(solve, model, options, weight, factors), *rows, size=size
-        )
+        return apply(functools.partial(solve, model, options, weight, factors), *rows)
 
     rows = Rows.of(model, space, observed, start, levels)
     result = run(rows)
