@@ -112,7 +112,7 @@ def read_config(folder: Path) -> dict[str, Any]:
     if not folder.is_dir():
         raise FileNotFoundError(f"There is no run folder at {folder}. Check the path.")
     if not (folder / CONFIG).is_file():
-        if inner := sorted(folder.glob(f"*/{CONFIG}")):
+        if inner := sorted(filter(_describes_a_model, folder.glob(f"*/{CONFIG}"))):
             raise FileNotFoundError(f"{folder} is not a run. Did you mean {inner[0].parent}?")
         raise FileNotFoundError(
             f"{folder} has no {CONFIG}, so it holds no finished model. If its training was "
@@ -132,6 +132,13 @@ def read_config(folder: Path) -> dict[str, Any]:
     if not whole:
         raise _damaged(folder)
     return config
+
+
+def _describes_a_model(config: Path) -> bool:
+    try:
+        return {"format_version", "family"} <= set(json.loads(config.read_bytes()))
+    except (OSError, TypeError, ValueError):
+        return False
 
 
 def _damaged(folder: Path) -> ValueError:

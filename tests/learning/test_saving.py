@@ -73,3 +73,11 @@ def test_the_folder_above_a_run_names_that_run(linear, tmp_path):
     pj.save(linear, tmp_path / "head")
     with pytest.raises(FileNotFoundError, match=r"Did you mean .*head"):
         pj.load(tmp_path)
+
+
+@pytest.mark.parametrize("content", ['{"theme": "dark"}', "{", "3"])
+def test_another_programs_config_is_not_taken_for_a_run(tmp_path, content):
+    (tmp_path / "editor").mkdir()
+    (tmp_path / "editor" / "config.json").write_text(content)
+    with pytest.raises(FileNotFoundError, match="--resume"):
+        pj.load(tmp_path)

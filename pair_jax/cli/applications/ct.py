@@ -32,7 +32,7 @@ _MOST_TESTED = 200
 _MOST_SMALL = 64  # pixels along a side
 _LARGE_TESTED = 16
 # Discs are all that such a run is for, and narrow arcs need more rounds and more steps.
-_DISCS = {"unfamiliar": 0.0, "rounds": 6, "batch_size": 8, "steps": 2500, "masks": 20}
+_DISCS = {"unfamiliar": 0.0, "rounds": 6, "batch_size": 8, "steps": 2500}
 _DISC_COUNT = 8000
 # Training draws its noise from its own seed, which is rarely one of these.
 _NOISE_SEEDS = {"test": 1001, "ood": 1002}
