@@ -1,5 +1,6 @@
 """The paper's LSI and training step, beside the same networks and weights in PyTorch."""
 
+import dataclasses
 import itertools
 import sys
 from collections.abc import Iterator
@@ -13,10 +14,11 @@ from common import MASKS, RACE, images, in_turns, parser, print_table, race, rac
 from torch_pair import TorchPair, dense
 
 import pair_jax as pj
-from pair_jax.learning.loop import make_step
+from pair_jax.learning.loop import initial_variables, make_step
 from pair_jax.learning.losses import LossWeights
 from pair_jax.learning.paper import paper_loss
 from pair_jax.networks.autoencoders import PairModule
+from pair_jax.networks.resnet import ResNet
 from pair_jax.report.metrics import rre
 
 MASK = MASKS["block"]
@@ -66,11 +68,13 @@ def inference(model: pj.Pair, default: pj.Pair | None, x: np.ndarray) -> Iterato
     y, rival = sinograms(x), TorchPair(model, training=False)
     # The fewest iterations that fit as well as PyTorch's ten.
     _, goal, _ = torch_lsi(model, rival, y[:16])
-    for iterations in (8, 10, 12, 16, 24):
+    for iterations in (*range(8, 13), 16, 24):
         misfit = pj.lsi(model, y[:16], MASK, iterations=iterations).misfit.mean()
         print(f"{iterations} iterations: misfit {misfit:.4f}, against {goal:.4f}", file=sys.stderr)
         if misfit <= goal:
             break
+    else:
+        raise SystemExit("Our LSI never fitted the data as well as PyTorch's.")
 
     def objective(model: pj.Pair, z: jax.Array, y: jax.Array) -> jax.Array:
         return ((MASK * (model.decode_data(z) - y)) ** 2).sum()
@@ -94,13 +98,14 @@ def inference(model: pj.Pair, default: pj.Pair | None, x: np.ndarray) -> Iterato
         yield race_row(f"the default model ({errors})", len(x), hybrid, theirs, first[3])
 
 
-def training(model: pj.Pair, x: np.ndarray) -> list[Any]:
-    y, scalings, optimiser = (
-        sinograms(x),
-        (model.unknown_scaling, model.data_scaling),
-        optax.adam(1e-3),
-    )
-    loss = paper_loss(PairModule(model.architecture), scalings, LossWeights(), 0)
+def training(model: pj.Pair, x: np.ndarray, width: int) -> list[Any]:
+    """From fresh weights, as a step costs the same whatever they are."""
+    y, optimiser = sinograms(x), optax.adam(1e-3)
+    scalings = model.unknown_scaling, model.data_scaling
+    module = PairModule(dataclasses.replace(model.architecture, width=width))
+    params = initial_variables(module, 0, x[:1], y[:1])
+    model = model.replace(architecture=module.config, params=params)
+    loss = paper_loss(module, scalings, LossWeights(), 0)
     rival, batch = TorchPair(model, training=True), list(map(normalised, scalings, (x, y)))
     np.testing.assert_allclose(
         rival.loss(*batch), jax.jit(loss)(model.params, (x, y, 0))[0], rtol=1e-3
@@ -120,7 +125,7 @@ def training(model: pj.Pair, x: np.ndarray) -> list[Any]:
         rival.loss(*batch).backward()
         adam.step()
 
-    return race("a training step of 16", 1, ours, theirs)
+    return race(f"a training step of 16, at width {width}", 1, ours, theirs)
 
 
 if __name__ == "__main__":
@@ -137,4 +142,5 @@ if __name__ == "__main__":
         model = pj.fit(few, sinograms(few), preset="paper", width=128, epochs=1, calibrate=False)
     default = options.default and pj.load(options.default)
     x = np.resize(test, (options.count, 52, 52))
-    print_table(RACE, itertools.chain(inference(model, default, x), [training(model, x[:16])]))
+    steps = (training(model, x[:16], width) for width in (128, ResNet.width))
+    print_table(RACE, itertools.chain(inference(model, default, x), steps))

@@ -32,12 +32,16 @@ def parser(description: str | None) -> argparse.ArgumentParser:
 
 def images(data: str | None) -> tuple[np.ndarray, np.ndarray]:
     """The training and the test images."""
+    return images_and_subjects(data)[:2]
+
+
+def images_and_subjects(data: str | None) -> tuple[np.ndarray, np.ndarray, Any]:
     if data is None:
-        return pj.ct.phantoms(4900), pj.ct.phantoms(100, seed=1)
+        return pj.ct.phantoms(4900), pj.ct.phantoms(100, seed=1), None
     dataset = read_dataset(data, size=52)
     if dataset.test is None:
         raise SystemExit(f"{data} has no test set.")
-    return dataset.train, dataset.test
+    return dataset.train, dataset.test, dataset.subjects
 
 
 def sinograms(x: np.ndarray, level: float = 0.1) -> np.ndarray:

@@ -1,13 +1,14 @@
 """What each part of the default model adds. The two lesser networks are trained here."""
 
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
-from common import MASKS, parser, print_table, sinograms
+from common import MASKS, images_and_subjects, parser, print_table, sinograms
 
 import pair_jax as pj
-from pair_jax.files import read_dataset
+from pair_jax.cli.runs import Run
 from pair_jax.report.metrics import rre
 
 Method = Callable[[np.ndarray, np.ndarray], Any]
@@ -34,19 +35,15 @@ def stages(model: pj.Pair, x: np.ndarray, subjects: Any) -> Iterator[tuple[str, 
 
 if __name__ == "__main__":
     arguments = parser(__doc__)
-    arguments.add_argument("run", help="a run of the default preset")
+    arguments.add_argument("run", type=Path, help="a run of the default preset")
     options = arguments.parse_args()
-    if options.data:
-        dataset = read_dataset(options.data, size=52)
-        train, subjects = dataset.train, dataset.subjects
-    else:
-        train, subjects = pj.ct.phantoms(4900), None
-    kept = np.load(f"{options.run}/examples.npz")
+    run, (train, _, subjects) = Run.open(options.run), images_and_subjects(options.data)
+    kept = run.read_examples()
     cases = {name: (kept["test"], mask) for name, mask in MASKS.items()}
     if "ood" in kept:
         cases |= {f"unfamiliar, {name}": (kept["ood"], MASKS[name]) for name in ("full", "half")}
     rows = (
         [name, *(rre(method(sinograms(x), mask), x) for x, mask in cases.values())]
-        for name, method in stages(pj.load(options.run), train, subjects)
+        for name, method in stages(run.model, train, subjects)
     )
     print_table(["RRE", *cases], rows)

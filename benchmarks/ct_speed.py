@@ -27,13 +27,16 @@ from pair_jax.networks.refiner import CONTEXT
 from pair_jax.report.metrics import rre
 
 
+def tuned_weight(x: np.ndarray, mask: np.ndarray) -> float:
+    few = {"tuning": (x[:12], sinograms(x)[:12])}
+    return tuned_tv(pj.ct.projector(), few, mask[:12] if mask.ndim == 3 else mask)["tuning"][1]
+
+
 def against_tv(
-    name: str, model: pj.Pair, x: np.ndarray, mask: np.ndarray, **settings: Any
+    name: str, model: pj.Pair, x: np.ndarray, mask: np.ndarray, weight: float, **settings: Any
 ) -> list[Any]:
     y, scanner = sinograms(x), pj.ct.projector()
     ours = functools.partial(pj.lsi, model, y, mask)
-    few = {"tuning": (x[:12], y[:12])}
-    _, weight = tuned_tv(scanner, few, mask[:12] if mask.ndim == 3 else mask)["tuning"]
     rival = functools.partial(pj.ct.tv, scanner, y, mask, weight=weight, **settings)
     # TV factorises a shared mask too. A call with no iterations takes that off its time.
     times, first = in_turns(
@@ -45,13 +48,11 @@ def against_tv(
 
 def races(model: pj.Pair, test: np.ndarray) -> Iterator[list[Any]]:
     x, block = np.resize(test, (256, *test.shape[1:])), MASKS["block"]
-    yield against_tv("shared mask, converged TV", model, x, block)
-    yield against_tv(
-        "shared mask, 150 iterations of TV", model, x, block, iterations=150, tolerance=0.0
-    )
-    yield against_tv(
-        "a mask for each sample", model, x[:64], varied_masks(64, np.random.default_rng(0))
-    )
+    shared = model, x, block, tuned_weight(x, block)
+    yield against_tv("shared mask, converged TV", *shared)
+    yield against_tv("shared mask, 150 iterations of TV", *shared, iterations=150, tolerance=0.0)
+    masks = varied_masks(64, np.random.default_rng(0))
+    yield against_tv("a mask for each sample", model, x[:64], masks, tuned_weight(x[:64], masks))
     y = sinograms(x[:1])
     yield race(
         "an ensemble of 25, 25 single calls",

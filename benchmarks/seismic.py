@@ -111,14 +111,16 @@ def with_physics(
             bounds=limits,
             options={"maxfun": round(solves)},
         )
+        calls.extend([1] * found.nfev)
         return 100 * found.x.reshape(x.shape[1:])
 
+    calls.clear()
     began = time.perf_counter()
     estimates = np.array([invert_waveforms(observed) for observed in y])
     yield row(
         "Full-waveform inversion from the mean",
         estimates,
-        solves,
+        len(calls) / len(x),
         (time.perf_counter() - began) / len(x),
     )
 
