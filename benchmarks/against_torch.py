@@ -87,6 +87,7 @@ def inference(model: pj.Pair, default: pj.Pair | None, x: np.ndarray) -> Iterato
         lambda: [gradient(model, z, y[:16]) for _ in range(batches)],
         lambda: default and pj.lsi(default, y, MASK),
     ]
+    jax.clear_caches()  # the search above has compiled LSI, which the first turn should time
     (ours, theirs, floor, hybrid), first = in_turns(*works, repeats=3)
     estimates, misfit, evaluations = found["theirs"]
     name = f"the paper's LSI, {iterations} iterations (misfit {found['ours']:.4f}, {misfit:.4f})"
