@@ -10,6 +10,7 @@ import numpy as np
 
 from pair_jax.arrays import Array, Shape, flatten
 from pair_jax.networks.autoencoders import Autoencoders, Networks
+from pair_jax.networks.convolution import convolution
 from pair_jax.networks.grid import from_grid, to_grid
 
 _DILATIONS = (1, 2, 4)
@@ -24,7 +25,7 @@ class Layer(nn.Module):
     @nn.compact
     def __call__(self, state: Array) -> Array:
         share = max(self.channels // 2, 1)
-        pyramid = [nn.Conv(share, (3, 3), kernel_dilation=rate)(state) for rate in _DILATIONS]
+        pyramid = [convolution(share, dilation=rate, use_bias=True)(state) for rate in _DILATIONS]
         pooled = nn.Dense(share)(state.mean(axis=(1, 2), keepdims=True))
         pyramid.append(jnp.broadcast_to(pooled, pyramid[0].shape))
         hidden = nn.relu(nn.GroupNorm(num_groups=4)(jnp.concatenate(pyramid, axis=-1)))
@@ -42,7 +43,7 @@ class Encoder(nn.Module):
 
     @nn.compact
     def __call__(self, values: Array) -> Array:
-        state = nn.Conv(self.channels[0], (3, 3))(to_grid(values))
+        state = convolution(self.channels[0], use_bias=True)(to_grid(values))
         for now, then in zip(self.channels, self.channels[1:], strict=False):
             for channels in (now,) * (self.layers - 1) + (then,):
                 state = Layer(channels)(state)
@@ -65,7 +66,7 @@ class Decoder(nn.Module):
             for _ in range(self.layers):
                 state = Layer(channels)(state)
         planes = math.prod(self.shape) // math.prod(sizes[0])
-        return from_grid(nn.Conv(planes, (3, 3))(state), self.shape)
+        return from_grid(convolution(planes, use_bias=True)(state), self.shape)
 
 
 def _sizes(shape: Shape, levels: int) -> list[tuple[int, int]]:

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 
 from pair_jax.arrays import Array, Shape, flatten
 from pair_jax.networks.autoencoders import Autoencoders, Networks
+from pair_jax.networks.convolution import convolution
 from pair_jax.networks.pixels import shuffle
-from pair_jax.networks.thin import convolution
 
 
 def _batch_norm(training: bool) -> nn.BatchNorm:

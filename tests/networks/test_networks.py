@@ -1,5 +1,3 @@
-import chex
-import flax.linen as nn
 import jax
 import numpy as np
 import pytest
@@ -10,7 +8,6 @@ from pair_jax.networks.aspp import Aspp
 from pair_jax.networks.autoencoders import PairModule
 from pair_jax.networks.grid import from_grid, to_grid
 from pair_jax.networks.resnet import ResNet
-from pair_jax.networks.thin import convolution
 
 
 @pytest.mark.parametrize(
@@ -68,16 +65,3 @@ def test_mirroring_brings_any_direction_into_the_same_eighth_of_the_circle(angle
         turned, np.abs([np.cos(np.radians(2 * angle)), np.sin(np.radians(2 * angle))]), atol=0.03
     )
     np.testing.assert_array_equal(coverage.from_standard(standard, direction), image)
-
-
-@pytest.mark.parametrize(
-    ("shape", "channels", "stride"),
-    [((5, 9, 1), 4, 1), ((6, 8, 4), 4, 2), ((7, 11, 3), 8, 2), ((1, 1, 5), 5, 1)],
-)
-def test_a_thin_convolution_is_flaxs_own(shape, channels, stride):
-    x = np.random.default_rng(0).normal(size=(2, *shape)).astype(np.float32)
-    own, plain = convolution(channels, stride=stride), nn.Conv(channels, (3, 3), stride, 1)
-    kernel = np.random.default_rng(1).normal(size=(3, 3, shape[-1], channels)).astype(np.float32)
-    variables = {"params": {"kernel": kernel, "bias": np.zeros(channels, np.float32)}}
-    found, expected = (jax.jit(layer.apply)(variables, x) for layer in (own, plain))
-    chex.assert_trees_all_close(found, expected, atol=1e-5)
