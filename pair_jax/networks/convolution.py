@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pair_jax.arrays import Array
+from pair_jax.arrays import Array, Shape
 
 _LANES = 16
 
@@ -24,12 +24,12 @@ def convolution(
         if channels < _LANES and dilation == 1:
             return _in_runs(x, kernel, stride)
         padding = [(dilation, dilation)] * 2
-        return _convolve(x, kernel, (stride, stride), padding, rhs_dilation=(dilation, dilation))
+        return _convolve(x, kernel, (stride, stride), padding, dilation)
 
     return nn.Conv(channels, (3, 3), use_bias=use_bias, conv_general_dilated=fastest)
 
 
-def _convolve(x: Array, kernel: Array, *settings: Any, **options: Any) -> Array:
+def _convolve(x: Array, kernel: Array, strides: Shape, padding: Any, dilation: int = 1) -> Array:
     """``lax.conv_general_dilated``, with a gradient that stays fast in the loop of L-BFGS.
 
     The gradient in ``x`` swaps the kernel's inputs and outputs. XLA swaps them back only outside
@@ -39,7 +39,7 @@ def _convolve(x: Array, kernel: Array, *settings: Any, **options: Any) -> Array:
     def apply(x: Array, kernel: Array, layout: str) -> Array:
         numbers = ("NHWC", layout, "NHWC")
         return jax.lax.conv_general_dilated(
-            x, kernel, *settings, dimension_numbers=numbers, **options
+            x, kernel, strides, padding, rhs_dilation=(dilation,) * 2, dimension_numbers=numbers
         )
 
     function = jax.custom_jvp(lambda x, kernel: apply(x, kernel, "HWIO"))
