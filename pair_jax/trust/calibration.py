@@ -118,12 +118,32 @@ def _fit_intervals(entries: list[np.ndarray], positions: np.ndarray) -> Params:
         initial_variables(ErrorModel(), 0, inputs[:1]), inputs, errors, weights, batches
     )
     inputs, errors, inside = others
-    logs: Any = jax.jit(ErrorModel().apply)(network, inputs)
-    ratios = (errors / np.exp(np.asarray(logs)[:, 0]))[inside if inside.any() else ~inside]
+    chosen = inside if inside.any() else ~inside
+    inputs, errors, predict = inputs[chosen], errors[chosen], jax.jit(ErrorModel().apply)
+
+    def widths() -> np.ndarray:
+        return np.exp(np.asarray(predict(network, inputs))[:, 0])
+
+    last, power = network["params"]["Dense_2"], best_power(widths(), errors)
+    last.update({name: values.at[..., 0].multiply(power) for name, values in last.items()})
     # As in conformal prediction, a new example may be the worst of them all.
     count = len(np.unique(positions[scaling]))
     levels = np.minimum(np.multiply(LEVELS, 1 + 1 / count), np.add(LEVELS, 1) / 2)
-    return {"network": network, "factors": np.quantile(ratios, levels)}
+    return {"network": network, "factors": np.quantile(errors / widths(), levels)}
+
+
+def best_power(widths: np.ndarray, errors: np.ndarray) -> float:
+    """The power of the widths with the best interval score, once they are scaled to cover.
+
+    On new examples the network is too sure: its narrow intervals miss, and its wide ones waste.
+    """
+
+    def score(power: float) -> float:
+        half = widths**power
+        miss = errors - half * np.quantile(errors / half, COVERAGE)
+        return np.mean(np.maximum(COVERAGE * miss, (COVERAGE - 1) * miss))
+
+    return min(np.linspace(0.5, 1, 11).tolist(), key=score)
 
 
 @jax.jit

@@ -5,6 +5,7 @@ import scipy.stats
 
 import pair_jax as pj
 from pair_jax.report.metrics import auroc, rank_correlation, relative_errors
+from pair_jax.trust.calibration import best_power
 
 
 @pytest.fixture(scope="module")
@@ -21,6 +22,13 @@ def test_p_values_and_intervals_keep_their_promises(hybrid, familiar, mask):
     covered = (result.lower <= x) & (x <= result.upper)
     assert 0.85 < covered[x > 0.02].mean() < 0.95
     assert result.error.mean() == pytest.approx(relative_errors(result.x, x).mean(), rel=0.25)
+
+
+@pytest.mark.parametrize("power", [0.7, 1])
+def test_widths_that_vary_more_than_the_errors_are_tempered(power):
+    widths, noise = np.random.default_rng(0).normal(size=(2, 50_000))
+    errors = 3 * np.exp(power * widths) * np.abs(noise)
+    assert best_power(np.exp(widths), errors) == pytest.approx(power)
 
 
 def test_intervals_widen_as_data_are_removed(hybrid, familiar):
