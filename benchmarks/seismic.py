@@ -70,10 +70,9 @@ def with_physics(
         return forward(tallied(velocities))
 
     def row(name: str, estimates: Any, solves: float, taken: float) -> list[Any]:
-        misfit = rre(
-            pj.seismic.simulate(np.clip(estimates, *forward.limits), survey) * mask, y * mask
-        )
-        return [name, score(estimates, x), misfit, f"{solves:.0f}", f"{taken:.3g}"]
+        simulated = pj.seismic.simulate(np.clip(estimates, *forward.limits), survey)
+        misfits = rre(simulated * mask, y * mask), rre(simulated, y)
+        return [name, score(estimates, x), *misfits, f"{solves:.0f}", f"{taken:.3g}"]
 
     works = (lambda: pj.lsi(model, y[0], mask), lambda: pj.lsi(model, y[0], mask, samples=25))
     for name, times in zip(
@@ -159,7 +158,7 @@ if __name__ == "__main__":
         [receivers(model, x, y, score)],
     )
     if count := options.models:
-        header = ["Method", "Error", "Misfit", "Gradients", "Seconds"]
+        header = ["Method", "Error", "Misfit", "On all receivers", "Gradients", "Seconds"]
         print_table(
             header, with_physics(model, survey, x[:count], y[:count], options.iterations, score)
         )
