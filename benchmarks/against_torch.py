@@ -14,11 +14,11 @@ from common import MASKS, RACE, images, in_turns, parser, print_table, race, rac
 from torch_pair import TorchPair, dense
 
 import pair_jax as pj
+from pair_jax.families.autoencoders.fit import paper_loss
+from pair_jax.families.autoencoders.model import PairModule
+from pair_jax.families.autoencoders.resnet import ResNet
 from pair_jax.learning.loop import initial_variables, make_step
 from pair_jax.learning.losses import LossWeights
-from pair_jax.learning.paper import paper_loss
-from pair_jax.networks.autoencoders import PairModule
-from pair_jax.networks.resnet import ResNet
 from pair_jax.report.metrics import rre
 
 MASK = MASKS["block"]

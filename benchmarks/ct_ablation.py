@@ -8,8 +8,8 @@ import numpy as np
 from common import MASKS, images_and_subjects, parser, print_table, sinograms
 
 import pair_jax as pj
-from pair_jax.cli.runs import Run
 from pair_jax.report.metrics import rre
+from pair_jax.runs.run import Run
 
 Method = Callable[[np.ndarray, np.ndarray], Any]
 

@@ -23,7 +23,7 @@ from ct_conditions import varied_masks
 
 import pair_jax as pj
 from pair_jax.ct.tuning import tuned_tv
-from pair_jax.networks.refiner import CONTEXT
+from pair_jax.layers.refiner import CONTEXT
 from pair_jax.report.metrics import rre
 
 

@@ -13,13 +13,13 @@ import numpy as np
 from common import MASKS, RACE, images, parser, print_table, race, sinograms
 
 import pair_jax as pj
+from pair_jax.layers.pixels import shuffle, unshuffle
+from pair_jax.layers.refiner import Convolution
 from pair_jax.learning.augment import Augmenter
 from pair_jax.learning.loop import initial_variables, make_step
 from pair_jax.learning.losses import log_error_loss
 from pair_jax.learning.masks import training_mask
 from pair_jax.learning.optimiser import muon_with_adam
-from pair_jax.networks.pixels import shuffle, unshuffle
-from pair_jax.networks.refiner import Convolution
 from pair_jax.report.metrics import rre
 
 

@@ -16,8 +16,8 @@ from skimage.transform import resize
 import pair_jax as pj
 from pair_jax import files
 from pair_jax.cli import main
-from pair_jax.cli.applications.ct_scans import read_sinograms
-from pair_jax.cli.runs import Run
+from pair_jax.runs.applications.ct_scans import read_sinograms
+from pair_jax.runs.run import Run
 
 WEIGHTS = (0.3, 1.0, 3.0, 10.0)
 

@@ -8,8 +8,8 @@ import numpy as np
 from common import print_table
 
 import pair_jax as pj
-from pair_jax.cli.runs import Run
 from pair_jax.report.metrics import rre
+from pair_jax.runs.run import Run
 
 
 def row(run: Run, x: np.ndarray, y: np.ndarray) -> list[Any]:

@@ -12,8 +12,8 @@ import scipy.optimize
 from common import in_turns, print_table
 
 import pair_jax as pj
-from pair_jax.cli.runs import Run
 from pair_jax.report.metrics import rre
+from pair_jax.runs.run import Run
 
 SEEDS = range(5)  # of the masks
 Score = Callable[[Any, np.ndarray], float]

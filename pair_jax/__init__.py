@@ -5,16 +5,16 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from pair_jax import ct, seismic
+    from pair_jax.families.autoencoders.model import Networks
+    from pair_jax.families.linear.fit import linear_pair
     from pair_jax.fitting import fit
     from pair_jax.inference.direct import invert, surrogate
     from pair_jax.inference.lsi import lsi
     from pair_jax.inference.mlsi import mlsi
     from pair_jax.inference.result import Result, Status
-    from pair_jax.learning.closed_form import linear_pair
     from pair_jax.learning.noise import add_noise
-    from pair_jax.learning.saving import load, save
-    from pair_jax.networks.autoencoders import Networks
     from pair_jax.pair import Pair
+    from pair_jax.saving import load, save
     from pair_jax.trust.bounds import Bound, Bounds, bounds
     from pair_jax.trust.design import design
     from pair_jax.trust.diagnostics import Diagnosis, diagnose
@@ -49,7 +49,7 @@ _MODULES = {
     "Bound": "trust.bounds",
     "Bounds": "trust.bounds",
     "Diagnosis": "trust.diagnostics",
-    "Networks": "networks.autoencoders",
+    "Networks": "families.autoencoders.model",
     "Pair": "pair",
     "Result": "inference.result",
     "Status": "inference.result",
@@ -59,11 +59,11 @@ _MODULES = {
     "diagnose": "trust.diagnostics",
     "fit": "fitting",
     "invert": "inference.direct",
-    "linear_pair": "learning.closed_form",
-    "load": "learning.saving",
+    "linear_pair": "families.linear.fit",
+    "load": "saving",
     "lsi": "inference.lsi",
     "mlsi": "inference.mlsi",
-    "save": "learning.saving",
+    "save": "saving",
     "surrogate": "inference.direct",
 }
 

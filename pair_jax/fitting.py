@@ -11,15 +11,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pair_jax.learning import paper
-from pair_jax.learning.closed_form import fit_linear
+from pair_jax.families.autoencoders import fit as paper
+from pair_jax.families.autoencoders.model import Networks
+from pair_jax.families.hybrid.fit import fit_hybrid
+from pair_jax.families.linear.fit import fit_linear
 from pair_jax.learning.examples import Examples, Simulated, as_float, checked, set_aside
-from pair_jax.learning.hybrid import fit_hybrid
 from pair_jax.learning.loop import History, Training, fingerprint
 from pair_jax.learning.masks import training_mask
 from pair_jax.learning.physics import Forward, Physics, is_affine, simulator
 from pair_jax.learning.task import Gaps, Task
-from pair_jax.networks.autoencoders import Networks
 from pair_jax.pair import Pair
 
 

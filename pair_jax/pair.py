@@ -6,8 +6,8 @@ import numpy as np
 from flax import struct
 from jax.typing import ArrayLike
 
-from pair_jax.architecture import Architecture
-from pair_jax.arrays import Array, Params, Shape, matmul
+from pair_jax.family import Architecture
+from pair_jax.numerics.arrays import Array, Params, Shape, matmul
 
 
 class Scaling(struct.PyTreeNode):

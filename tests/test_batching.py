@@ -2,7 +2,7 @@ import functools
 
 import numpy as np
 
-from pair_jax.batching import one_by_one
+from pair_jax.numerics.batching import one_by_one
 
 
 def test_other_threads_keep_the_order_and_the_callers_precision(float64):

@@ -13,10 +13,10 @@ import optax
 import pytest
 
 import pair_jax as pj
+from pair_jax.families.autoencoders.fit import paper_loss
+from pair_jax.families.autoencoders.model import PairModule
 from pair_jax.learning.loop import make_step
 from pair_jax.learning.losses import LossWeights
-from pair_jax.learning.paper import paper_loss
-from pair_jax.networks.autoencoders import PairModule
 from pair_jax.report.metrics import rre
 
 # Batches of 6 and 7 samples, which four devices cannot share evenly.

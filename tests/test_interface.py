@@ -12,7 +12,7 @@ import pytest
 import pair_jax as pj
 from pair_jax.cli import main
 from pair_jax.cli.arguments import build_parser
-from pair_jax.learning.saving import _FAMILIES
+from pair_jax.saving import _FAMILIES
 
 HERE = Path(__file__).parent
 

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from pair_jax import files
-from pair_jax.cli.runs import Run
 from pair_jax.files.atomic import check_writable
+from pair_jax.runs.run import Run
 from pair_jax.trust.design import design
 
 

@@ -6,11 +6,7 @@ import functools
 import numpy as np
 
 from pair_jax import files
-from pair_jax.cli import runs
-from pair_jax.cli.applications import Ct, Seismic
-from pair_jax.cli.applications.base import Arrays
 from pair_jax.cli.info import describe, score_table
-from pair_jax.cli.runs import Run
 from pair_jax.files.atomic import check_writable
 from pair_jax.inference.direct import invert
 from pair_jax.inference.lsi import lsi
@@ -18,6 +14,10 @@ from pair_jax.report.ensembles import Ensembles
 from pair_jax.report.evaluation import Method, Section, blind, evaluate
 from pair_jax.report.page import run_page
 from pair_jax.report.trust import Trust
+from pair_jax.runs import run as runs
+from pair_jax.runs.applications import Ct, Seismic
+from pair_jax.runs.applications.base import Arrays
+from pair_jax.runs.run import Run
 
 
 def run(options: argparse.Namespace) -> None:

@@ -5,9 +5,9 @@ from typing import Any
 
 import jax
 
-from pair_jax.cli import runs
-from pair_jax.cli.runs import Run
-from pair_jax.learning.saving import read_config, settings_of
+from pair_jax.runs import run as runs
+from pair_jax.runs.run import Run
+from pair_jax.saving import read_config, settings_of
 
 
 def run(options: argparse.Namespace) -> None:

@@ -9,9 +9,9 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from pair_jax import files
-from pair_jax.arrays import Shape, flatten
-from pair_jax.cli.applications.base import Reading
-from pair_jax.cli.runs import Run
+from pair_jax.numerics.arrays import Shape, flatten
+from pair_jax.runs.applications.base import Reading
+from pair_jax.runs.run import Run
 
 _CHUNK_ENTRIES = 2**23
 _LONGEST_CHUNK = 256

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 
 from pair_jax import ct
-from pair_jax.arrays import flatten, root_mean_square
-from pair_jax.cli.applications import Ct
-from pair_jax.cli.runs import Run
 from pair_jax.inference.direct import invert, sampled_inverse, surrogate
 from pair_jax.inference.lsi import lsi
 from pair_jax.inference.mlsi import mlsi
 from pair_jax.inference.observations import observe
 from pair_jax.inference.result import Result
+from pair_jax.numerics.arrays import flatten, root_mean_square
+from pair_jax.runs.applications import Ct
+from pair_jax.runs.run import Run
 from pair_jax.trust.diagnostics import diagnose, judge
 
 _METHODS_OF_FLAG = {

@@ -10,10 +10,10 @@ import numpy as np
 from pair_jax import files
 from pair_jax.cli.measurements import name_samples, read_measurements, usable_samples
 from pair_jax.cli.methods import Method
-from pair_jax.cli.runs import Run
 from pair_jax.files.atomic import check_writable
 from pair_jax.inference.result import Status
 from pair_jax.progress import progress_bar
+from pair_jax.runs.run import Run
 
 _SHOWN = 8
 _BLANKS = {"status": Status.NO_DATA, "distrusted": False, "flagged": True, "cause": 0}

@@ -5,9 +5,9 @@ import argparse
 import numpy as np
 
 from pair_jax import files
-from pair_jax.cli.applications.base import require_finite
-from pair_jax.cli.runs import Run
 from pair_jax.learning.noise import add_noise
+from pair_jax.runs.applications.base import require_finite
+from pair_jax.runs.run import Run
 
 _CHUNK = 128
 

@@ -8,15 +8,15 @@ from pathlib import Path
 from typing import Any
 
 from pair_jax import ct
-from pair_jax.cli import runs
-from pair_jax.cli.applications import APPLICATIONS, Application, Ct
-from pair_jax.cli.applications.base import Material
 from pair_jax.cli.evaluate import write_report
-from pair_jax.cli.runs import Run
-from pair_jax.devices import is_leader, wait_for_all
 from pair_jax.files.atomic import check_writable
-from pair_jax.learning.saving import save
+from pair_jax.numerics.devices import is_leader, wait_for_all
 from pair_jax.pair import Pair
+from pair_jax.runs import run as runs
+from pair_jax.runs.applications import APPLICATIONS, Application, Ct
+from pair_jax.runs.applications.base import Material
+from pair_jax.runs.run import Run
+from pair_jax.saving import save
 
 _DEFAULTS: dict[str, Any] = {"preset": "default", "epochs": None, "width": None, "seed": 0}
 _PATHS = ("data", "x", "y", "scan", "survey_file")

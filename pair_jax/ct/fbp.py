@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from pair_jax.arrays import Array, matmul
-from pair_jax.batching import in_batches
 from pair_jax.ct.geometry import Geometry
 from pair_jax.ct.projector import Projector
 from pair_jax.ct.projector import projector as projector_of
 from pair_jax.ct.resampling import to_parallel
 from pair_jax.inference.observations import observe
+from pair_jax.numerics.arrays import Array, matmul
+from pair_jax.numerics.batching import in_batches
 
 # Of the typical gap: the edge of a missing wedge must not stand in for all of it.
 _WIDEST_SHARE = 3.0

@@ -9,10 +9,10 @@ import scipy.sparse
 from flax import struct
 from jax.typing import ArrayLike
 
-from pair_jax import sparse
-from pair_jax.arrays import Array, Params, Shape
 from pair_jax.ct.geometry import Geometry
 from pair_jax.ct.tracing import system_matrix
+from pair_jax.numerics import sparse
+from pair_jax.numerics.arrays import Array, Params, Shape
 
 
 class Projector(struct.PyTreeNode):

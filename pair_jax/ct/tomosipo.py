@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pair_jax.arrays import Array
 from pair_jax.ct.geometry import Geometry
+from pair_jax.numerics.arrays import Array
 
 
 def from_tomosipo(volume: Any, projection: Any) -> Geometry:

@@ -12,13 +12,13 @@ import scipy.sparse
 from flax import struct
 from jax.typing import ArrayLike
 
-from pair_jax import sparse
-from pair_jax.arrays import Array, flatten, matmul, per_sample
-from pair_jax.batching import in_batches
 from pair_jax.ct.projector import Projector
 from pair_jax.ct.tv_weight import weight_from_noise
 from pair_jax.inference.observations import Observations, observe
-from pair_jax.linalg import conjugate_gradients, gram, spd_inverse
+from pair_jax.numerics import sparse
+from pair_jax.numerics.arrays import Array, flatten, matmul, per_sample
+from pair_jax.numerics.batching import in_batches
+from pair_jax.numerics.linalg import conjugate_gradients, gram, spd_inverse
 
 _MOST_FACTORISED_PIXELS = 64 * 64
 _RELAXATION = 1.8

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from pair_jax.arrays import flatten
 from pair_jax.ct.projector import Projector
 from pair_jax.inference.observations import Observations
+from pair_jax.numerics.arrays import flatten
 
 
 def weight_from_noise(projector: Projector, observed: Observations) -> np.ndarray:

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from pair_jax.arrays import Array, per_sample
-from pair_jax.batching import in_batches, is_traced
 from pair_jax.inference.ensembles import as_key
 from pair_jax.inference.observations import as_batch, observe
+from pair_jax.numerics.arrays import Array, per_sample
+from pair_jax.numerics.batching import in_batches, is_traced
 from pair_jax.pair import Pair
 
 

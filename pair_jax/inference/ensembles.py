@@ -10,12 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pair_jax.arrays import Array, per_sample, root_mean_square
-from pair_jax.batching import is_traced
 from pair_jax.inference.intervals import MEMBERS, with_intervals
 from pair_jax.inference.memory import remembered
 from pair_jax.inference.observations import Observations
 from pair_jax.inference.result import Result
+from pair_jax.numerics.arrays import Array, per_sample, root_mean_square
+from pair_jax.numerics.batching import is_traced
 from pair_jax.pair import Pair
 
 _PRIOR_SHARE = 0.5  # of a prior deviation: more would show a refining d_x what it never trained on

@@ -12,10 +12,10 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
-from pair_jax.arrays import Array, flatten, per_sample, root_mean_square
-from pair_jax.batching import in_batches
 from pair_jax.inference.result import Result
-from pair_jax.networks.grid import from_grid, to_grid
+from pair_jax.layers.grid import from_grid, to_grid
+from pair_jax.numerics.arrays import Array, flatten, per_sample, root_mean_square
+from pair_jax.numerics.batching import in_batches
 from pair_jax.pair import Pair
 
 MEMBERS = 4

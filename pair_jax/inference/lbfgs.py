@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from pair_jax.arrays import Array
 from pair_jax.inference.result import Status
+from pair_jax.numerics.arrays import Array
 
 with warnings.catch_warnings():
     warnings.filterwarnings("ignore", message="JAXopt is no longer maintained")

@@ -14,11 +14,11 @@ import numpy as np
 import scipy.linalg
 from flax import struct
 
-from pair_jax.architecture import AffineArchitecture, Evidence, RefiningArchitecture
-from pair_jax.arrays import Array, Params, flatten, matmul
+from pair_jax.family import AffineArchitecture, Evidence, RefiningArchitecture
 from pair_jax.inference.direct import data_decoder
 from pair_jax.inference.memory import remembered
-from pair_jax.linalg import conjugate_gradients, spd_inverse
+from pair_jax.numerics.arrays import Array, Params, flatten, matmul
+from pair_jax.numerics.linalg import conjugate_gradients, spd_inverse
 from pair_jax.pair import Pair
 
 _MOST_ITERATIONS = 500

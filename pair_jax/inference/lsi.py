@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from pair_jax.architecture import AffineArchitecture, RefiningArchitecture
-from pair_jax.arrays import Array
-from pair_jax.batching import in_batches, is_traced, one_by_one
+from pair_jax.family import AffineArchitecture, RefiningArchitecture
 from pair_jax.inference.ensembles import Rows, check_samples, with_ensemble
 from pair_jax.inference.linear_lsi import prepare
 from pair_jax.inference.observations import Observations, as_batch, as_mask, observe
 from pair_jax.inference.result import Result
 from pair_jax.inference.solve import Options, solve
+from pair_jax.numerics.arrays import Array
+from pair_jax.numerics.batching import in_batches, is_traced, one_by_one
 from pair_jax.pair import Pair
 
 

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from pair_jax.architecture import RefiningArchitecture
-from pair_jax.arrays import Array
-from pair_jax.batching import as_pytree, in_batches, is_traced
+from pair_jax.family import RefiningArchitecture
 from pair_jax.inference.ensembles import as_key, check_samples
 from pair_jax.inference.lsi import check_iterations, for_each, lsi, prior_strength
 from pair_jax.inference.observations import observe
 from pair_jax.inference.result import Result, conclude
+from pair_jax.numerics.arrays import Array
+from pair_jax.numerics.batching import as_pytree, in_batches, is_traced
 from pair_jax.pair import Pair
 
 

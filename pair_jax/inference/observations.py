@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pair_jax.arrays import Shape, flatten
-from pair_jax.batching import is_traced
+from pair_jax.numerics.arrays import Shape, flatten
+from pair_jax.numerics.batching import is_traced
 
 
 @dataclasses.dataclass(frozen=True)

@@ -5,7 +5,7 @@ import enum
 import jax.numpy as jnp
 from flax import struct
 
-from pair_jax.arrays import Array, flatten, per_sample, root_mean_square
+from pair_jax.numerics.arrays import Array, flatten, per_sample, root_mean_square
 
 
 class Status(enum.IntEnum):

@@ -12,8 +12,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from pair_jax.arrays import Array, flatten, per_sample
-from pair_jax.networks.grid import SHORTEST_AXIS
+from pair_jax.layers.grid import SHORTEST_AXIS
+from pair_jax.numerics.arrays import Array, flatten, per_sample
 
 _ROUNDS = 16
 _ENTRY_THRESHOLD = 4.5  # noise deviations

@@ -7,12 +7,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from pair_jax.architecture import AffineArchitecture, RefiningArchitecture
-from pair_jax.arrays import Array, root_mean_square
+from pair_jax.family import AffineArchitecture, RefiningArchitecture
 from pair_jax.inference.direct import data_decoder, unknown_decoder
 from pair_jax.inference.linear_lsi import Factors, LinearLsi
 from pair_jax.inference.result import Result, Status, conclude
 from pair_jax.inference.robust import find_corrupt
+from pair_jax.numerics.arrays import Array, root_mean_square
 from pair_jax.pair import Pair
 
 

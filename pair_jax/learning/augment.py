@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 import scipy.ndimage
 
-from pair_jax.networks.grid import from_grid, to_grid
+from pair_jax.layers.grid import from_grid, to_grid
 
 
 @dataclasses.dataclass(frozen=True)

@@ -8,9 +8,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from pair_jax.arrays import Shape, flatten
 from pair_jax.learning.noise import add_noise
 from pair_jax.learning.physics import Simulator
+from pair_jax.numerics.arrays import Shape, flatten
 
 _SAMPLE_BYTES = 2**30
 _CHUNK_BYTES = 2**26

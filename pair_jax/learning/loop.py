@@ -13,10 +13,10 @@ import jax
 import numpy as np
 import optax
 
-from pair_jax.arrays import Array, Params
-from pair_jax.devices import everywhere, is_leader, wait_for_all
 from pair_jax.learning import checkpoints
 from pair_jax.learning.examples import chunks
+from pair_jax.numerics.arrays import Array, Params
+from pair_jax.numerics.devices import everywhere, is_leader, wait_for_all
 from pair_jax.progress import progress_bar
 
 History = dict[str, list[float]]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import chex
 import jax.numpy as jnp
 
-from pair_jax.arrays import Array, flatten
+from pair_jax.numerics.arrays import Array, flatten
 
 
 class LossWeights(NamedTuple):

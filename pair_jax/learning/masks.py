@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pair_jax.arrays import Shape
-from pair_jax.networks.grid import SHORTEST_AXIS
+from pair_jax.layers.grid import SHORTEST_AXIS
+from pair_jax.numerics.arrays import Shape
 
 # Each kind, with the range of the share that it keeps. Any first few make a fair mix.
 _KINDS = (

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pair_jax.arrays import flatten, per_sample
+from pair_jax.numerics.arrays import flatten, per_sample
 
 
 def add_noise(y: ArrayLike, level: float, *, seed: int | np.random.Generator = 0) -> np.ndarray:

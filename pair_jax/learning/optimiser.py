@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from pair_jax.arrays import Array
+from pair_jax.numerics.arrays import Array
 
 
 def muon_with_adam(rate: float, steps: int, *, decay: float = 0.0) -> optax.GradientTransformation:

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 import scipy.sparse
 
-from pair_jax.arrays import Array, Shape, flatten
-from pair_jax.batching import as_pytree, in_batches
+from pair_jax.numerics.arrays import Array, Shape, flatten
+from pair_jax.numerics.batching import as_pytree, in_batches
 
 Forward = Callable[[Array], Array]
 Simulator = Callable[[np.ndarray], np.ndarray]

@@ -9,7 +9,7 @@ import matplotlib.image
 import numpy as np
 from matplotlib.figure import Figure
 
-from pair_jax.networks.grid import to_grid
+from pair_jax.layers.grid import to_grid
 
 _GAP_COLOUR = "#c8553d"
 

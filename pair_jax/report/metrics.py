@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from skimage.metrics import structural_similarity
 
-from pair_jax.arrays import flatten, root_mean_square
-from pair_jax.networks.grid import to_grid
+from pair_jax.layers.grid import to_grid
+from pair_jax.numerics.arrays import flatten, root_mean_square
 
 
 def relative_errors(estimates: ArrayLike, truths: np.ndarray) -> np.ndarray:

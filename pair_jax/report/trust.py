@@ -10,14 +10,14 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from pair_jax.architecture import AffineArchitecture
-from pair_jax.batching import in_batches
+from pair_jax.family import AffineArchitecture
 from pair_jax.inference.direct import encode, invert
 from pair_jax.inference.intervals import COVERAGE, LEVELS, MEMBERS
 from pair_jax.inference.lsi import lsi
 from pair_jax.inference.observations import observe
 from pair_jax.inference.result import Result
 from pair_jax.learning.physics import Forward
+from pair_jax.numerics.batching import in_batches
 from pair_jax.pair import Pair
 from pair_jax.report.evaluation import Sets
 from pair_jax.report.figures import figure_uri, picture

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental.buffer_callback import buffer_callback
 
-from pair_jax.arrays import Array
-from pair_jax.devices import core_count
+from pair_jax.numerics.arrays import Array
+from pair_jax.numerics.devices import core_count
 
 _KEPT_GRAPHS = 8
 _BATCHING = "broadcast_all"

@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pair_jax import fitting
+from pair_jax.families.autoencoders.fit import fit_aspp
+from pair_jax.families.linear.fit import fit_linear
+from pair_jax.families.traces.fit import fit_traces
 from pair_jax.fitting import Preset
-from pair_jax.learning.closed_form import fit_linear
-from pair_jax.learning.paper import fit_aspp
 from pair_jax.learning.task import Symmetry
-from pair_jax.learning.traces import fit_traces
 from pair_jax.pair import Pair
 from pair_jax.seismic.simulation import simulate
 from pair_jax.seismic.survey import Survey

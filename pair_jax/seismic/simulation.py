@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pair_jax.devices import wait_for_all
+from pair_jax.numerics.devices import wait_for_all
 from pair_jax.progress import progress_bar
 from pair_jax.seismic.survey import Survey
 from pair_jax.seismic.waves import solve_all

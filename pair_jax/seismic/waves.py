@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from pair_jax.arrays import Array
-from pair_jax.batching import is_traced
+from pair_jax.numerics.arrays import Array
+from pair_jax.numerics.batching import is_traced
 from pair_jax.seismic.bridge import from_torch, require, workers
 from pair_jax.seismic.survey import Survey
 

@@ -8,13 +8,13 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from pair_jax.architecture import RefiningArchitecture
-from pair_jax.arrays import Array
-from pair_jax.batching import in_batches
+from pair_jax.families.linear.model import Linear
+from pair_jax.family import RefiningArchitecture
 from pair_jax.inference.lsi import lsi
 from pair_jax.inference.observations import as_batch, as_mask
 from pair_jax.learning.physics import Forward, batched_forward, is_affine, simulator
-from pair_jax.networks.linear import Linear
+from pair_jax.numerics.arrays import Array
+from pair_jax.numerics.batching import in_batches
 from pair_jax.pair import Pair
 from pair_jax.trust.lipschitz import norms, operator_norm, sampled_constant, secants
 

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from pair_jax.architecture import AffineArchitecture
-from pair_jax.arrays import Array, Params, flatten, per_sample, root_mean_square
-from pair_jax.batching import in_batches
+from pair_jax.families.hybrid.backbone import floor_of
+from pair_jax.family import AffineArchitecture
 from pair_jax.inference.intervals import COVERAGE, LEVELS, MEMBERS, OVERALL, ErrorModel, features
 from pair_jax.inference.lsi import lsi
-from pair_jax.learning.backbone import floor_of
 from pair_jax.learning.loop import initial_variables
 from pair_jax.learning.task import Task
+from pair_jax.numerics.arrays import Array, Params, flatten, per_sample, root_mean_square
+from pair_jax.numerics.batching import in_batches
 from pair_jax.pair import Pair
 from pair_jax.progress import progress_bar
 from pair_jax.trust.scores import fit_novelty, fit_reference, scores

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from flax import struct
 from jax.typing import ArrayLike
 
-from pair_jax.arrays import Array, root_mean_square
-from pair_jax.batching import in_batches
 from pair_jax.inference.lsi import lsi
 from pair_jax.inference.observations import Observations, observe
 from pair_jax.inference.result import Result
+from pair_jax.numerics.arrays import Array, root_mean_square
+from pair_jax.numerics.batching import in_batches
 from pair_jax.pair import Pair
 from pair_jax.trust.calibration import FEWEST
 from pair_jax.trust.scores import CAUSES, p_values, scores

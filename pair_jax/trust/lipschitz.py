@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pair_jax.arrays import Array, flatten, per_sample
-from pair_jax.batching import as_pytree, in_batches
+from pair_jax.numerics.arrays import Array, flatten, per_sample
+from pair_jax.numerics.batching import as_pytree, in_batches
 
 _POINTS, _ITERATIONS = 4, 15
 

@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pair_jax.arrays import Array, Params, flatten, matmul, root_mean_square
-from pair_jax.linalg import principal_axes
+from pair_jax.numerics.arrays import Array, Params, flatten, matmul, root_mean_square
+from pair_jax.numerics.linalg import principal_axes
 from pair_jax.pair import Pair
 
 CAUSES = ("novelty", "inconsistency", "size")

@@ -17,7 +17,7 @@ from pair_jax.report.metrics import rre
 @pytest.fixture(autouse=True)
 def few_phantoms(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("pair_jax.cli.applications.ct._COUNTS", {"train": 100, "test": 2})
+    monkeypatch.setattr("pair_jax.runs.applications.ct._COUNTS", {"train": 100, "test": 2})
     monkeypatch.setattr("pair_jax.ct.scanner._CALIBRATION_SIZE", 32)
 
 

@@ -6,9 +6,9 @@ import scipy.ndimage
 import scipy.sparse
 
 import pair_jax as pj
+from pair_jax.families.hybrid.regression import is_white, regress
 from pair_jax.learning import examples
 from pair_jax.learning.masks import training_mask
-from pair_jax.learning.regression import is_white, regress
 from pair_jax.report.metrics import rre
 
 SMALL = {"rounds": 2, "width": 8, "epochs": 4, "calibrate": False}

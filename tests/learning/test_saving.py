@@ -5,7 +5,7 @@ import chex
 import pytest
 
 import pair_jax as pj
-from pair_jax.learning import saving
+from pair_jax import saving
 
 
 def test_a_moved_folder_loses_nothing(model, tmp_path, monkeypatch):

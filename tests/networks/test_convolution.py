@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 
-from pair_jax.networks.convolution import convolution
+from pair_jax.layers.convolution import convolution
 
 
 @pytest.mark.parametrize(

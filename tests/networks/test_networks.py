@@ -3,11 +3,11 @@ import numpy as np
 import pytest
 
 import pair_jax as pj
-from pair_jax.networks import coverage
-from pair_jax.networks.aspp import Aspp
-from pair_jax.networks.autoencoders import PairModule
-from pair_jax.networks.grid import from_grid, to_grid
-from pair_jax.networks.resnet import ResNet
+from pair_jax.families.autoencoders.aspp import Aspp
+from pair_jax.families.autoencoders.model import PairModule
+from pair_jax.families.autoencoders.resnet import ResNet
+from pair_jax.families.hybrid import coverage
+from pair_jax.layers.grid import from_grid, to_grid
 
 
 @pytest.mark.parametrize(

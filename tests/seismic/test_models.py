@@ -10,8 +10,8 @@ import pytest
 
 import pair_jax as pj
 from pair_jax.cli import main
-from pair_jax.learning.traces import _ridge
-from pair_jax.networks.traces import log_spectra
+from pair_jax.families.traces.fit import _ridge
+from pair_jax.families.traces.model import log_spectra
 from pair_jax.report.metrics import rre
 from pair_jax.seismic.presets import _symmetries
 
@@ -118,7 +118,7 @@ def test_a_delay_is_linear_in_the_log_spectrum():
 
 @pytest.mark.parametrize("columns", [5, 30])
 def test_left_out_estimates_equal_a_refit(monkeypatch, columns):
-    monkeypatch.setattr("pair_jax.learning.traces._RIDGE_WEIGHTS", (2.0,))
+    monkeypatch.setattr("pair_jax.families.traces.fit._RIDGE_WEIGHTS", (2.0,))
     a, b = np.hsplit(np.random.default_rng(0).normal(size=(12, columns + 3)), [columns])
     refit = np.linalg.solve(a[2:].T @ a[2:] + 2 * np.eye(columns), a[2:].T @ b[2:])
     np.testing.assert_allclose(_ridge(a, b, 2)[1][:2], a[:2] @ refit)

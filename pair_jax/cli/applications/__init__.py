@@ -1,8 +1,0 @@
-"""What the commands need to know about each kind of problem."""
-
-from pair_jax.cli.applications.base import Application
-from pair_jax.cli.applications.ct import Ct
-from pair_jax.cli.applications.pairs import Pairs
-from pair_jax.cli.applications.seismic import Seismic
-
-APPLICATIONS: dict[str, type[Application]] = {"ct": Ct, "seismic": Seismic, "pairs": Pairs}

@@ -1,0 +1,155 @@
+"""Training the paper's networks, or the user's own: Adam on the four-term loss."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from pair_jax.families.autoencoders.aspp import Aspp
+from pair_jax.families.autoencoders.model import Autoencoders, Custom, Networks, PairModule, call
+from pair_jax.families.autoencoders.resnet import ResNet
+from pair_jax.learning.loop import Loss, initial_variables, train
+from pair_jax.learning.losses import LossWeights, pair_loss
+from pair_jax.learning.task import Task
+from pair_jax.numerics.arrays import Array, Params
+from pair_jax.numerics.batching import in_batches
+from pair_jax.numerics.devices import spread
+from pair_jax.pair import Gaussian, Pair, Scaling
+
+EPOCHS = 100
+_MOST_CODES = 2048  # enough for the scalings and the latent priors
+_Weights = tuple[float, float, float, float]
+
+
+def fit_resnet(
+    task: Task,
+    *,
+    latent: int = 512,
+    width: int = 512,
+    unknown_blocks: int = 3,
+    data_blocks: int = 6,
+    inverse_only: bool = False,
+    loss_weights: _Weights = (1, 1, 1, 1),
+    learning_rate: float = 1e-3,
+    batch_size: int = 16,
+) -> Pair:
+    """Train a `ResNet` pair. ``loss_weights`` are in the order of `LossWeights`."""
+    architecture = ResNet(
+        **_shapes(task),
+        latent=latent,
+        width=width,
+        unknown_blocks=unknown_blocks,
+        data_blocks=data_blocks,
+        inverse_only=inverse_only,
+    )
+    return _fit(task, architecture, loss_weights, 0.0, learning_rate, batch_size)
+
+
+def fit_aspp(
+    task: Task,
+    *,
+    width: int = 64,
+    levels: int = 3,
+    layers: int = 3,
+    latent_channels: int = 16,
+    kl_weight: float = 0.01,
+    loss_weights: _Weights = (1, 1, 1, 1),
+    learning_rate: float = 1e-3,
+    batch_size: int = 8,
+) -> Pair:
+    """Train an `Aspp` pair. ``kl_weight`` stands beside squared errors that are sums."""
+    architecture = Aspp(
+        **_shapes(task), width=width, levels=levels, layers=layers, latent_channels=latent_channels
+    )
+    return _fit(task, architecture, loss_weights, kl_weight, learning_rate, batch_size)
+
+
+def fit_custom(
+    task: Task,
+    *,
+    networks: Networks,
+    loss_weights: _Weights = (1, 1, 1, 1),
+    learning_rate: float = 1e-3,
+    batch_size: int = 16,
+) -> Pair:
+    """Train a pair of the user's ``networks``."""
+    x, y = task.examples.pairs(slice(1))
+    latents = _latent_size("unknown", *networks[:2], x), _latent_size("data", *networks[2:], y)
+    architecture = Custom(**_shapes(task), modules=networks, latents=latents)
+    return _fit(task, architecture, loss_weights, 0.0, learning_rate, batch_size)
+
+
+def _shapes(task: Task) -> dict[str, Any]:
+    return {"unknown_shape": task.examples.unknown_shape, "data_shape": task.examples.data_shape}
+
+
+def _latent_size(name: str, encoder: Any, decoder: Any, batch: np.ndarray) -> int:
+    def output(module: Any, values: Any) -> Any:
+        run = functools.partial(module.init_with_output, method=call, training=False)
+        return jax.eval_shape(run, jax.random.key(0), values)[0]
+
+    if (code := output(encoder, batch)).ndim != 2:
+        raise ValueError(f"encode_{name} must return a vector for each sample, got {code.shape}.")
+    if (shape := output(decoder, code).shape) != batch.shape:
+        raise ValueError(f"decode_{name} must return shape {batch.shape[1:]}, got {shape[1:]}.")
+    return code.shape[1]
+
+
+def paper_loss(
+    module: PairModule, scalings: tuple[Scaling, Scaling], weights: LossWeights, kl_weight: float
+) -> Loss:
+    """For batches of ``x``, ``y`` and a seed."""
+
+    def loss(variables: Params, batch: tuple[Array, Array, Array]) -> Any:
+        x, y = (s.normalise(spread(values)) for s, values in zip(scalings, batch, strict=False))
+        keys = dict(
+            zip(("latent", "dropout"), jax.random.split(jax.random.key(batch[2])), strict=True)
+        )
+        outputs: Any = module.apply(variables, x, y, rngs=keys, mutable=["batch_stats"])
+        (predictions, divergence), updated = outputs
+        value, terms = pair_loss(predictions, x, y, weights)
+        if module.config.variational:
+            value, terms = value + kl_weight * divergence, terms | {"KL": divergence}
+        return value, (terms, {name: tree for name, tree in updated.items() if tree})
+
+    return loss
+
+
+def _fit(
+    task: Task,
+    architecture: Autoencoders,
+    loss_weights: _Weights,
+    kl_weight: float,
+    learning_rate: float,
+    batch_size: int,
+) -> Pair:
+    if len(loss_weights) != 4 or min(loss_weights) < 0 or not max(loss_weights):
+        raise ValueError(f"loss_weights must be four numbers, 0 or more, got {loss_weights}.")
+    examples, training, module = task.examples, task.training, PairModule(architecture)
+    x, y = examples.sample(_MOST_CODES).pairs()
+    scalings, size = (Scaling.of(x), Scaling.of(y)), min(batch_size, len(examples))
+
+    def batch_at(epoch: int, step: int) -> tuple[np.ndarray, np.ndarray, np.integer]:
+        indices = training.batch_indices(len(examples), size, epoch, step)
+        return *examples.pairs(indices), training.rng(epoch, step).integers(2**31, dtype=np.int32)
+
+    loss = paper_loss(module, scalings, LossWeights(*loss_weights), kl_weight)
+    initial = initial_variables(module, training.seed, x[:1], y[:1])
+    steps = -(-len(examples) // size)
+    params = train(loss, initial, optax.adam(learning_rate), batch_at, steps, training)
+    pair = Pair(architecture, params, *scalings, jnp.zeros(()), {})
+    if architecture.inverse_only:
+        return pair
+    z_x, z_y, residuals = in_batches(functools.partial(_codes, pair), x, y, size=16)
+    priors = {"x": Gaussian.of(np.asarray(z_x)), "y": Gaussian.of(np.asarray(z_y))}
+    return pair.replace(noise_variance=residuals.mean(), priors=priors)
+
+
+@jax.jit
+def _codes(pair: Pair, x: Array, y: Array) -> tuple[Array, Array, Array]:
+    z_y = pair.encode_data(y)
+    residual = (pair.decode_data(z_y) - y) / pair.data_scaling.scale
+    return pair.encode_unknown(x), z_y, jnp.mean(residual.reshape(len(y), -1) ** 2, axis=1)

@@ -1,0 +1,181 @@
+"""Training the default pair: a backbone in closed form, then its network, through LSI."""
+
+import dataclasses
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from pair_jax.families.hybrid.backbone import Backbone, fit_backbone, floor_of
+from pair_jax.families.hybrid.model import Hybrid
+from pair_jax.families.hybrid.multiscale import Multiscale
+from pair_jax.inference.linear_lsi import Factors, LinearLsi, factorise
+from pair_jax.layers.grid import is_image, is_spatial, to_grid
+from pair_jax.layers.refiner import CONTEXT
+from pair_jax.learning.augment import Augmenter
+from pair_jax.learning.loop import initial_variables, train
+from pair_jax.learning.losses import log_error_loss, squared_errors
+from pair_jax.learning.optimiser import muon_with_adam
+from pair_jax.learning.task import Task
+from pair_jax.numerics.arrays import Array, Params, per_sample, root_mean_square
+from pair_jax.numerics.batching import in_batches
+from pair_jax.numerics.devices import spread
+from pair_jax.pair import Pair
+
+_MOST_HELD = 128
+_MOST_EPOCHS = 60  # by default: a small set is learned by heart after that
+_STEPS_FOR_EACH_MASK = 64
+
+
+def fit_hybrid(
+    task: Task,
+    *,
+    steps: int = 1500,
+    rounds: int = 4,
+    width: int | None = None,
+    latent: int = 4096,
+    masks: int = 20,
+    unfamiliar: float = 0.25,
+    learning_rate: float = 0.015,
+    batch_size: int = 16,
+) -> Pair:
+    """Train a `Hybrid`.
+
+    Args:
+        steps: About how many steps to take, if the number of epochs is not given.
+        latent: The most entries of an unknown that is its own latent. A larger image with sparse
+            physics keeps three quarters as many frequencies, and anything else half as many
+            principal components.
+        masks: How many training masks are kept factorised at a time.
+        unfamiliar: The share of the images that are distorted into other objects.
+    """
+    task.require_enough()
+    examples, physics, shape = task.examples, task.physics, task.examples.unknown_shape
+    x, held = examples.sample(2048).unknowns(), task.held.sample(_MOST_HELD).pairs()
+    spatial, augmenter = is_spatial(x), None
+    if spatial and to_grid(x).shape[2] > 1:
+        # A regression knows nothing of regions that no example reaches.
+        augmenter = Augmenter.of(x, floor_of(x), unfamiliar if physics else 0.0)
+    del x
+    architecture = Hybrid(
+        unknown_shape=shape,
+        data_shape=examples.data_shape,
+        rounds=rounds,
+        width=width or (32 if spatial else 128),
+        spatial=spatial,
+        isotropic=bool(augmenter and augmenter.isotropic),
+        bilateral=bool(augmenter and 1 in augmenter.mirrors),
+    )
+    if physics and physics.matrix is not None and is_image(shape) and math.prod(shape) > latent:
+        architecture = Multiscale(**vars(architecture), latent=3 * latent // 4)
+    rng = task.training.rng()
+    backbone = fit_backbone(architecture, examples, held, physics, augmenter, latent, rng)
+    _require_information(backbone.pair, *held)
+
+    size = min(batch_size, len(examples))
+    training, steps_per_epoch = task.training.lasting(steps, len(examples), size, _MOST_EPOCHS)
+    batches = _Batches(backbone, task, augmenter, size, steps_per_epoch, masks)
+    optimiser = muon_with_adam(learning_rate, training.epochs * steps_per_epoch)
+    initial = _initial_network(architecture, held[0], training.seed)
+    network = train(_loss, initial, optimiser, batches.at, steps_per_epoch, training)
+    pair = backbone.pair.replace(params={**backbone.pair.params, "network": network})
+    if physics:
+        return pair
+    return pair.replace(params={**pair.params, "blend": _blend(pair, batches.first_masks(), *held)})
+
+
+@dataclasses.dataclass
+class _Batches:
+    """Training batches, each under one mask from a bank that is slowly renewed."""
+
+    backbone: Backbone
+    task: Task
+    augmenter: Augmenter | None
+    size: int
+    steps_per_epoch: int
+    masks: int
+    _slots: dict[int, tuple[int, Factors]] = dataclasses.field(default_factory=dict)
+
+    def first_masks(self) -> list[Factors]:
+        return [self._factors(slot, 0) for slot in range(min(self.masks, 4))]
+
+    def at(self, epoch: int, step: int) -> tuple[Pair, Factors, np.ndarray, np.ndarray]:
+        training, examples = self.task.training, self.task.examples
+        rng, simulate = training.rng(epoch, step), self.backbone.simulate
+        indices = training.batch_indices(len(examples), self.size, epoch, step)
+        least, usual, most = self.backbone.levels
+        ranges = np.where(rng.random((self.size, 1)) < 0.7, [usual / 2, 2.2 * usual], [least, most])
+        levels = np.exp(rng.uniform(*np.log(ranges).T))
+        if simulate:
+            x = examples.unknowns(indices)
+            x = self.augmenter(x, rng) if self.augmenter else x
+            y = simulate(x)
+        else:  # the pairs bring their own noise, to which more can only be added
+            x, y = examples.pairs(indices)
+            levels = np.sqrt(np.maximum(levels**2 - usual**2, 0))
+        deviations = per_sample(levels * root_mean_square(y), y).astype(y.dtype)
+        y = y + deviations * rng.standard_normal(y.shape, np.float32)
+        cycle, turn = divmod(epoch * self.steps_per_epoch + step, self.masks)
+        slot = int(training.rng(0, 0, cycle).permutation(self.masks)[turn])
+        # The last few steps of a run are not worth a new bank.
+        generation = max(cycle - _STEPS_FOR_EACH_MASK // 4, 0) // _STEPS_FOR_EACH_MASK
+        return self.backbone.pair, self._factors(slot, generation), x, y
+
+    def _factors(self, slot: int, generation: int) -> Factors:
+        if slot not in self._slots or self._slots[slot][0] != generation:
+            pair, mask = self.backbone.pair, self.task.mask(generation * self.masks + slot)
+            weight = pair.architecture.prior_weight * float(pair.noise_variance)
+            self._slots[slot] = generation, factorise(pair, mask, "y", weight)
+        return self._slots[slot][1]
+
+
+@jax.jit
+def _estimates(pair: Pair, factors: Factors, y: Array) -> tuple[Array, Array]:
+    """The normalised estimate before and after the network."""
+    architecture = pair.architecture
+    assert isinstance(architecture, Hybrid)
+    y, mask = pair.data_scaling.normalise(y), jnp.broadcast_to(factors.mask, y.shape)
+    problem = LinearLsi(pair, "y", jnp.zeros(()), mask, factors, exact=True)
+    z, _ = problem.minimise(y)
+    evidence = problem.evidence(y, architecture.estimate_noise(pair.params, y, mask), z)
+    refined = architecture.run_network(problem.params, z, evidence)
+    return architecture.linear_estimate(pair.params, z), refined
+
+
+def _loss(network: Params, batch: tuple[Pair, Factors, Array, Array]) -> Any:
+    pair, factors, x, y = batch
+    pair = pair.replace(params={**pair.params, "network": network})
+    _, refined = _estimates(pair, factors, spread(y))
+    return log_error_loss(refined, pair.unknown_scaling.normalise(spread(x))), ({}, {})
+
+
+def _initial_network(architecture: Hybrid, x: np.ndarray, seed: int) -> Params:
+    grid, context = to_grid(x[:1], architecture.spatial), np.zeros((1, CONTEXT))
+    return initial_variables(architecture.refiner, seed, grid, grid, 0, lambda x: x, context)
+
+
+def _require_information(pair: Pair, x: np.ndarray, y: np.ndarray) -> None:
+    estimate, truth = jax.jit(lambda pair: (pair.encode_data(y), pair.encode_unknown(x)))(pair)
+    explained = 1 - np.sum(squared_errors(estimate, truth)) / np.sum(np.square(truth))
+    if not explained > 0.02:
+        raise ValueError(
+            "On pairs set aside, a linear fit learns no more about x from y than guessing the mean "
+            "does. Check that x[i] and y[i] belong together. If they do, give more pairs, or "
+            "transform y so that it depends on x more nearly linearly."
+        )
+
+
+def _blend(pair: Pair, bank: list[Factors], x: np.ndarray, y: np.ndarray) -> Array:
+    """How much of the network's change to keep: on few pairs it may have learned them by heart."""
+    truth = np.asarray(pair.unknown_scaling.normalise(x))
+    shares, scores = np.linspace(0, 1, 11, dtype=x.dtype), np.zeros(11)
+    for factors in bank:
+        linear, refined = map(
+            np.asarray, in_batches(functools.partial(_estimates, pair, factors), y)
+        )
+        for index, share in enumerate(shares):
+            scores[index] += np.log(np.mean((linear + share * (refined - linear) - truth) ** 2))
+    return jnp.asarray(shares[np.argmin(scores)])

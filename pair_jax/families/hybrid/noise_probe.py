@@ -1,0 +1,45 @@
+"""Estimating white noise from measured entries alone, with no solve.
+
+A probe is an entry's distance from the mean, or its second difference along an axis. Its square is
+the noise's variance plus a leak from the signal, which is known from training. Probes count by the
+inverse variance of that square, so the estimate leans on air rays and smooth stretches of data.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from pair_jax.numerics.arrays import Array, Params, flatten
+
+
+def fit_probes(centred: np.ndarray, *, least: float, usual: float, most: float) -> Params:
+    """From noise-free data less their mean, and the range of deviations to expect."""
+    probes = _probes(centred, np.ones(centred.shape, bool))
+    leaks = {name: np.mean(values**2, axis=0) for name, values, _ in probes}
+    return {"leaks": leaks, "range": np.array([least, usual, most], centred.dtype)}
+
+
+def estimate_deviation(params: Params, centred: Array, mask: Array) -> Array:
+    """Each sample's noise. Where the probes say little, it falls back on the usual level."""
+    least, usual, _ = params["range"]
+    excess = information = jnp.zeros(len(centred), centred.dtype)
+    for name, values, measured in _probes(centred, mask):
+        leak = params["leaks"][name]
+        weights = jnp.where(measured, (usual**2 / (leak + least**2)) ** 2, 0)
+        excess += flatten(weights * (values**2 - leak)).sum(axis=1)
+        information += flatten(weights).sum(axis=1)
+    doubt = 32  # the usual variance counts as a measurement that is good to a quarter
+    variance = (excess + doubt * usual**2) / (information + doubt)
+    return jnp.sqrt(jnp.maximum(variance, 0))
+
+
+def _probes(values: Any, mask: Any) -> Iterator[tuple[str, Any, Any]]:
+    yield "entry", values, mask
+    for axis in range(1, values.ndim):
+        if values.shape[axis] >= 3:
+            cuts = slice(None, -2), slice(1, -1), slice(2, None)
+            before, at, after = ((slice(None),) * axis + (cut,) for cut in cuts)
+            bend = (values[before] - 2 * values[at] + values[after]) / 6**0.5
+            yield f"axis{axis - 1}", bend, mask[before] & mask[at] & mask[after]

@@ -1,0 +1,230 @@
+"""Training a `Traces` pair: everything linear in closed form, then the network in ``d_x``.
+
+The encoders' Gaussians are those of probabilistic PCA, which is the optimum of a linear variational
+autoencoder, so there is no KL weight to choose.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+
+from pair_jax.families.traces.model import Traces, aligned_spectra
+from pair_jax.inference.direct import invert
+from pair_jax.layers.grid import to_grid
+from pair_jax.learning.examples import Examples
+from pair_jax.learning.loop import initial_variables, train
+from pair_jax.learning.losses import log_error_loss
+from pair_jax.learning.optimiser import muon_with_adam
+from pair_jax.learning.task import Symmetry, Task
+from pair_jax.numerics.arrays import Array, Params, flatten
+from pair_jax.numerics.batching import in_batches
+from pair_jax.numerics.devices import spread
+from pair_jax.numerics.linalg import leading_eigenpairs, principal_axes
+from pair_jax.pair import Gaussian, Pair, Scaling
+
+_MOST_EXAMPLES = 4096
+_MOST_FOR_AXES = 3072
+_MOST_FEATURE_TRACES = 360
+_NEGLECTED = 1e-5  # of the energy, along receivers and along time
+_LEAST_NOISE = 0.01  # of the data's deviation
+_RIDGE_WEIGHTS = (0.03, 0.15, 0.6, 2.5)
+_EXACT_SHARE = 0.125
+_MOST_EPOCHS = 12
+
+
+def fit_traces(
+    task: Task,
+    *,
+    symmetries: Sequence[Symmetry] = (),
+    steps: int = 2000,
+    rounds: int = 2,
+    width: int = 48,
+    latent: int = 1024,
+    learning_rate: float = 0.01,
+    batch_size: int = 16,
+) -> Pair:
+    """``latent`` counts the waveform's principal components. The unknown has half as many."""
+    task.require_enough()
+    examples = task.examples
+    sources, receivers, _ = examples.data_shape
+    architecture = Traces(
+        unknown_shape=examples.unknown_shape,
+        data_shape=examples.data_shape,
+        rounds=rounds,
+        width=width,
+        stride=min(-(-sources * receivers // _MOST_FEATURE_TRACES), receivers),
+    )
+    pair, x, estimates = _linear_part(architecture, task, symmetries, latent)
+    size, exact = (
+        min(batch_size, len(x)),
+        np.asarray(architecture.encode_unknown(pair.params, jnp.asarray(x))),
+    )
+    training, steps_per_epoch = task.training.lasting(steps, len(x), size, _MOST_EPOCHS)
+    deviation = np.asarray(pair.params["unknown_deviation"])
+
+    def batch_at(epoch: int, step: int) -> tuple[Pair, np.ndarray, np.ndarray]:
+        """Mostly estimates from data, and some samples of ``e_x``, so that ``d_x`` undoes both."""
+        chosen, rng = training.batch_indices(len(x), size, epoch, step), training.rng(epoch, step)
+        sampled = exact[chosen] + deviation * rng.standard_normal(
+            (size, len(deviation)), np.float32
+        )
+        return (
+            pair,
+            np.where(rng.random((size, 1)) < _EXACT_SHARE, sampled, estimates[chosen]),
+            x[chosen],
+        )
+
+    grid = to_grid(x[:1])
+    initial = initial_variables(
+        architecture.refiner, training.seed, grid, grid, 0, lambda x: x, np.zeros((1, 1))
+    )
+    optimiser = muon_with_adam(learning_rate, training.epochs * steps_per_epoch, decay=0.2)
+    network = train(_loss, initial, optimiser, batch_at, steps_per_epoch, training)
+    pair = pair.replace(params={**pair.params, "network": network})
+    return pair.replace(
+        params={**pair.params, "blend": _blend(pair, *task.held.sample(256).pairs())}
+    )
+
+
+def _loss(network: Params, batch: tuple[Pair, Array, Array]) -> Any:
+    pair, z, x = batch
+    decoded = pair.architecture.decode_unknown({**pair.params, "network": network}, spread(z))
+    return log_error_loss(decoded, spread(x)), ({}, {})
+
+
+def _linear_part(
+    architecture: Traces, task: Task, symmetries: Sequence[Symmetry], latent: int
+) -> tuple[Pair, np.ndarray, np.ndarray]:
+    """A pair without its network, the normalised unknowns, and their leave-one-out latents."""
+    examples, rng = task.examples.subset(slice(_MOST_EXAMPLES)), task.training.rng()
+    first = examples.sample(256).pairs()
+    scalings = Scaling.of(first[0]), Scaling.of(first[1])
+    params = _trace_bases(np.asarray(scalings[1].normalise(first[1])))
+    x, cores = _compressed(architecture, params, examples, symmetries, scalings)
+
+    codes, variances = {}, {}
+    for name, values, most in (("data", cores, latent), ("unknown", flatten(x), latent // 2)):
+        params[f"{name}_mean"] = mean = values.mean(axis=0)
+        chosen = values[rng.permutation(len(values))[:_MOST_FOR_AXES]] - mean
+        basis = params[f"{name}_basis"] = principal_axes(chosen, min(most, len(chosen) // 2))[1]
+        codes[name] = values @ basis.T - mean @ basis.T
+        variances[name] = np.mean(codes[name] ** 2, axis=0)
+    del cores
+    params = jax.device_put(params)
+    features = np.array(
+        in_batches(functools.partial(jax.jit(architecture.features), params), codes["data"])
+    )
+    params["feature_mean"] = features.mean(axis=0)
+    features -= params["feature_mean"]
+    scales = _feature_scales(features, len(params["usual_phase"]), len(variances["data"]) // 4)
+    feature_map, estimates = _ridge(features / scales, codes["unknown"], 1 + len(symmetries))
+    params["feature_map"] = feature_map / scales[:, None]
+    params["forward_map"] = (codes["unknown"].T @ codes["data"] / len(x)) / variances["unknown"][
+        :, None
+    ]
+
+    held = scalings[1].normalise(task.held.sample(32).pairs()[1])
+    residual = architecture.decode_data(params, architecture.waveform(params, held)) - held
+    # What d_y misses is smooth, so it does the harm of far more white noise.
+    smoothness = held[0].size / len(params["data_mean"])
+    noise = params["decoder_error"] = smoothness * max(
+        float(jnp.mean(residual**2)), _LEAST_NOISE**2
+    )
+    misses = np.mean((estimates - codes["unknown"]) ** 2, axis=0)
+    waveform = 1 / (1 / noise + 1 / variances["data"])
+    params["data_deviation"] = np.sqrt(np.r_[waveform, misses / 4])
+    params["unknown_deviation"] = (x[0].size / misses.sum() + 1 / variances["unknown"]) ** -0.5
+    params["complete_inverse"] = np.r_[waveform, variances["unknown"]] / noise
+    params["blend"] = 1.0
+    spreads = {"x": variances["unknown"], "y": np.r_[variances["data"], variances["unknown"]]}
+    priors = {space: Gaussian(0 * v, np.diag(1 / v)) for space, v in spreads.items()}  # type: ignore[arg-type]
+    pair = Pair(architecture, params, *scalings, noise, priors)  # type: ignore[arg-type]
+    return jax.device_put(jax.tree.map(lambda leaf: np.asarray(leaf, x.dtype), pair)), x, estimates
+
+
+def _trace_bases(y: np.ndarray) -> Params:
+    """The smooth patterns along receivers and time, and the phases of the useful frequencies."""
+    params: Params = {}
+    for name, axis in (("receiver_basis", 2), ("time_basis", 3)):
+        rows = np.moveaxis(y, axis, -1).reshape(-1, y.shape[axis])
+        energies, basis = leading_eigenpairs((rows.T @ rows).astype(float), y.shape[axis])
+        needed = np.searchsorted(np.cumsum(energies), (1 - _NEGLECTED) * energies.sum()) + 1
+        params[name] = basis[: min(needed, 32 if axis == 3 else 20)].astype(y.dtype)
+    # Past the spectrum's peak, phases wrap too often to help.
+    peak = np.argmax(np.mean(np.abs(np.fft.rfft(y[:8])[..., 1:]) ** 2, axis=(0, 1, 2))) + 1
+    spectra = np.asarray(
+        jax.jit(aligned_spectra, static_argnums=1)(y[:8], min(int(peak) + 1, 12))[0]
+    )
+    params["usual_phase"] = np.angle(np.mean(spectra / (np.abs(spectra) + 1e-12), axis=(0, 1, 2)))
+    return params
+
+
+def _compressed(
+    architecture: Traces,
+    params: Params,
+    examples: Examples,
+    symmetries: Sequence[Symmetry],
+    scalings: tuple[Scaling, Scaling],
+) -> tuple[np.ndarray, np.ndarray]:
+    """Normalised unknowns and compressed data, with each example's variants next to it."""
+    compress = jax.jit(lambda y: architecture.compress(params, scalings[1].normalise(y)))
+    xs, cores = [], []
+    for first in range(0, len(examples), 64):
+        given = examples.pairs(slice(first, first + 64))
+        variants = [given, *(symmetry(*given) for symmetry in symmetries)]
+        xs.append(np.stack([x for x, _ in variants], axis=1))
+        cores.append(np.stack([in_batches(compress, y) for _, y in variants], axis=1))
+    x, core = (np.concatenate(parts).reshape(-1, *parts[0].shape[2:]) for parts in (xs, cores))
+    return np.asarray(scalings[0].normalise(x)), core
+
+
+def _feature_scales(centred: np.ndarray, frequencies: int, waveform: int) -> np.ndarray:
+    """Each kind of feature counts alike, and the spectra as much as the waveform."""
+    variances = np.mean(centred**2, axis=0)
+    spectral = variances[: len(variances) - waveform].reshape(-1, 2 * frequencies)
+    totals = np.tile(spectral.mean(axis=0) * spectral.size, len(spectral))
+    return np.sqrt(
+        np.r_[totals, np.full(waveform, variances[spectral.size :].sum())] + 1e-20
+    ).astype(centred.dtype)
+
+
+def _ridge(features: np.ndarray, targets: np.ndarray, group: int) -> tuple[np.ndarray, np.ndarray]:
+    """The best ridge regression, and its estimates with each ``group`` of rows left out.
+
+    A regression fits its own examples too well, and the network must learn from honest estimates.
+    """
+    if features.shape[1] > len(features):  # the same problem in as many columns as there are rows
+        axes, triangle = scipy.linalg.qr(features.T, mode="economic")
+        coefficients, estimates = _ridge(triangle.T, targets, group)
+        return axes @ coefficients, estimates
+    moments, fits = features.T @ features, []
+    for weight in _RIDGE_WEIGHTS:
+        factor = scipy.linalg.cholesky(moments + weight * np.eye(len(moments), dtype=moments.dtype))
+        whitened = scipy.linalg.solve_triangular(factor, features.T, trans="T").T
+        projected, rows = whitened.T @ targets, whitened.reshape(-1, group, len(factor))
+        residuals = (targets - whitened @ projected).reshape(len(rows), group, -1)
+        misses = np.linalg.solve(
+            np.eye(group, dtype=rows.dtype) - rows @ rows.swapaxes(1, 2), residuals
+        )
+        coefficients = scipy.linalg.solve_triangular(factor, projected)
+        fits.append((np.mean(misses**2), coefficients, targets - misses.reshape(targets.shape)))
+    return min(fits, key=lambda fit: fit[0])[1:]
+
+
+def _blend(pair: Pair, x: np.ndarray, y: np.ndarray) -> Array:
+    """How much of the network's change to keep: on few pairs it may have learned them by heart."""
+    refined, linear = (
+        np.asarray(
+            invert(pair.replace(params={**pair.params, "blend": jnp.asarray(share, x.dtype)}), y)
+        )
+        for share in (1, 0)
+    )
+    change = (refined - linear).astype(float)
+    return jnp.asarray(
+        np.clip(np.sum(change * (x - linear)) / (np.sum(change**2) + 1e-30), 0, 1), x.dtype
+    )

@@ -1,0 +1,139 @@
+"""A variational pair for data that are time traces, ``(sources, receivers, time)``.
+
+A waveform is far from linear in the medium, because a late arrival is a shifted wiggle. Its
+log-spectrum is much closer (the Rytov approximation). So Z_Y has two parts: principal components of
+the waveforms, which ``d_y`` reads and LSI solves for, and a projection of the log-spectra, which
+``m←`` reads.
+"""
+
+import dataclasses
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+
+from pair_jax.family import AffineArchitecture
+from pair_jax.layers.grid import from_grid, to_grid
+from pair_jax.layers.refiner import Refiner
+from pair_jax.numerics.arrays import Array, Params, flatten, matmul
+
+_AMPLITUDE_FLOOR = 0.05  # of a trace's typical amplitude
+
+
+def aligned_spectra(traces: Array, frequencies: int) -> tuple[Array, Array]:
+    """Each trace's lowest frequencies about its centre of energy, and the phase of that delay."""
+    time = jnp.arange(traces.shape[-1], dtype=traces.dtype)
+    angular = 2 * jnp.pi * jnp.arange(1, frequencies + 1, dtype=traces.dtype) / len(time)
+    delay = matmul(traces**2, time) / (jnp.sum(traces**2, axis=-1) + 1e-12)
+    cos, sin = (matmul(traces, wave(time[:, None] * angular)) for wave in (jnp.cos, jnp.sin))
+    phase = angular * delay[..., None]
+    return (cos - 1j * sin) * jnp.exp(1j * phase), phase
+
+
+def log_spectra(traces: Array, usual_phase: Array) -> Array:
+    """Log amplitudes and unwrapped phases. Only what the delay leaves of a phase can wrap."""
+    spectra, delay = aligned_spectra(traces, len(usual_phase))
+    sizes = jnp.abs(spectra + 1e-12)
+    floor = _AMPLITUDE_FLOOR * jnp.sqrt(jnp.mean(sizes**2, axis=-1, keepdims=True)) + 1e-6
+    phases = jnp.angle(spectra * jnp.exp(-1j * usual_phase) + 1e-12) - delay
+    return jnp.concatenate([jnp.log(sizes + floor), phases], axis=-1)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Traces(AffineArchitecture):
+    """Z_X holds principal components of the unknown, and ``d_x`` sharpens them with a network.
+
+    Attributes:
+        stride: The log-spectra are those of every ``stride``-th receiver.
+    """
+
+    rounds: int = 2
+    width: int = 48
+    stride: int = 4
+
+    family: ClassVar[str] = "traces"
+    prior_weight: ClassVar[float] = 1.0
+    variational: ClassVar[bool] = True
+    iterations: ClassVar[int] = 25
+
+    @property
+    def refiner(self) -> Refiner:
+        return Refiner(self.rounds, self.width, patch=4, levels=3)
+
+    def encode_unknown(self, params: Params, x: Array) -> Array:
+        return matmul(flatten(x) - params["unknown_mean"], params["unknown_basis"].T)
+
+    def decode_unknown(self, params: Params, z: Array) -> Array:
+        mean = to_grid(params["unknown_mean"].reshape(1, *self.unknown_shape))
+        linear = mean + to_grid(matmul(z, params["unknown_basis"]).reshape(-1, *self.unknown_shape))
+        context = jnp.zeros((len(z), 1), z.dtype)
+        x: Any = self.refiner.apply(
+            params["network"], linear, mean, -1e9, lambda x: linear - x, context
+        )
+        return from_grid(linear + params["blend"] * (x - linear), self.unknown_shape)
+
+    def encode_data(self, params: Params, y: Array) -> Array:
+        return self.settle(params, self.waveform(params, y), 0.0)
+
+    def decode_data(self, params: Params, z: Array) -> Array:
+        return self._traces(params, z, params["receiver_basis"])
+
+    def latent_forward(self, params: Params, z: Array) -> Array:
+        return jnp.concatenate([matmul(z, params["forward_map"]), z], axis=1)
+
+    def latent_inverse(self, params: Params, z: Array) -> Array:
+        return z[:, len(params["data_basis"]) :]
+
+    def unknown_deviation(self, params: Params, x: Array) -> Array:
+        return jnp.broadcast_to(params["unknown_deviation"], (len(x), len(params["unknown_basis"])))
+
+    def data_deviation(self, params: Params, y: Array) -> Array:
+        return jnp.broadcast_to(params["data_deviation"], (len(y), len(params["data_deviation"])))
+
+    def settle(self, params: Params, z: Array, jitter: Array | float) -> Array:
+        count = len(params["data_basis"])
+        spectral = matmul(self.features(params, z) - params["feature_mean"], params["feature_map"])
+        return jnp.concatenate(
+            [z[:, :count], spectral + (jitter * params["data_deviation"])[..., count:]], axis=1
+        )
+
+    def preconditioner(self, params: Params) -> Array:
+        return jnp.diag(params["complete_inverse"])
+
+    def information(self, params: Params, space: str, mask: np.ndarray) -> np.ndarray:
+        patterns = np.kron(params["receiver_basis"], params["time_basis"])
+        basis = np.asarray(params["data_basis"])
+        blocks = basis.reshape(len(basis), len(mask), -1).swapaxes(0, 1)
+        weighted = [
+            block @ ((patterns * kept.ravel()) @ patterns.T)
+            for block, kept in zip(blocks, mask, strict=True)
+        ]
+        information = np.concatenate(weighted, axis=1) @ basis.T
+        forward = np.asarray(params["forward_map"])
+        return (
+            np.pad(information, (0, len(forward)))
+            if space == "y"
+            else forward @ information @ forward.T
+        )
+
+    def compress(self, params: Params, y: Any) -> Array:
+        """Data in the few smooth patterns, along receivers and time, that they are made of."""
+        return flatten(matmul(params["receiver_basis"], matmul(y, params["time_basis"].T)))
+
+    def waveform(self, params: Params, y: Array) -> Array:
+        """The first part of the latent."""
+        return matmul(self.compress(params, y) - params["data_mean"], params["data_basis"].T)
+
+    def features(self, params: Params, z: Array) -> Array:
+        """The log-spectra of the waveforms that ``z`` stands for, and its waveform part."""
+        traces = self._traces(
+            params, z, params["receiver_basis"][:, self.stride // 2 :: self.stride]
+        )
+        spectra = flatten(log_spectra(traces, params["usual_phase"]))
+        return jnp.concatenate([spectra, z[:, : len(params["data_basis"]) // 4]], axis=1)
+
+    def _traces(self, params: Params, z: Array, receivers: Array) -> Array:
+        basis = params["data_basis"]
+        core = matmul(z[:, : len(basis)], basis) + params["data_mean"]
+        core = core.reshape(len(z), self.data_shape[0], len(receivers), -1)
+        return matmul(matmul(receivers.T, core), params["time_basis"])

@@ -1,0 +1,108 @@
+"""Running a compiled function over any number of samples, in batches of one shape."""
+
+import functools
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import PartitionSpec
+
+from pair_jax.numerics.devices import BATCH, core_count, local_mesh
+
+BATCH_SIZE = 64
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether the values are out of reach, as they are under ``jax.jit`` or ``jax.vmap``."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def as_pytree(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A function that ``jax.jit`` takes as an argument, so that its arrays are not compiled in."""
+    if not jax.tree_util.all_leaves([function]):
+        return function
+    if isinstance(function, functools.partial) and not function.keywords:
+        leaves = jax.tree.leaves(function.args)
+        if all(isinstance(leaf, jax.Array | np.ndarray) for leaf in leaves):
+            return jax.tree_util.Partial(function.func, *function.args)
+    return jax.tree_util.Partial(function)
+
+
+def in_batches(function: Callable[..., Any], *arrays: Any, size: int = BATCH_SIZE) -> Any:
+    """Apply ``function`` to slices of the arrays' leading axis, and join what it returns.
+
+    Each device of this process takes ``size`` samples at a time. A short last batch is padded with
+    zeros, and a lone one to a power of two, so that few shapes are ever compiled. An argument that
+    is ``None`` stays ``None``.
+    """
+    count, traced = len(arrays[0]), is_traced(arrays, as_pytree(function))
+    devices = 1 if traced or count == 1 else jax.local_device_count()
+    size = devices * min(size, 1 << (-(-count // devices) - 1).bit_length())
+    if count > size and traced:
+        padded = jax.tree.map(lambda array: _pad(array, -(-count // size) * size), arrays)
+        stacked = jax.tree.map(lambda array: array.reshape(-1, size, *array.shape[1:]), padded)
+        results = jax.lax.map(lambda batch: function(*batch), stacked)
+        return jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:])[:count], results)
+    if devices > 1:
+        function = functools.partial(_on_each_device, as_pytree(function))
+    results = [function(*_rows(arrays, start, size)) for start in range(0, count, size)]
+    return jax.tree.map(lambda *parts: _join(parts, count), *results)
+
+
+def one_by_one(function: Callable[..., Any], *arrays: Any) -> Any:
+    """`in_batches` of one sample. On CPU each core takes its own, as one sample cannot fill two."""
+    count, function = len(arrays[0]), as_pytree(function)
+    shared = jax.local_device_count() > 1 or jax.default_backend() != "cpu"
+    if count == 1 or shared or is_traced(arrays, function) or jax.config.values["jax_disable_jit"]:
+        return in_batches(function, *arrays, size=1)
+    # JAX's settings belong to a thread, so others get only device arrays and a finished program.
+    function = jax.device_put(function)
+    samples = [jax.device_put(_rows(arrays, index, 1)) for index in range(count)]
+    program = _call.lower(function, *samples[0]).compile()
+
+    def run(sample: Any) -> Any:
+        return jax.block_until_ready(program(function, *sample))
+
+    with ThreadPoolExecutor(core_count()) as pool:
+        results = list(pool.map(run, samples))
+    return jax.tree.map(lambda *parts: _join(parts, count), *results)
+
+
+@jax.jit
+def _call(function: Callable[..., Any], *arrays: Any) -> Any:
+    return function(*arrays)
+
+
+@jax.jit
+def _on_each_device(function: Callable[..., Any], *arrays: Any) -> Any:
+    """Each device runs its own loops on its own samples, and never waits for another."""
+    return jax.shard_map(
+        lambda function, arrays: function(*arrays),
+        mesh=local_mesh(),
+        in_specs=(PartitionSpec(), PartitionSpec(BATCH)),
+        out_specs=PartitionSpec(BATCH),
+        check_vma=False,
+    )(function, arrays)
+
+
+def _rows(arrays: Any, start: int, size: int) -> Any:
+    return jax.tree.map(lambda array: _pad(array[start : start + size], size), arrays)
+
+
+def _pad(array: Any, count: int) -> Any:
+    if len(array) == count:
+        return array
+    pad = np.pad if isinstance(array, np.ndarray) else jnp.pad
+    return pad(array, [(0, count - len(array))] + [(0, 0)] * (array.ndim - 1))
+
+
+def _join(parts: Any, count: int) -> jax.Array:
+    if is_traced(parts):
+        return jnp.concatenate(parts)[:count]
+    if len(parts) == 1 and len(parts[0]) == count and jax.local_device_count() == 1:
+        return parts[0]
+    # On the host, because every new length would compile another concatenation.
+    return jax.device_put(np.concatenate(parts)[:count])
