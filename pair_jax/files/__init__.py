@@ -3,9 +3,11 @@
 Importing this package costs only NumPy; each reader imports its own library when called.
 """
 
-from .arrays import read_array, release
+from .arrays import read, read_array, release
+from .atomic import claim
 from .axes import orient
 from .datasets import Dataset, read_dataset
+from .guard import check_unread, guarded, protect
 from .images import read_images
 from .lists import parse_ranges, read_indices, read_mask, read_numbers
 from .scans import Scan, read_scan
@@ -17,8 +19,13 @@ __all__ = [
     "Dataset",
     "Scan",
     "check_output",
+    "check_unread",
+    "claim",
+    "guarded",
     "orient",
     "parse_ranges",
+    "protect",
+    "read",
     "read_array",
     "read_dataset",
     "read_images",

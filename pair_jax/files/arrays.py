@@ -27,6 +27,11 @@ _PLAIN: dict[str, Callable[[Path], np.ndarray]] = {
 }
 
 
+def read(source: Source) -> np.ndarray:
+    """Read any file or folder that the command line reads, with the same notices."""
+    return read_array(source)
+
+
 def read_array(source: Source, *, prefer: Sequence[str] = ()) -> np.ndarray:
     """Read a real or boolean array, with its values and depth as stored.
 

@@ -5,19 +5,23 @@ import secrets
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import BinaryIO
 
-from .sources import Source
+from .guard import Source, check_unread, reserve, target_of
 
 
-def target_of(path: Source) -> Path:
-    """The file that writing to `path` changes: a link stays a link."""
-    return Path(os.path.realpath(os.path.expanduser(path)))
+def claim(path: Source) -> None:
+    """Announce an output file before any work is done. Changes nothing on disk.
+
+    It fails now if the file cannot be written, was read or is another output. Within `guarded`,
+    a reader that comes upon the file later fails too.
+    """
+    check_writable(path)
+    reserve(path)
 
 
-def check_writable(path: Source) -> None:
-    """Fail if `path` cannot be replaced or created. Changes nothing."""
+def check_writable(path: Source, *, own: bool = False) -> None:
+    """Fail if `path` cannot or must not be replaced or created. `own` is `check_unread`'s."""
     target = target_of(path)
     if os.path.isdir(target) or os.fspath(path).endswith(("/", os.sep)):
         raise IsADirectoryError(f"{path}: is a folder. Name a file to write.")
@@ -28,6 +32,7 @@ def check_writable(path: Source) -> None:
         raise NotADirectoryError(f"{path}: {folder} is a file, not a folder. Choose another path.")
     if not os.access(folder, os.W_OK | os.X_OK):
         raise PermissionError(f"{path}: cannot write in {folder}. Choose another folder.")
+    check_unread(path, own=own)
 
 
 @contextmanager
@@ -36,14 +41,14 @@ def writing(path: Source) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        cause = error.strerror or error
+        cause = error.strerror or " ".join(str(error).split())[:120]
         raise OSError(f"{path}: cannot be written ({cause}). Choose another place.") from error
 
 
 @contextmanager
-def replacing(path: Source) -> Iterator[BinaryIO]:
+def replacing(path: Source, *, own: bool = False) -> Iterator[BinaryIO]:
     """Yield a file beside `path` that takes its place if the block ends cleanly."""
-    check_writable(path)
+    check_writable(path, own=own)
     target = target_of(path)
     # Not mkstemp, whose files only their owner may read.
     temporary = target.with_name(f".{target.name[:40]}.{secrets.token_hex(4)}.tmp")

@@ -9,6 +9,8 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import DTypeLike
 
+from .guard import Overwrite, record
+
 MAX_BYTES = 4 * 2**30
 # Above this, uncompressed TIFF and HDF5 data are memory-mapped instead of loaded.
 MAP_BYTES = 2**28
@@ -27,10 +29,14 @@ class MissingKey(BadFile):
 
 @contextmanager
 def reading(path: Path, kind: str) -> Iterator[None]:
-    """Turn whatever a format's library raises into a short message that names the file."""
+    """Turn whatever a format's library raises into a short message that names the file.
+
+    Every reader opens its files within this, which is how the guard learns of them.
+    """
+    record(path)
     try:
         yield
-    except BadFile:
+    except (BadFile, Overwrite):
         raise
     except PermissionError:
         raise PermissionError(f"{path}: permission denied. Make it readable.") from None

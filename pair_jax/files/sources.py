@@ -5,8 +5,7 @@ import re
 from pathlib import Path
 
 from .checks import BadFile, notice, reading
-
-Source = str | os.PathLike
+from .guard import Source
 
 FORMATS = {
     "npy": (".npy", ".npz"),

@@ -40,7 +40,7 @@ def read_table(path: Path, *, whole: bool = False) -> np.ndarray:
 
 
 def decode(path: Path) -> str:
-    with path.open("rb") as file:
+    with reading(path, "a text file"), path.open("rb") as file:
         raw = file.read(MAX_TEXT_BYTES + 1)
     if len(raw) > MAX_TEXT_BYTES:
         raise BadFile(f"{path}: is past the limit of 16 MiB for text. Save it as .npy.")

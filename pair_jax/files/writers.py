@@ -1,7 +1,6 @@
 """Results to .npy, .npz, TIFF, MATLAB and text files."""
 
 import math
-import os
 import shutil
 import tempfile
 import zipfile
@@ -13,28 +12,36 @@ from typing import IO, BinaryIO
 
 import numpy as np
 
-from .atomic import check_writable, replacing, target_of, writing
+from .atomic import check_writable, claim, replacing, writing
 from .checks import Shape
-from .sources import Source, split_source
+from .guard import Source, guarded, record, target_of
+from .sources import split_source
 
 _SUFFIXES = (".npy", ".npz", ".tif", ".tiff", ".mat")
 _MAX_MATLAB_BYTES = 2**31
 
 
 def check_output(path: Source, *, inputs: Sequence[Source] = ()) -> None:
-    """Fail before any work is done if `ArrayWriter` could not, or should not, write `path`."""
-    check_writable(path)
+    """Fail before any work is done if `ArrayWriter` could not, or should not, write `path`.
+
+    This is `claim` for an array. Outside `guarded`, only the `inputs` are known to be read.
+    """
+    with guarded():
+        for source in inputs:
+            with suppress(FileNotFoundError):
+                record(split_source(source)[0])
+        claim(path)
+    _check_suffix(path)
+
+
+def _check_suffix(path: Source) -> None:
     if Path(path).suffix.lower() not in _SUFFIXES:
         raise ValueError(f"{path}: cannot write this type. End it in {', '.join(_SUFFIXES)}.")
-    for source in inputs:
-        with suppress(FileNotFoundError):
-            if os.path.samefile(split_source(source)[0], target_of(path)):
-                raise ValueError(f"{path}: is also an input. Choose another name for the output.")
 
 
-def write_text(path: Source, text: str) -> None:
-    """Write UTF-8 text atomically, creating parent folders."""
-    with replacing(path) as file:
+def write_text(path: Source, text: str, *, own: bool = False) -> None:
+    """Write UTF-8 text atomically, creating parent folders. `own` is `check_unread`'s."""
+    with replacing(path, own=own) as file:
         file.write(text.encode("utf-8"))
 
 
@@ -65,7 +72,8 @@ class ArrayWriter:
     """
 
     def __init__(self, path: Source, *, count: int, single: bool = False, main: str = "x") -> None:
-        check_output(path)
+        check_writable(path)
+        _check_suffix(path)
         if count < 1 or (single and count != 1):
             raise ValueError(f"{path}: cannot write count={count} samples with single={single}.")
         self._path, self._count, self._single, self._main = path, count, single, main
@@ -122,7 +130,8 @@ class ArrayWriter:
             raise ValueError(f"{self._path}: is past the .mat limit of 2 GiB. Write .npy instead.")
         # On the target's disk, since the system's temporary folder may live in memory.
         folder = next(parent for parent in target_of(self._path).parents if parent.exists())
-        file = self._cleanup.enter_context(tempfile.TemporaryFile(dir=folder))  # noqa: SIM115
+        file = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
+        self._cleanup.callback(_discard, file)
         return _Spool(file, array.shape[1:], array.dtype.newbyteorder("="))
 
     def _shape(self, spool: _Spool) -> Shape:
@@ -147,6 +156,11 @@ class ArrayWriter:
             savemat(file, {self._main: array})
         else:
             _save_tiff(file, spool, self._shape(spool))
+
+
+def _discard(file: IO[bytes]) -> None:
+    with suppress(OSError):  # On a full disk, closing fails again and would hide the first error.
+        file.close()
 
 
 def _save_npy(file: IO[bytes], spool: _Spool, shape: Shape) -> None:
