@@ -3,41 +3,84 @@
 import mmap
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from .checks import BadFile, check_dtype, check_size
+from . import checks
+from .checks import BadFile, check_dtype, check_size, each_remark_once
 from .dicom import read_dicom, series_order
 from .hdf5 import read_hdf5
 from .matlab import read_matlab
 from .npy import read_npy
-from .pictures import read_picture, read_tiff
+from .pictures import read_picture
 from .segy import read_segy
 from .sources import Source, format_of, image_files, split_source
-from .text import read_table
+from .text import is_text, read_list_or_table, read_table
+from .tiff import read_tiff
+from .volumes import read_mrc, read_nifti
 
 KEYED = {"npy": read_npy, "matlab": read_matlab, "hdf5": read_hdf5}
 _PLAIN: dict[str, Callable[[Path], np.ndarray]] = {
     "tiff": read_tiff,
     "picture": read_picture,
     "dicom": read_dicom,
+    "nifti": read_nifti,
+    "mrc": read_mrc,
     "segy": read_segy,
     "text": read_table,
 }
+# NeXus names its coordinates x and y, so those come last.
+_USUAL_KEYS = ("images", "sinograms", "sinogram", "data", "x", "y")
 
 
 def read(source: Source) -> np.ndarray:
-    """Read any file or folder that the command line reads, with the same notices."""
-    return read_array(source)
+    """Read any file or folder that the command line reads, with the same notices.
+
+    The values are those that the format defines, after its byte order, calibration and
+    orientation: a CT slice in DICOM gives Hounsfield units. Notices go to the `pair_jax` logger.
+
+    Args:
+        source: NumPy, MATLAB, HDF5, TIFF, PNG, JPEG, BMP, PGM, DICOM, NIfTI, MRC, SEG-Y or text,
+            or a folder of such files, which are stacked in natural order. `file.npz:key`,
+            `file.h5:/path`, `file.mat:struct.field` and `folder:key` name one of several arrays.
+            With no key it is the first of `images`, `sinograms`, `sinogram`, `data`, `x` and `y`.
+
+    Returns:
+        A real or boolean array in the machine's byte order, unless it is too large for memory.
+        A large uncompressed file gives a read-only memory map. Image formats give `(h, w)` or
+        `(n, h, w)`, and array formats their own axes.
+
+    Raises:
+        FileNotFoundError: There is no such file.
+        ValueError: It cannot be read. The message names the cause and the remedy.
+
+    Example:
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     for number in (1, 2, 10):
+        ...         np.savez(f"{folder}/slice{number}.npz", counts=np.full((4, 4), number))
+        ...     stack = read(f"{folder}:counts")
+        >>> stack.shape, stack[:, 0, 0].tolist()
+        ((3, 4, 4), [1, 2, 10])
+    """
+    path, key = split_source(source)
+    kind = format_of(path)
+    if key is None and path.is_file() and (kind == "text" or (kind is None and is_text(path))):
+        return read_list_or_table(path)
+    array = read_array(source, prefer=_USUAL_KEYS)
+    native = array.dtype.newbyteorder("=")  # JAX takes no other.
+    if array.nbytes <= checks.MAP_BYTES:
+        return np.array(array, native)
+    return array.astype(native, copy=False) if array.nbytes <= checks.MAX_BYTES else array
 
 
+@each_remark_once()
 def read_array(source: Source, *, prefer: Sequence[str] = ()) -> np.ndarray:
     """Read a real or boolean array, with its values and depth as stored.
 
     Args:
         source: A file, `file.npz:key`, `file.h5:/path`, `file.mat:struct.field`, or a folder
-            of images, which are stacked along a leading axis.
+            of files, which are stacked along a leading axis; `folder:key` names an array in each.
         prefer: Names to try, in order, when the file holds several arrays and no key is given.
 
     Returns:
@@ -47,13 +90,13 @@ def read_array(source: Source, *, prefer: Sequence[str] = ()) -> np.ndarray:
     if not path.is_dir():
         return read_file(path, key, prefer)
     paths = stack_files(path, key)
-    first = read_file(paths[0])
+    first = read_file(paths[0], key, prefer)
     if len(paths) == 1 and first.ndim > 2:
         return first
     check_size(path, (len(paths), *first.shape), first.dtype)
     stack = np.empty((len(paths), *first.shape), first.dtype)
     for i, file in enumerate(paths):
-        array = read_file(file) if i else first
+        array = read_file(file, key, prefer) if i else first
         if array.shape != first.shape:
             raise BadFile(
                 f"{file}: has shape {array.shape} but {paths[0].name} has {first.shape}. "
@@ -66,7 +109,7 @@ def read_array(source: Source, *, prefer: Sequence[str] = ()) -> np.ndarray:
 
 def release(array: np.ndarray) -> None:
     """Hand back the pages of a memory map that were read, so that streaming takes no memory."""
-    owner: Any = array
+    owner: object = array
     while isinstance(owner, np.ndarray):
         owner = owner.base
     if isinstance(owner, mmap.mmap) and hasattr(mmap, "MADV_DONTNEED"):
@@ -75,9 +118,7 @@ def release(array: np.ndarray) -> None:
 
 def stack_files(folder: Path, key: str | None) -> list[Path]:
     """The images of a folder, in stack order."""
-    if key is not None:
-        raise BadFile(f"{folder}: a folder of images has no keys. Leave out ':{key}'.")
-    kind, paths = image_files(folder)
+    kind, paths = image_files(folder, keyed=key is not None)
     return series_order(folder, paths) if kind == "dicom" else paths
 
 
@@ -86,9 +127,11 @@ def read_file(path: Path, key: str | None = None, prefer: Sequence[str] = ()) ->
     kind = format_of(path)
     if kind is None:
         raise BadFile(
-            f"{path}: is of an unknown type. Use .npy, .npz, .mat, .h5, .tif, .png, .dcm, .sgy "
-            "or .csv, or a folder of images."
+            f"{path}: is of an unknown type. Use .npy, .npz, .mat, .h5, .tif, .png, .dcm, .nii, "
+            ".mrc, .sgy or .csv, or a folder of images."
         )
+    if not path.is_file():
+        raise BadFile(f"{path}: is a broken link or not a plain file. Name the file itself.")
     if path.stat().st_size == 0:
         raise BadFile(f"{path}: is empty (0 bytes). Copy or export it again.")
     if kind in KEYED:

@@ -4,6 +4,7 @@ import logging
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +18,26 @@ MAP_BYTES = 2**28
 
 Shape = tuple[int, ...]
 notice = logging.getLogger("pair_jax").warning
+_remarks: ContextVar[set[str] | None] = ContextVar("remarks", default=None)
+
+
+def remark(where: object, text: str) -> None:
+    """A notice about one file. Within `each_remark_once`, the first file speaks for the rest."""
+    if (given := _remarks.get()) is not None:
+        if text in given:
+            return
+        given.add(text)
+    notice(f"{where}: {text}")
+
+
+@contextmanager
+def each_remark_once() -> Iterator[None]:
+    """Keep a folder of a thousand like files from giving a thousand like notices."""
+    token = _remarks.set(set())
+    try:
+        yield
+    finally:
+        _remarks.reset(token)
 
 
 class BadFile(ValueError):
@@ -40,6 +61,11 @@ def reading(path: Path, kind: str) -> Iterator[None]:
         raise
     except PermissionError:
         raise PermissionError(f"{path}: permission denied. Make it readable.") from None
+    except BlockingIOError:
+        raise BadFile(f"{path}: is locked by a program that writes it. Close it there.") from None
+    except ImportError as error:
+        package = (error.name or "imagecodecs").partition(".")[0]
+        raise BadFile(f"{path}: needs a package. Run `pip install {package}`.") from error
     except MemoryError:
         raise BadFile(f"{path}: does not fit in memory. Split it, or save it as .npy.") from None
     except Exception as error:  # Damaged files surface as nearly every exception type.
@@ -87,6 +113,9 @@ def choose_key(
         ]
         if len(found) == 1:
             return found[0]
+    arrays = [name for name, shape in shapes.items() if math.prod(shape) > 1]
+    if key is None and len(arrays) == 1:  # Scalar settings beside it make nothing ambiguous.
+        return arrays[0]
     # Largest first: the data, not the scanner's many scalar settings, must survive the cut.
     names = sorted(shapes, key=lambda name: -math.prod(shapes[name]))
     listing = ", ".join(f"{name} {shapes[name]}" for name in names[:12]) or "no numeric array"

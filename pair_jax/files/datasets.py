@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from .arrays import KEYED
-from .checks import BadFile, MissingKey, check_dtype, notice
+from .checks import BadFile, MissingKey, Shape, check_dtype, notice
 from .images import load_images, read_images
 from .sources import Source, entries, format_of, split_source
 
@@ -26,12 +26,13 @@ class Dataset:
     subjects: np.ndarray | None = None
 
 
-def read_dataset(source: Source, *, size: int | None = None) -> Dataset:
+def read_dataset(source: Source, *, size: int | None = None, like: Shape | None = None) -> Dataset:
     """Read a file, a folder of images, a folder of `train`, `test` and `ood`, or a 2DeteCT tree.
 
     Args:
         source: `folder:key` names the array in each split's file, or the 2DeteCT mode.
         size: As for `read_images`.
+        like: Likewise.
     """
     path, key = split_source(source)
     splits = {"train": path}
@@ -42,7 +43,7 @@ def read_dataset(source: Source, *, size: int | None = None) -> Dataset:
             return _read_2detect(path, slices, key or "mode2", size)
         splits = _find_splits(path, listing) or splits
     images = {
-        name: read_images(split if key is None else f"{split}:{key}", size=size)
+        name: read_images(split if key is None else f"{split}:{key}", size=size, like=like)
         for name, split in splits.items()
     }
     train = images["train"]
@@ -62,7 +63,8 @@ def _find_splits(folder: Path, listing: list[Path]) -> dict[str, Path]:
         found = [
             path
             for path in listing
-            if (path.name if path.is_dir() else path.stem).lower() == name
+            if (path.name if path.is_dir() else Path(path.name.removesuffix(".gz")).stem).lower()
+            == name
             and (path.is_dir() or format_of(path) not in (None, "text", "picture"))
         ]
         if len(found) > 1:

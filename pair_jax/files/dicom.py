@@ -1,17 +1,21 @@
-"""DICOM slices, multi-frame files and series, in Hounsfield units."""
+"""DICOM slices, multi-frame files and series, in the units of their modality."""
 
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .checks import BadFile, check_size, notice, reading
-from .pictures import to_grey
+from .checks import BadFile, check_size, notice, reading, remark
+from .pixels import to_grey
+
+if TYPE_CHECKING:
+    from pydicom import Dataset
 
 AIR = -1000.0
+_RESCALE = "PixelValueTransformationSequence"
 
 
 def read_dicom(path: Path) -> np.ndarray:
@@ -20,17 +24,33 @@ def read_dicom(path: Path) -> np.ndarray:
         if "Rows" not in data:
             raise BadFile(f"{path}: is truncated or holds no DICOM image. Name an image file.")
         count = int(data.get("NumberOfFrames") or 1)
-        check_size(path, (count, data.Rows, data.Columns), np.float32)
+        check_size(
+            path, (count, data.Rows, data.Columns, data.get("SamplesPerPixel", 1)), np.float32
+        )
         stored = _pixels(path, data)
-        if data.get("SamplesPerPixel", 1) > 1:
+        if data.get("PhotometricInterpretation") == "PALETTE COLOR":
+            from pydicom.pixels import apply_color_lut
+
+            stored = to_grey(apply_color_lut(stored, data), path)
+        elif data.get("SamplesPerPixel", 1) > 1:
             stored = to_grey(stored, path)
-        stored = stored.reshape(count, data.Rows, data.Columns)
+        stored = stored.reshape(-1, data.Rows, data.Columns)
+        if len(stored) != count:
+            raise ValueError(f"{len(stored)} frames where its header has {count}")
+        if data.get("PhotometricInterpretation") == "MONOCHROME1":
+            remark(path, "is MONOCHROME1, which viewers show inverted. Its values are kept.")
         depths = [_depth(data, frame) for frame in range(count)]
         order = range(count) if None in depths else np.argsort(np.array(depths), kind="stable")
         frames = np.empty(stored.shape, np.float32)
         for i, frame in enumerate(order):
-            frames[i] = _hounsfield(data, int(frame), stored[frame])
+            frames[i] = _modality_values(data, int(frame), stored[frame])
         return frames[0] if count == 1 else frames
+
+
+def holds_hounsfield(path: Path) -> bool:
+    """Whether `read_dicom` gives Hounsfield units for this file."""
+    with _opened(path) as data:
+        return _is_hounsfield(data, 0)
 
 
 def series_order(folder: Path, paths: Sequence[Path]) -> list[Path]:
@@ -66,7 +86,7 @@ def series_order(folder: Path, paths: Sequence[Path]) -> list[Path]:
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[Any]:
+def _opened(path: Path) -> Iterator["Dataset"]:
     import pydicom
 
     with reading(path, "a DICOM file"), warnings.catch_warnings():
@@ -80,33 +100,40 @@ def _opened(path: Path) -> Iterator[Any]:
         yield data
 
 
-def _sop_class(data: Any) -> str:
+def _sop_class(data: "Dataset") -> str:
     uid = data.get("SOPClassUID") or data.file_meta.get("MediaStorageSOPClassUID")
     return uid.name if uid else ""
 
 
-def _pixels(path: Path, data: Any) -> np.ndarray:
-    from pydicom.pixels import get_decoder
+def _pixels(path: Path, data: "Dataset") -> np.ndarray:
+    from pydicom.pixels import as_pixel_options, get_decoder
+    from pydicom.uid import RLELossless
 
     syntax = data.file_meta.TransferSyntaxUID
-    if not get_decoder(syntax).is_available:
-        raise BadFile(
-            f"{path}: is compressed as {syntax.name}. Run `pip install python-gdcm` to read it."
-        )
-    return data.pixel_array
+    if syntax.is_transfer_syntax and (not syntax.is_compressed or syntax == RLELossless):
+        decoder = get_decoder(syntax)
+    else:
+        from .dicom_codecs import decoder_for, is_available
+
+        if not is_available(syntax):
+            raise BadFile(
+                f"{path}: no codec reads its compression, {syntax.name}. Export it uncompressed."
+            )
+        decoder = decoder_for(syntax)
+    return decoder.as_array(data, **as_pixel_options(data))[0]
 
 
-def _of_frame(data: Any, frame: int, group: str, name: str) -> Any:
+def _of_frame(data: "Dataset", frame: int, group: str, name: str) -> Any:
     """An attribute that enhanced files keep per frame or shared, and classic ones at the top."""
     own = data.get("PerFrameFunctionalGroupsSequence") or []
     shared = data.get("SharedFunctionalGroupsSequence") or []
     for groups in [*own[frame : frame + 1], *shared]:
-        if groups.get(group) and name in groups.get(group)[0]:
-            return groups.get(group)[0].get(name)
+        if (items := groups.get(group)) and name in items[0]:
+            return items[0].get(name)
     return data.get(name)
 
 
-def _depth(data: Any, frame: int) -> float | None:
+def _depth(data: "Dataset", frame: int) -> float | None:
     position = _of_frame(data, frame, "PlanePositionSequence", "ImagePositionPatient")
     axes = _of_frame(data, frame, "PlaneOrientationSequence", "ImageOrientationPatient")
     if not position:
@@ -115,21 +142,33 @@ def _depth(data: Any, frame: int) -> float | None:
     return float(np.cross(row, column) @ np.array(position, float))
 
 
-def _hounsfield(data: Any, frame: int, stored: np.ndarray) -> np.ndarray:
+def _is_hounsfield(data: "Dataset", frame: int) -> bool:
+    """CT is, unless it names another unit, as maps of iodine or of electron density do."""
+    unit = str(_of_frame(data, frame, _RESCALE, "RescaleType") or "").upper()
+    modality = data.get("Modality")
+    if not (modality == "CT" if modality else "CT Image" in _sop_class(data)):
+        return unit == "HU" and modality in (None, "", "OT", "SC", "XA", "RTIMAGE")
+    if unit == "US":  # "Unspecified", which some scanners write for Hounsfield units too.
+        return float(_of_frame(data, frame, _RESCALE, "RescaleIntercept") or 0) <= AIR
+    return not unit or unit.startswith(("HU", "HOUNSFIELD"))
+
+
+def _modality_values(data: "Dataset", frame: int, stored: np.ndarray) -> np.ndarray:
     from pydicom.pixels import apply_modality_lut
 
     if data.get("ModalityLUTSequence"):
         values = apply_modality_lut(stored, data).astype(np.float64)
     else:
-        group = "PixelValueTransformationSequence"
-        slope = float(_of_frame(data, frame, group, "RescaleSlope") or 1)
-        values = stored * slope + float(_of_frame(data, frame, group, "RescaleIntercept") or 0)
+        slope = _of_frame(data, frame, _RESCALE, "RescaleSlope") or data.get("DoseGridScaling")
+        intercept = _of_frame(data, frame, _RESCALE, "RescaleIntercept")
+        values = stored * float(slope or 1) + float(intercept or 0)
+    is_hounsfield = _is_hounsfield(data, frame)
     ends = [data.get("PixelPaddingValue"), data.get("PixelPaddingRangeLimit")]
     if ends[0] is not None:
         # Scanners write the padding signed or unsigned, whatever the pixels are.
         padding = np.array([end for end in ends if end is not None]).astype(stored.dtype)
-        values[(stored >= padding.min()) & (stored <= padding.max())] = AIR
+        values[(stored >= padding.min()) & (stored <= padding.max())] = AIR if is_hounsfield else 0
     # Often the padding is not what the header declares. Nothing is that much thinner than air.
-    if data.get("Modality") == "CT" and values[0, 0] < 1.5 * AIR:
+    if is_hounsfield and values[0, 0] < 1.5 * AIR:
         values[stored == stored[0, 0]] = AIR
     return values

@@ -7,35 +7,44 @@ import numpy as np
 
 from . import checks
 from .arrays import read_file, stack_files
-from .checks import BadFile, Shape, check_size, notice
-from .dicom import AIR
-from .pictures import is_grey, to_grey
+from .checks import BadFile, Shape, check_size, each_remark_once, notice, remark
+from .dicom import AIR, holds_hounsfield
+from .matlab import author
+from .pixels import is_grey, to_grey
 from .sources import Source, format_of, split_source
 
-IMAGE_KEYS = ("images", "x")
+IMAGE_KEYS = ("images", "x", "image")
 
 
-def read_images(source: Source, *, size: int | None = None) -> np.ndarray:
-    """Read images as float32 `(n, h, w)`. DICOM becomes Hounsfield + 1000, so that air is 0.
+def read_images(
+    source: Source, *, size: int | None = None, like: Shape | None = None
+) -> np.ndarray:
+    """Read images as float32 `(n, h, w)`. CT in DICOM becomes Hounsfield + 1000, so that air is 0.
 
     A long .npy stack that has the right `size` stays on disk, in its own dtype.
 
     Args:
         source: Anything `read_array` takes. The keys `images` and `x` are preferred.
         size: Resample other sizes to `(size, size)`, padding with zeros to a square first.
+        like: The shape that an image is likely to have, which tells along which axis a stack runs.
     """
     path, key = split_source(source)
     if path.is_dir():
-        return load_images(path, stack_files(path, key), size)
+        return load_images(path, stack_files(path, key), size, key, like)
     if path.suffix.lower() == ".npy" and path.stat().st_size > checks.MAP_BYTES:
         stack = read_file(path, key)
         if stack.ndim == 3 and stack.shape[1:] == (size, size):
             return stack
-    return load_images(path, [path], size, key)
+    return load_images(path, [path], size, key, like)
 
 
+@each_remark_once()
 def load_images(
-    where: Path, paths: Sequence[Path], size: int | None, key: str | None = None
+    where: Path,
+    paths: Sequence[Path],
+    size: int | None,
+    key: str | None = None,
+    like: Shape | None = None,
 ) -> np.ndarray:
     """Gather the images of several files, holding only one file at its full size at a time."""
     if size is not None and size < 1:
@@ -44,7 +53,9 @@ def load_images(
     count = 0
     resampled: list[Shape] = []
     for done, path in enumerate(paths, start=1):
-        stack = _as_stack(path, read_file(path, key, IMAGE_KEYS), size)
+        stack = _as_stack(
+            path, read_file(path, key, IMAGE_KEYS), like if size is None else (size, size)
+        )
         shape = stack.shape[1:] if size is None else (size, size)
         if count and shape != out.shape[1:]:
             raise BadFile(
@@ -55,13 +66,13 @@ def load_images(
             needed = (count + len(stack) + len(paths) - done, *shape)
             check_size(where, needed, np.float32)
             out.resize(needed, refcheck=False)
-        is_dicom = format_of(path) == "dicom"
+        is_hounsfield = format_of(path) == "dicom" and holds_hounsfield(path)
         for i, stored in enumerate(stack):
             with np.errstate(over="ignore"):
                 image = np.asarray(stored, np.float32)
             if not np.isfinite(image).all():
                 raise BadFile(f"{path}: image {i} holds NaN or infinite values. Replace them.")
-            if is_dicom:
+            if is_hounsfield:
                 image = np.maximum(image - AIR, 0)
             if image.shape != shape:
                 resampled.append(image.shape)
@@ -78,9 +89,11 @@ def load_images(
     return out
 
 
-def _as_stack(path: Path, array: np.ndarray, size: int | None) -> np.ndarray:
+def _as_stack(path: Path, array: np.ndarray, like: Shape | None) -> np.ndarray:
     """A view `(n, h, w)` of an array that may have a channel axis or MATLAB's axis order."""
-    given, is_matlab = array.shape, format_of(path) == "matlab"
+    given, kind = array.shape, format_of(path)
+    if array.ndim == 4 and kind == "matlab" and given[2] in (1, 3) and min(given[:2]) > 4:
+        return to_grey(np.moveaxis(array, -1, 0), path)  # MATLAB's (h, w, channels, n)
     if array.ndim == 4 and 1 in given[1:]:
         array = array.squeeze(given.index(1, 1))
     elif array.ndim == 4 and given[-1] in (3, 4):
@@ -89,19 +102,42 @@ def _as_stack(path: Path, array: np.ndarray, size: int | None) -> np.ndarray:
         return array[None]
     if array.ndim != 3:
         raise BadFile(f"{path}: has shape {given}, but images are (h, w) or (n, h, w). Reshape it.")
-    first, second, last = array.shape
-    if format_of(path) not in ("npy", "matlab", "hdf5"):
+    if kind not in ("npy", "matlab", "hdf5"):
         return array  # Image formats name their axes.
+    first, second, last = array.shape
     if last in (1, 3, 4) and min(first, second) > 4:
-        if not is_matlab or is_grey(array):
+        if kind != "matlab" or is_grey(array):
             return to_grey(array, path)[None]
-    elif first != second or second == last:
+    elif kind == "matlab":
+        if (program := author(path)) == "pair-jax":
+            return array
+        if not _matlab_stacks_last(path, array.shape, like, by_scipy=program == "scipy"):
+            remark(path, f"read shape {given} as {first} images of {second}x{last}.")
+            return array
+    elif (second, last) == like or second == last or (first != second and (first, second) != like):
         return array
-    elif not is_matlab and size is None:
-        notice(f"{path}: read shape {given} as {first} images of {second}x{last}.")
+    elif like is None or (like[0] != like[1] and (first, second) != like):
+        remark(path, f"read shape {given} as {first} images of {second}x{last}.")
         return array
-    notice(f"{path}: read shape {given} as {last} images of {first}x{second}, the last axis first.")
+    remark(path, f"read shape {given} as {last} images of {first}x{second}, the last axis first.")
     return np.moveaxis(array, -1, 0)
+
+
+def _matlab_stacks_last(path: Path, shape: Shape, like: Shape | None, *, by_scipy: bool) -> bool:
+    """MATLAB's users stack along the last axis, but SciPy's write either order."""
+
+    def likelihood(image: Shape) -> tuple[bool, ...]:
+        fits = like is not None and sorted(image) == sorted(like)
+        pads = by_scipy and like is not None and max(image) == like[0] == like[1]
+        return min(image) > 1, fits, image[0] == image[1], pads
+
+    last, first = likelihood(shape[:2]), likelihood(shape[1:])
+    if last == first and by_scipy:
+        raise BadFile(
+            f"{path}: shape {shape} may be {shape[2]} images along the last axis or {shape[0]} "
+            "along the first. Save them as (n, h, w) in a .npy file, or as (h, w, 1, n)."
+        )
+    return last >= first
 
 
 def _resample(path: Path, image: np.ndarray, size: int) -> np.ndarray:

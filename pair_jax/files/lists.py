@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from .arrays import read_array
-from .checks import BadFile, notice
+from .checks import BadFile
 from .sources import Source, format_of, split_source
-from .text import is_counter, read_table
+from .text import read_list_or_table
 
 
 def read_numbers(path: Source) -> np.ndarray:
@@ -31,9 +31,9 @@ def read_mask(path: Source) -> np.ndarray:
     """Read a boolean mask, True where measured. One row or column of text or MATLAB is 1-D."""
     values = np.atleast_1d(_read(path, ("mask",), whole=True))
     if format_of(split_source(path)[0]) in ("tiff", "picture") and values.dtype.kind == "u":
-        white = values == np.iinfo(values.dtype).max
-        if (white | (values == 0)).all():  # Paint programs save 1 as white.
-            return np.array(white)
+        white = int(values.max())  # Paint programs save 1 as white: all bits set, at any depth.
+        if not white & (white + 1) and np.isin(values, (0, white)).all():
+            return np.array(values > 0)
     wrong = (values != 0) & (values != 1)
     if wrong.any():
         raise BadFile(
@@ -74,17 +74,11 @@ def parse_ranges(text: str, count: int) -> np.ndarray:
 def _read(source: Source, prefer: Sequence[str], whole: bool) -> np.ndarray:
     path, key = split_source(source)
     kind = format_of(path)
-    if path.is_dir() or key is not None or kind not in (None, "text"):
-        values = read_array(source, prefer=prefer)
-        if kind != "matlab":
-            return values
-    else:
-        values = read_table(path, whole=whole)
-        if len(values) > 2 and values.shape[1] == 2 and is_counter(values[:, 0]):
-            notice(f"{path}: took the first column for row numbers, and read the second.")
-            values = values[:, 1]
-    # Text and MATLAB have no 1-D arrays.
-    return values.ravel() if values.ndim == 2 and 1 in values.shape else values
+    if not path.is_dir() and key is None and kind in (None, "text"):
+        return read_list_or_table(path, whole=whole)
+    values = read_array(source, prefer=prefer)
+    # MATLAB has no 1-D arrays.
+    return values.ravel() if kind == "matlab" and values.ndim == 2 and 1 in values.shape else values
 
 
 def _read_list(source: Source, prefer: Sequence[str], whole: bool) -> np.ndarray:

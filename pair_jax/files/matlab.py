@@ -3,13 +3,19 @@
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
 from .checks import BadFile, check_size, choose_key, reading
 from .hdf5 import datasets, load_dataset
 
+if TYPE_CHECKING:
+    from h5py import Dataset
+
+OWN_HEADER = b"MATLAB 5.0 MAT-file, written by pair-jax with samples along the first axis".ljust(
+    116
+)
 _NOT_NUMERIC = ("char", "cell", "string", "object", "function", "function_handle", "opaque")
 
 
@@ -23,6 +29,15 @@ def read_matlab(
         if h5py.is_hdf5(path):
             return _read_v73(path, key, prefer)
         return _read_v5(path, key, prefer, labels)
+
+
+def author(path: Path) -> Literal["pair-jax", "scipy", "matlab"]:
+    """Which program wrote a file, by the text that it begins with. Octave counts as MATLAB."""
+    with reading(path, "a MATLAB file"), path.open("rb") as file:
+        text = file.read(len(OWN_HEADER))
+    if text == OWN_HEADER:
+        return "pair-jax"
+    return "scipy" if text.startswith(b"MATLAB 5.0 MAT-file Platform") else "matlab"
 
 
 def _read_v5(path: Path, key: str | None, prefer: Sequence[str], labels: bool) -> np.ndarray:
@@ -39,6 +54,7 @@ def _read_v5(path: Path, key: str | None, prefer: Sequence[str], labels: bool) -
         if kind == "struct":
             # SciPy shows a struct's fields only by loading it, so the file's size stands in.
             check_size(path, [path.stat().st_size], np.uint8)
+            check_size(f"{path}:{name}", shape, object)
             fields.update(_fields(name, load(name)))
         elif not name.startswith("__") and (key is not None or kind not in _NOT_NUMERIC):
             shapes[name], classes[name] = tuple(shape), kind
@@ -95,6 +111,6 @@ def _read_v73(path: Path, key: str | None, prefer: Sequence[str]) -> np.ndarray:
         return value.astype(bool) if _class(item) == "logical" else value
 
 
-def _class(item: Any) -> str:
+def _class(item: "Dataset") -> str:
     name = item.attrs.get("MATLAB_class", "")
     return name.decode() if isinstance(name, bytes) else str(name)

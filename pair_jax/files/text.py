@@ -18,6 +18,10 @@ _BLANK = ' \t,;|"'
 _NO_VALUE = re.compile(r"na|#?n/a|null|none|#[a-z/0]+[!?]")  # the last is a spreadsheet's error
 _REMARK = re.compile(r'(?<=[\d"])[,;\t] *"?([^\W\d]{2}[^,;\t"]*)"?$')
 _WORDS = {"true": "1", "false": "0"}
+_LABELLED = re.compile(r'([^\d\[]*?)[:=,;|\t (]\s*(\[?"?[+-]?\.?\d.*)')
+_NAMES_VALUES = re.compile(
+    r"\W*(\w+[ _])?(angles?|theta|tilts?|index|indices|mask|values?)\b[^:=]*[:=]?\W*"
+)
 
 Line = tuple[int, str]
 
@@ -37,6 +41,24 @@ def read_table(path: Path, *, whole: bool = False) -> np.ndarray:
                 f"{len(rows[0])}. Write one value a line, one row, or rows of equal length."
             )
     return np.array(rows)
+
+
+def read_list_or_table(path: Path, *, whole: bool = False) -> np.ndarray:
+    """As `read_table`, but one row or column is 1-D, as is a column beside its row numbers."""
+    values = read_table(path, whole=whole)
+    if len(values) > 2 and values.shape[1] == 2 and _is_counter(values[:, 0]):
+        notice(f"{path}: took the first column for row numbers, and read the second.")
+        return values[:, 1]
+    return values.ravel() if 1 in values.shape else values
+
+
+def is_text(path: Path) -> bool:
+    """Whether a file of no known type begins like text."""
+    with reading(path, "a text file"), path.open("rb") as file:
+        head = file.read(1024)
+    return head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) or not re.search(
+        rb"[\0-\x08]", head
+    )
 
 
 def decode(path: Path) -> str:
@@ -75,14 +97,14 @@ def _lines(text: str) -> list[Line]:
 def _without_remarks(path: Path, lines: list[Line]) -> list[Line]:
     """Drop a last column of words, if every row of numbers has one."""
     rows = {i: _REMARK.search(line) for i, line in lines if re.match(r'"?[+-]?\d', line)}
-    starts = {i: found.start() for i, found in rows.items() if found and _is_text(found[1])}
+    starts = {i: found.start() for i, found in rows.items() if found and _is_word(found[1])}
     if len(rows) < 2 or len(starts) < len(rows):
         return lines
     notice(f"{path}: left out the last column, which holds text.")
     return [(i, line[: starts.get(i)]) for i, line in lines]
 
 
-def _is_text(word: str) -> bool:
+def _is_word(word: str) -> bool:
     return not (_NUMBER.fullmatch(word) or _NO_VALUE.fullmatch(word))
 
 
@@ -94,25 +116,82 @@ def _split_header(path: Path, lines: list[Line]) -> tuple[str, list[Line]]:
     """The last line above the numbers, and the lines of numbers."""
     start = 0
     for _, line in lines:
-        words = filter(_is_text, _words(line))
+        words = filter(_is_word, _words(line))
         # Words make a title; a stray letter among digits is a typing error, to be reported.
         if not any(re.search(r"[^\W\d]{2}|^[^\W\d]$|^[-=*_]{3}", word) for word in words):
             break
         start += 1
     header, body = lines[start - 1][1] if start else "", lines[start:]
-    if not body and header:  # A label and its values share a line: "angles: 0, 1, 2".
-        labelled = re.fullmatch(r"[^\d]*?[:=,;\t ]\s*(\[?[+-]?\d.*)", header)
-        header, body = "", [(lines[-1][0], labelled[1])] if labelled else []
-    elif start:
+    if not body:
+        header, body = "", _labelled_lines(path, lines)
+    elif start and (first := _first_values(path, lines[:start], body)):
+        header, body = "", [first, *body]
+    elif start and not all(map(_is_word, _words(re.sub("[:=]", " ", header)))):
         above = " / ".join(line.strip(_BLANK) for _, line in lines[:start])
-        if not all(map(_is_text, _words(header))):
-            notice(f"{path}: took '{above[:60]}' for a title, not for values.")
+        notice(f"{path}: took '{above[:60]}' for a title, not for values.")
     if len(body) > 1 and re.match(r"[,;\t]0\b", body[0][1]) and re.match(r"0[,;\t]", body[1][1]):
         header, body = f"index{body[0][1]}", body[1:]  # pandas numbers unnamed columns.
     body = [line for line in body if _words(line[1]) or "[" in line[1]]
     if not any(_words(line) for _, line in body):
         raise BadFile(f"{path}: holds no numbers. Write one a line, or all in one row.")
     return header, body
+
+
+def _labelled(line: Line) -> tuple[str, Line] | None:
+    """A line such as "angles: 0, 1, 2", as its label and its values."""
+    found = _LABELLED.fullmatch(line[1])
+    if not found or any(map(_is_word, _words(found[2]))):
+        return None
+    return found[1], (line[0], found[2])
+
+
+def _labelled_lines(path: Path, lines: list[Line]) -> list[Line]:
+    """The values of a file in which every line has a word: under one label, or on the last line."""
+    labelled = [found for line in lines if (found := _labelled(line))]
+    if not labelled:
+        return []
+    label, last = labelled[-1]
+    chosen = [line for other, line in labelled if other == label]
+    numbered = [i for i, line in lines if i >= chosen[0][0] and re.search(r"\d", line)]
+    if len(numbered) > len(chosen) or (
+        len(chosen) < len(labelled) and not re.search(r"\d\W*[,;\s]\W*\d", last[1])
+    ):
+        raise BadFile(f"{path}: its numbers have different labels. Write only the values.")
+    return chosen
+
+
+def _first_values(path: Path, titles: list[Line], body: list[Line]) -> Line | None:
+    """The values in the last line of the title, if they begin the list, as in "angle=0"."""
+    number, text = titles[-1]
+    labelled = _labelled(titles[-1])
+    own = [word for word in _words(re.sub("[:=]", " ", text)) if not _is_word(word)]
+    below = [word for _, line in body for word in _words(line)]
+    if not own or own in ([str(len(body))], [str(len(below))]):  # It counts what follows.
+        return None
+    is_alone = sum(_labelled(line) is not None for line in titles) == 1
+    if own[0] == "0" and re.match(r"0[,;\t]", body[0][1]) and not re.search("[:=]", text):
+        return None  # pandas numbers unnamed columns.
+    if labelled and is_alone:
+        label, values = labelled
+        if values[1].startswith("[") or _NAMES_VALUES.fullmatch(label):
+            notice(f"{path}: took '{label.strip()[:30]}' for a label, and read what follows it.")
+            return values
+    is_assigned = labelled and is_alone and re.search("[:=]", text) and body[0][0] == number + 1
+    if is_assigned or (len(own) == 1 and _leads_into(own[0], below)):
+        raise BadFile(
+            f"{path}: line {number}: '{text[:30]}' may be a title or hold the first value. "
+            "Remove its words, or begin the line with #."
+        )
+    return None
+
+
+def _leads_into(first: str, rest: list[str]) -> bool:
+    """Whether a number is one ordinary step before a rising or falling list."""
+    try:
+        step, *steps = np.diff([float(word) for word in (first, *rest)])
+    except ValueError:
+        return False
+    return bool(steps) and min(steps) * max(steps) > 0 and 0.5 < step / np.median(steps) < 1.5
 
 
 def _separator(path: Path, header: str, lines: list[Line], whole: bool) -> str:
@@ -149,7 +228,7 @@ def _separator(path: Path, header: str, lines: list[Line], whole: bool) -> str:
     if whole or _names_two_columns(header):
         return ","
     left, right = np.array(pairs, float).T
-    if len(pairs) == 1 or (is_counter(left) and (np.diff(right) > 0).all()):
+    if len(pairs) == 1 or (_is_counter(left) and (np.diff(right) > 0).all()):
         raise BadFile(
             f"{path}: line {lines[-1][0]}: '{texts[-1]}' may be one number or two. "
             "Use decimal points, or separate values with semicolons."
@@ -161,7 +240,7 @@ def _names_two_columns(header: str) -> bool:
     return re.fullmatch(r"[^,]*,[^, ][^,]*", header) is not None
 
 
-def is_counter(column: np.ndarray) -> bool:
+def _is_counter(column: np.ndarray) -> bool:
     """Whether a column just numbers the rows, from 0 or 1."""
     return column[0] in (0, 1) and bool((np.diff(column) == 1).all())
 

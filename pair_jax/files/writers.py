@@ -15,6 +15,7 @@ import numpy as np
 from .atomic import check_writable, claim, replacing, writing
 from .checks import Shape
 from .guard import Source, guarded, record, target_of
+from .matlab import OWN_HEADER
 from .sources import split_source
 
 _SUFFIXES = (".npy", ".npz", ".tif", ".tiff", ".mat")
@@ -154,6 +155,8 @@ class ArrayWriter:
 
             array = np.frombuffer(spool.file.read(), spool.dtype).reshape(self._shape(spool))
             savemat(file, {self._main: array})
+            file.seek(0)
+            file.write(OWN_HEADER)
         else:
             _save_tiff(file, spool, self._shape(spool))
 

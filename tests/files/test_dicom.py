@@ -3,6 +3,7 @@ from pathlib import Path
 import numpy as np
 import pydicom
 import pytest
+from imagecodecs import jpeg2k_encode, jpeg8_encode, jpegls_encode
 
 from pair_jax.files import read_array, read_images
 
@@ -83,3 +84,70 @@ def test_clinical_files(name, count):
     images = read_images(DATA / name, size=52)
     assert images.shape == (count, 52, 52)
     assert not images[:, 0, 0].any()
+
+
+@pytest.mark.parametrize(
+    ("attributes", "shift"),
+    [
+        ({}, 1000),
+        ({"RescaleType": "HU"}, 1000),
+        ({"RescaleType": "MGML"}, 0),
+        *[({"Modality": modality}, 0) for modality in ("MR", "PT", "CR", "DX", "NM", "OT")],
+    ],
+)
+def test_only_hounsfield_units_are_shifted(tmp_path, attributes, shift):
+    pixels = np.array([[0, 7], [40, 600]])
+    path = save(tmp_path / "a.dcm", pixels, RescaleSlope=0.5, RescaleIntercept=-9, **attributes)
+    np.testing.assert_array_equal(read_images(path)[0], pixels / 2 - 9 + shift)
+
+
+def test_other_modalities_pad_with_zero_and_are_not_inverted(tmp_path, caplog):
+    pixels = [[-5, 7], [40, 600]]
+    path = save(tmp_path / "a.dcm", pixels, Modality="CR", PhotometricInterpretation="MONOCHROME1")
+    data = pydicom.dcmread(path)
+    data.add_new("PixelPaddingValue", "SS", -5)
+    data.save_as(path)
+    assert read_array(path).tolist() == [[0, 7], [40, 600]]
+    assert "MONOCHROME1" in caplog.text
+
+
+def compressed(path, frames, syntax, encode):
+    data = pydicom.Dataset()
+    data.SOPClassUID, data.Modality = pydicom.uid.MRImageStorage, "MR"
+    data.set_pixel_data(frames, "MONOCHROME2", 12)
+    data.PixelData = pydicom.encaps.encapsulate([encode(frame) for frame in frames])
+    data["PixelData"].VR, data["PixelData"].is_undefined_length = "OB", True
+    data.file_meta.TransferSyntaxUID = getattr(pydicom.uid, syntax)
+    data.save_as(path, enforce_file_format=True)
+    return path
+
+
+def twelve_bits(frame):
+    return frame.astype(np.uint16) & 0xFFF
+
+
+ENCODERS = {
+    "JPEGLosslessSV1": lambda f: jpeg8_encode(twelve_bits(f), lossless=True, bitspersample=12),
+    "JPEGLSLossless": lambda f: jpegls_encode(f.astype(np.uint16)),
+    "JPEG2000Lossless": lambda f: jpeg2k_encode(f, codecformat="j2k", bitspersample=12),
+}
+
+
+@pytest.mark.parametrize("syntax", ENCODERS)
+@pytest.mark.parametrize(("dtype", "least"), [(np.uint16, 0), (np.int16, -2000)])
+def test_lossless_compression(tmp_path, syntax, dtype, least):
+    frames = np.random.default_rng(0).integers(least, least + 4000, (2, 40, 36), dtype)
+    path = compressed(tmp_path / "a.dcm", frames, syntax, ENCODERS[syntax])
+    np.testing.assert_array_equal(read_array(path), frames)
+    compressed(path, frames, syntax, lambda frame: ENCODERS[syntax](frame)[:900])
+    with pytest.raises(ValueError, match="truncated"):
+        read_array(path)
+
+
+def test_twelve_bit_jpeg_and_video(tmp_path):
+    frames = np.arange(0, 4096, 8, dtype=np.uint16).reshape(2, 16, 16)
+    path = tmp_path / "a.dcm"
+    compressed(path, frames, "JPEGExtended12Bit", lambda f: jpeg8_encode(f, 100, bitspersample=12))
+    np.testing.assert_allclose(read_array(path), frames, atol=2)
+    with pytest.raises(ValueError, match="no codec reads its compression, MPEG2"):
+        read_array(compressed(path, frames, "MPEG2MPML", np.ndarray.tobytes))

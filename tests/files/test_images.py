@@ -7,7 +7,7 @@ import tifffile
 from PIL import Image
 from scipy import io
 
-from pair_jax.files import checks, read_array, read_dataset, read_images
+from pair_jax.files import ArrayWriter, checks, read_array, read_dataset, read_images
 
 STACK = np.random.default_rng(0).integers(0, 2**16, (5, 8, 8), np.uint16)
 GREY = (STACK[0] >> 8).astype(np.uint8)
@@ -173,3 +173,40 @@ def test_2detect_ranges_and_modes(tmp_path, caplog):
     assert read_dataset(f"{tmp_path}:mode1").train[:, 0, 0].tolist() == [1, 5000]
     with pytest.raises(ValueError, match="mode3/reconstruction.tif"):
         read_dataset(f"{tmp_path}:mode3")
+
+
+def save_as_matlab(path, array):
+    io.savemat(path, {"images": array})
+    path.write_bytes(b"MATLAB 5.0 MAT-file, Platform: GLNXA64".ljust(116) + path.read_bytes()[116:])
+
+
+@pytest.mark.parametrize("shape", [(9, 6, 8), (2, 8, 6), (8, 8, 8), (3, 6, 8), (1, 6, 8)])
+def test_matlabs_own_stacks_run_along_the_last_axis_whatever_their_shape(tmp_path, shape):
+    stack = np.random.default_rng(0).integers(0, 99, shape)
+    for array in (np.moveaxis(stack, 0, -1), np.moveaxis(stack, 0, -1)[:, :, None]):
+        save_as_matlab(tmp_path / "a.mat", array)
+        np.testing.assert_array_equal(read_images(tmp_path / "a.mat"), stack)
+
+
+def test_scipys_stacks_are_settled_by_the_size_or_refused(tmp_path):
+    stack, path = np.random.default_rng(0).integers(0, 99, (20, 6, 8)), tmp_path / "a.mat"
+    for array in (stack, np.moveaxis(stack, 0, -1)):
+        io.savemat(path, {"images": array})
+        np.testing.assert_array_equal(read_images(path, size=8)[:, 1:7], stack)
+        np.testing.assert_array_equal(read_images(path, like=(6, 8)), stack)
+        with pytest.raises(ValueError, match="along the last axis or"):
+            read_images(path, size=5)
+
+
+def test_our_own_matlab_output_reads_back(tmp_path):
+    cube = np.random.default_rng(0).integers(0, 99, (8, 8, 8))
+    with ArrayWriter(tmp_path / "a.mat", count=8) as writer:
+        writer.write({"x": cube})
+    np.testing.assert_array_equal(read_images(tmp_path / "a.mat"), cube)
+
+
+def test_one_preview_does_not_stand_for_a_folder_of_arrays(tmp_path):
+    for i, image in enumerate(STACK):
+        np.save(tmp_path / f"{i}.npy", image)
+    Image.fromarray(GREY).save(tmp_path / "preview.png")
+    np.testing.assert_array_equal(read_images(tmp_path), STACK)

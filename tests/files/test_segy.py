@@ -86,3 +86,41 @@ def test_files_from_other_programs():
     np.testing.assert_array_equal(big, little)
     assert read_array(DATA / "f3.sgy").shape == (23, 18, 75)
     assert np.isfinite(read_array(DATA / "shot-gather.sgy")).all(axis=-1).sum() == 61
+
+
+@pytest.mark.parametrize("numbered", [True, False])
+def test_a_rolling_spread_with_an_absent_trace(tmp_path, numbered):
+    def header(shot, receiver):
+        places = {"SourceX": 25 * shot, "GroupX": 25 * (1 + shot + receiver)}
+        return places | (by_number(shot, receiver) if numbered else {})
+
+    expected = SHOTS.copy()
+    expected[0, 0] = np.nan
+    path = save(tmp_path / "a.sgy", ALL[:0:-1], header)
+    np.testing.assert_array_equal(read_array(path), expected)
+
+
+def test_a_spread_that_rolls_along_uneven_stations(tmp_path):
+    def header(shot, receiver):
+        return by_number(shot, receiver) | {"GroupX": 9 + (shot + receiver) ** 2}
+
+    np.testing.assert_array_equal(read_array(save(tmp_path / "a.sgy", ALL, header)), SHOTS)
+
+
+def test_two_wells_share_their_receivers_from_the_top_down(tmp_path):
+    def header(shot, receiver):
+        scalar = -10 if receiver % 2 else 1
+        elevation = (900 - 10 * receiver) * abs(scalar)
+        places = {"GroupX": 500 * (shot < 2), "ReceiverGroupElevation": elevation}
+        return places | {"FieldRecord": shot, "ElevationScalar": scalar}
+
+    np.testing.assert_array_equal(read_array(save(tmp_path / "a.sgy", ALL[::-1], header)), SHOTS)
+
+
+def test_auxiliary_traces_are_left_out_and_integers_are_weighted(tmp_path):
+    def header(shot, receiver):
+        kind = {"TraceIdentificationCode": 4 if receiver == 4 else 1}
+        return by_number(shot, receiver) | kind | {"TraceWeightingFactor": 2}
+
+    path = save(tmp_path / "a.sgy", ALL, header, code=3)
+    np.testing.assert_array_equal(read_array(path), SHOTS[:, :4] / 4)
