@@ -89,7 +89,7 @@ def _check_filters(where: str, dataset: "Dataset") -> None:
         except ImportError:
             raise BadFile(
                 f"{where}: is compressed by HDF5 plugin {code}. "
-                'Run `pip install "pair-jax[hdf5]"` to read it.'
+                '''In pair-jax's folder, run: pip install ".[hdf5]"'''
             ) from None
         if not h5py.h5z.filter_avail(code):
             raise BadFile(f"{where}: needs the unknown HDF5 plugin {code}. Save it with gzip.")
@@ -151,7 +151,8 @@ def _locate(where: str, dataset: "Dataset", name: str, variable: str) -> Path:
     """Search as HDF5 does: as named, then under a prefix, beside the file, and here."""
     own, named = Path(dataset.file.filename), Path(name)
     prefixes = os.environ.get(variable, "").replace("${ORIGIN}", str(own.parent))
-    folders = [*filter(None, prefixes.split(os.pathsep)), own.parent, ".", own.resolve().parent]
+    folders = [Path(prefix) for prefix in prefixes.split(os.pathsep) if prefix]
+    folders += [own.parent, Path(), own.resolve().parent]
     absolute = [named] if named.is_absolute() else []
     for file in [*absolute, *(Path(f, named.name if absolute else named) for f in folders)]:
         if file.is_file():

@@ -208,6 +208,5 @@ def _peek(path: Path) -> tuple[Literal["big", "little"], float]:
     # The sample format code is small, so it is plausible in only one byte order.
     is_little = bool(head[3224] and not head[3225])
     (interval,) = struct.unpack_from("<d" if is_little else ">d", head, 3272)
-    return "little" if is_little else "big", interval if head[
-        3500
-    ] == 2 and 1e-6 < interval < 1e9 else 0
+    is_stated = head[3500] == 2 and 1e-6 < interval < 1e9
+    return "little" if is_little else "big", interval if is_stated else 0

@@ -88,6 +88,8 @@ def _lines(text: str) -> list[Line]:
     text = re.sub("[\ufeff\u200b\x1a°º]", "", text)
     text = re.sub("[\u2212\u2013]", "-", unicodedata.normalize("NFKC", text)).lower()
     text = re.sub(r"(?<=\d) ?deg(rees?)?\b", "", text).replace("'", '"')
+    # pandas writes a missing value in a lone column so, which is no blank row.
+    text = re.sub(r'(?m)^""(?=\r?\n"?[+-]?\d)', "nan", text)
     lines = [
         re.sub(r"#(?![a-z/0]+[!?]|n/a).*|^\s*(%|//).*", "", line) for line in text.splitlines()
     ]
@@ -129,12 +131,22 @@ def _split_header(path: Path, lines: list[Line]) -> tuple[str, list[Line]]:
     elif start and not all(map(_is_word, _words(re.sub("[:=]", " ", header)))):
         above = " / ".join(line.strip(_BLANK) for _, line in lines[:start])
         notice(f"{path}: took '{above[:60]}' for a title, not for values.")
-    if len(body) > 1 and re.match(r"[,;\t]0\b", body[0][1]) and re.match(r"0[,;\t]", body[1][1]):
-        header, body = f"index{body[0][1]}", body[1:]  # pandas numbers unnamed columns.
+    if _is_numbered_by_pandas(body):
+        header, body = f"index{body[0][1]}", body[1:]
     body = [line for line in body if _words(line[1]) or "[" in line[1]]
     if not any(_words(line) for _, line in body):
         raise BadFile(f"{path}: holds no numbers. Write one a line, or all in one row.")
     return header, body
+
+
+def _is_numbered_by_pandas(lines: list[Line]) -> bool:
+    """pandas writes an empty corner, then numbers both the unnamed columns and the rows from 0."""
+    if len(lines) < 2:
+        return False
+    corner, *columns = re.split("[,;\t]", lines[0][1])
+    rows = [re.split("[,;\t]", line)[0] for _, line in lines[1:]]
+    counts = all(names == [str(i) for i in range(len(names))] for names in (columns, rows))
+    return not corner and bool(columns) and counts
 
 
 def _labelled(line: Line) -> tuple[str, Line] | None:
@@ -177,7 +189,8 @@ def _first_values(path: Path, titles: list[Line], body: list[Line]) -> Line | No
             notice(f"{path}: took '{label.strip()[:30]}' for a label, and read what follows it.")
             return values
     is_assigned = labelled and is_alone and re.search("[:=]", text) and body[0][0] == number + 1
-    if is_assigned or (len(own) == 1 and _leads_into(own[0], below)):
+    is_a_row = len(own) == len(_words(body[0][1])) > 1 and body[0][0] == number + 1
+    if is_assigned or is_a_row or (len(own) == 1 and _leads_into(own[0], below)):
         raise BadFile(
             f"{path}: line {number}: '{text[:30]}' may be a title or hold the first value. "
             "Remove its words, or begin the line with #."

@@ -134,7 +134,7 @@ def test_a_compression_plugin_is_loaded_or_its_extra_is_named(monkeypatch):
     np.testing.assert_array_equal(read("a.h5"), STACK)
     monkeypatch.setattr(h5py.h5z, "filter_avail", lambda code: False)
     monkeypatch.setitem(sys.modules, "hdf5plugin", None)
-    with pytest.raises(ValueError, match=r"pair-jax\[hdf5\]"):
+    with pytest.raises(ValueError, match=r"install .\.\[hdf5\]"):
         read("a.h5")
 
 

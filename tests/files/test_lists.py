@@ -82,6 +82,7 @@ def test_encodings(text, encoding):
         ("#REF!,1\n2,3", "line 1: '#ref!'"),
         ("10,,30", "a value is missing"),
         ("nan\n1", "NaN"),
+        ('angle\n10\n""\n30', "NaN"),
         ("start=0\n17\n50", "a title or hold the first value"),
         ("0 first\n30\n60\n90", "a title or hold the first value"),
         ("first: 0\nsecond: 30", "different labels"),
@@ -150,3 +151,10 @@ def test_ranges(ranges, expected):
 def test_faulty_ranges(ranges, message):
     with pytest.raises(ValueError, match=message):
         parse_ranges(ranges, 10)
+
+
+@pytest.mark.parametrize("first", ["", "about 1"])
+def test_a_spoilt_first_cell_does_not_turn_its_row_into_a_title(tmp_path, first):
+    (tmp_path / "mask.csv").write_text(f"{first},0,1,1\n0,1,1,0\n1,1,1,0\n")
+    with pytest.raises(ValueError, match="line 1"):
+        read_mask(tmp_path / "mask.csv")
