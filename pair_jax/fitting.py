@@ -4,17 +4,15 @@ import dataclasses
 import functools
 import inspect
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pair_jax.families.autoencoders import fit as paper
-from pair_jax.families.autoencoders.model import Networks
-from pair_jax.families.hybrid.fit import fit_hybrid
-from pair_jax.families.linear.fit import fit_linear
+from pair_jax.families import all_presets
+from pair_jax.family import Preset
+from pair_jax.layers.networks import Networks
 from pair_jax.learning.examples import Examples, Simulated, as_float, checked, set_aside
 from pair_jax.learning.loop import History, Training, fingerprint
 from pair_jax.learning.masks import training_mask
@@ -22,22 +20,6 @@ from pair_jax.learning.physics import Forward, Physics, is_affine, simulator
 from pair_jax.learning.task import Gaps, Task
 from pair_jax.pair import Pair
 
-
-class Preset(NamedTuple):
-    """A function from a `Task` and keyword settings to a pair, and the settings to start from."""
-
-    name: str
-    fitter: Callable[..., Pair]
-    settings: dict[str, Any]
-
-
-_PRESETS = [
-    Preset("default", fit_hybrid, {}),
-    Preset("quick", fit_hybrid, {"steps": 100, "rounds": 2, "width": 24, "masks": 4}),
-    Preset("paper", paper.fit_resnet, {}),
-    Preset("linear", fit_linear, {}),
-]
-_CONSTANT_RATE = (paper.fit_resnet, paper.fit_aspp, paper.fit_custom)
 _MOST_SET_ASIDE = 480
 
 
@@ -57,7 +39,7 @@ def fit(
     checkpoints: str | os.PathLike[str] | None = None,
     progress: bool | str = False,
     on_epoch: Callable[[History], None] | None = None,
-    **settings: Any,
+    **settings: object,
 ) -> Pair:
     """Train a pair on complete examples.
 
@@ -94,24 +76,25 @@ def fit(
     if networks is not None:
         if preset != "default":
             raise ValueError("Give either networks or a preset, not both.")
-        preset = Preset("custom", paper.fit_custom, {"networks": Networks(*networks)})
-    kind, fitter, defaults = choose(_PRESETS, preset) if isinstance(preset, str) else preset
-    _check_settings(kind, fitter, settings)
+        preset = next(known for known in all_presets() if known.takes_networks)
+        preset = preset.with_settings(networks=Networks(*networks))
+    elif not isinstance(preset, Preset):
+        preset = choose((known for known in all_presets() if not known.takes_networks), preset)
+    _check_settings(preset, settings)
     for name, value, least in (("epochs", 1 if epochs is None else epochs, 1), ("seed", seed, 0)):
         if not isinstance(value, int | np.integer) or value < least:
             raise ValueError(f"{name} must be a whole number, {least} or more, got {value!r}.")
     examples, physics = _examples(x, y, forward, noise, seed)
     wanted = int(np.clip(len(examples) // 8, 1, _MOST_SET_ASIDE))
     aside = set_aside(len(examples), wanted, subjects, seed)
-    # These families need no examples of their own to judge by.
-    uses_all = fitter is fit_linear or (fitter in _CONSTANT_RATE and not calibrate)
+    uses_all = preset.sets_aside == "never" or (preset.sets_aside != "always" and not calibrate)
 
-    identity = {"preset": kind, "seed": int(seed), "aside": np.flatnonzero(aside).tolist()}
-    if fitter not in _CONSTANT_RATE:  # the learning rate depends on when training will end
+    identity = {"preset": preset.name, "seed": int(seed), "aside": np.flatnonzero(aside).tolist()}
+    if not preset.constant_rate:  # the learning rate depends on when training will end
         identity |= {"epochs": epochs and int(epochs), "physics": forward is not None}
     arrays = examples.x, examples.pairs(slice(8))[1] if y is None else examples.y
     training = Training(
-        epochs=epochs or (paper.EPOCHS if fitter in _CONSTANT_RATE else 0),
+        epochs=epochs or preset.epochs,
         seed=seed,
         checkpoints=None if checkpoints is None else Path(checkpoints),
         fingerprint=b"" if checkpoints is None else fingerprint(identity | settings, *arrays),
@@ -121,21 +104,22 @@ def fit(
     )
     gaps = gaps or functools.partial(training_mask, examples.data_shape)
     task = Task(examples.subset(~aside), examples.subset(aside), physics, gaps, training)
-    fit_to = functools.partial(fitter, **defaults | settings)
+    fit_to = functools.partial(preset.fitter, **{**preset.settings, **settings})
     model = fit_to(dataclasses.replace(task, examples=examples) if uses_all else task)
-    if not calibrate or not model.priors:
+    if not calibrate:
         return model
-    from pair_jax.trust.calibration import calibration_of
-
     judged = fit_to(task) if uses_all and len(task.examples) > 2 else model
-    return model.replace(calibration=calibration_of(judged, task, brief=kind == "quick"))
+    calibration = judged.architecture.calibrate(judged, task, brief=preset.brief)
+    return model.replace(calibration=calibration)
 
 
-def choose(presets: list[Preset], name: str) -> Preset:
-    named = {preset.name: preset for preset in presets}
-    if name not in named:
-        raise ValueError(f"There is no preset {name!r}. Choose from {', '.join(named)}.")
-    return named[name]
+def choose(presets: Iterable[Preset], name: str) -> Preset:
+    others = []
+    for preset in presets:
+        if preset.name == name:
+            return preset
+        others.append(preset.name)
+    raise ValueError(f"There is no preset {name!r}. Choose from {', '.join(others)}.")
 
 
 def _examples(
@@ -167,13 +151,13 @@ def _examples(
     return Examples(x, simulated if physics else checked("y", simulated[indices]), indices), physics
 
 
-def _check_settings(preset: str, fitter: Callable[..., Pair], settings: dict[str, Any]) -> None:
-    parameters = inspect.signature(fitter).parameters.values()
+def _check_settings(preset: Preset, settings: dict[str, object]) -> None:
+    parameters = inspect.signature(preset.fitter).parameters.values()
     known = {p.name: p for p in parameters if p.kind is p.KEYWORD_ONLY}
     for name, value in settings.items():
         if name not in known:
             raise ValueError(
-                f"The {preset} preset has no setting {name!r}. It has {', '.join(known)}."
+                f"The {preset.name} preset has no setting {name!r}. It has {', '.join(known)}."
             )
         if known[name].annotation in (int, int | None) and (type(value) is not int or value < 1):
             raise ValueError(f"{name} must be a positive whole number, got {value!r}.")

@@ -1,20 +1,44 @@
 """The pair: six pure functions over one parameter tree, with normalisation and latent priors."""
 
+from typing import TYPE_CHECKING, Generic, NamedTuple, TypeVar
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import struct
+from flax.core import FrozenDict
 from jax.typing import ArrayLike
+from jaxtyping import Bool, Float
 
-from pair_jax.family import Architecture
-from pair_jax.numerics.arrays import Array, Params, Shape, matmul
+from pair_jax.numerics.arrays import (
+    Array,
+    Codes,
+    Data,
+    HostData,
+    HostUnknowns,
+    Latents,
+    Masks,
+    PerSample,
+    Scalar,
+    Shape,
+    Unknowns,
+    matmul,
+)
+from pair_jax.numerics.record import Record
+
+if TYPE_CHECKING:
+    from pair_jax.family import Family
+    from pair_jax.inference.result import Result
+
+P = TypeVar("P", bound=Record)
+"""A family's parameters."""
 
 
 class Scaling(struct.PyTreeNode):
     """One shift and one scale between the user's units and the networks'."""
 
-    shift: Array
-    scale: Array
+    shift: Scalar
+    scale: Scalar
 
     @classmethod
     def of(cls, values: np.ndarray) -> "Scaling":
@@ -38,8 +62,8 @@ class Scaling(struct.PyTreeNode):
 class Gaussian(struct.PyTreeNode):
     """A prior on a latent space."""
 
-    mean: Array
-    precision: Array
+    mean: Float[Array, " latent"]
+    precision: Float[Array, "latent latent"]
 
     @classmethod
     def of(cls, codes: np.ndarray, *, floor: float = 1e-6) -> "Gaussian":
@@ -50,24 +74,75 @@ class Gaussian(struct.PyTreeNode):
         covariance += floor * max(covariance.diagonal().mean(), 1e-30) * np.eye(len(mean))
         return cls(jnp.asarray(mean), jnp.asarray(np.linalg.inv(covariance), codes.dtype))
 
-    def deviations(self, normal: Array) -> Array:
+    def deviations(self, normal: Latents) -> Latents:
         """Rows of standard normal numbers as draws from the prior, less its mean."""
         factor = jnp.linalg.cholesky(self.precision)
         return jax.scipy.linalg.solve_triangular(factor, normal.T, lower=True, trans="T").T
 
-    def squared_distance(self, z: Array) -> Array:
+    def squared_distance(self, z: Float[Array, "*batch latent"]) -> Float[Array, "*batch"]:
         """The squared Mahalanobis distance of each latent from the mean."""
         return jnp.sum(matmul(z - self.mean, self.precision) * (z - self.mean), axis=-1)
 
 
-class Pair(struct.PyTreeNode):
+class Verdict(NamedTuple):
+    """A calibration's scores by name, their joint p-value, and the index of the strangest."""
+
+    scores: dict[str, PerSample]
+    p_value: PerSample
+    cause: Codes
+
+
+class Calibration(Record):
+    """What a model learned from examples set aside. This one is empty, and so counts as false.
+
+    A family's own subclass adds the fields, and overrides what they can answer.
+    """
+
+    @property
+    def usual_unknown(self) -> Float[Array, " entries"] | None:
+        """The mean of the training unknowns, flat and normalised."""
+        return None
+
+    @property
+    def gap_axis(self) -> int | None:
+        """The axis of one sample's data that had the gaps in training."""
+        return None
+
+    def kept_pairs(self) -> tuple[HostUnknowns, HostData]:
+        """Examples that were never trained on."""
+        raise ValueError("This model keeps no examples of its own.")
+
+    def inside(self, x: HostUnknowns) -> Bool[np.ndarray, "batch ..."]:
+        """The entries that are not background, for which the intervals' coverage holds."""
+        return np.ones(x.shape, bool)
+
+    def relative_widths(self) -> Float[np.ndarray, " levels"]:
+        """The intervals' width at each of `intervals.LEVELS`, over their width at 90%."""
+        raise ValueError("This model has no intervals.")
+
+    def with_intervals(self, model: "Pair", result: "Result", mask: Masks) -> "Result":
+        """A batch that has an ensemble, with ``lower``, ``upper`` and ``error`` if possible."""
+        return result
+
+    def judge(self, model: "Pair", result: "Result", y: Data, mask: Masks) -> Verdict:
+        """How familiar a batch looks, where ``mask`` marks its trusted, measured entries."""
+        raise ValueError("This model cannot judge data.")
+
+    def metrics(
+        self, model: "Pair", result: "Result", y: Data, mask: Masks
+    ) -> dict[str, PerSample]:
+        """Further figures for `diagnose`, which may cost another pass through the networks."""
+        return {}
+
+
+class Pair(struct.PyTreeNode, Generic[P]):
     """A trained pair of autoencoders, as a pytree.
 
     The six methods take and return batches, in the user's units.
 
     Attributes:
         architecture: The model family and its settings.
-        params: The parameter tree that the six functions share.
+        params: The family's `Record` of arrays. A dictionary of the same keys becomes one.
         unknown_scaling: The normalisation of the unknown.
         data_scaling: The normalisation of the data.
         noise_variance: The variance of what ``d_y`` leaves unexplained in a training entry, in
@@ -77,13 +152,21 @@ class Pair(struct.PyTreeNode):
         calibration: What `diagnose` and the intervals learned from examples set aside, if any.
     """
 
-    architecture: Architecture = struct.field(pytree_node=False)
-    params: Params
+    architecture: "Family[P]" = struct.field(pytree_node=False)
+    params: P
     unknown_scaling: Scaling
     data_scaling: Scaling
-    noise_variance: Array
+    noise_variance: Scalar
     priors: dict[str, Gaussian]
-    calibration: Params = struct.field(default_factory=dict)
+    calibration: Calibration = struct.field(default_factory=Calibration)
+
+    def __post_init__(self) -> None:
+        # Anything else passes, as JAX also builds trees of placeholders.
+        if isinstance(self.params, dict | FrozenDict):
+            object.__setattr__(self, "params", self.architecture.params_type.of(self.params))
+        if isinstance(self.calibration, dict):
+            kind = self.architecture.calibration_type if self.calibration else Calibration
+            object.__setattr__(self, "calibration", kind.of(self.calibration))
 
     @property
     def unknown_shape(self) -> Shape:
@@ -100,22 +183,22 @@ class Pair(struct.PyTreeNode):
     def prior(self, space: str) -> Gaussian:
         return self.priors.get(space, self.priors["y"])
 
-    def encode_unknown(self, x: Array) -> Array:
+    def encode_unknown(self, x: Unknowns) -> Latents:
         return self.architecture.encode_unknown(self.params, self.unknown_scaling.normalise(x))
 
-    def decode_unknown(self, z: Array) -> Array:
+    def decode_unknown(self, z: Latents) -> Unknowns:
         return self.unknown_scaling.restore(self.architecture.decode_unknown(self.params, z))
 
-    def encode_data(self, y: Array) -> Array:
+    def encode_data(self, y: Data) -> Latents:
         return self.architecture.encode_data(self.params, self.data_scaling.normalise(y))
 
-    def decode_data(self, z: Array) -> Array:
+    def decode_data(self, z: Latents) -> Data:
         return self.data_scaling.restore(self.architecture.decode_data(self.params, z))
 
-    def latent_forward(self, z: Array) -> Array:
+    def latent_forward(self, z: Latents) -> Latents:
         return self.architecture.latent_forward(self.params, z)
 
-    def latent_inverse(self, z: Array) -> Array:
+    def latent_inverse(self, z: Latents) -> Latents:
         return self.architecture.latent_inverse(self.params, z)
 
     def __repr__(self) -> str:

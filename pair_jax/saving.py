@@ -10,24 +10,18 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
-from pair_jax.families.autoencoders.aspp import Aspp
-from pair_jax.families.autoencoders.model import Custom, Networks
-from pair_jax.families.autoencoders.resnet import ResNet
-from pair_jax.families.hybrid.model import Hybrid
-from pair_jax.families.hybrid.multiscale import Multiscale
-from pair_jax.families.linear.model import Linear
-from pair_jax.families.traces.model import Traces
-from pair_jax.family import Architecture
+from pair_jax.families import family_named
+from pair_jax.family import Family
+from pair_jax.layers.networks import Networks
 from pair_jax.learning.checkpoints import read_tree, write_tree
+from pair_jax.numerics.record import as_dicts
 from pair_jax.pair import Gaussian, Pair, Scaling
 
 FORMAT_VERSION = 1
 CONFIG = "config.json"
 
-_FAMILIES: dict[str, type[Architecture]] = {
-    c.family: c for c in (Aspp, Custom, Hybrid, Linear, Multiscale, ResNet, Traces)
-}
 # A new checkpoint takes the name that is not in use, so the old one stays whole until the switch.
 _CHECKPOINTS = ("checkpoint", "checkpoint-2")
 
@@ -43,8 +37,10 @@ def save(model: Pair, path: str | os.PathLike[str], *, overwrite: bool = False) 
             f"save takes the model first and then the path, got {type(model).__name__}."
         )
     folder, family = Path(path).expanduser(), model.architecture.family
-    if _FAMILIES.get(family) is not type(model.architecture):
-        raise ValueError(f"Only these families can be saved: {', '.join(_FAMILIES)}.")
+    if family_named(family) is not type(model.architecture):
+        raise ValueError(
+            f"The family {family!r} cannot be saved until register_family has added it."
+        )
     if folder.exists() and not folder.is_dir():
         raise FileExistsError(f"{folder} is a file. A model is saved as a folder.")
     if not overwrite and folder.exists() and any(folder.iterdir()):
@@ -70,7 +66,7 @@ def save(model: Pair, path: str | os.PathLike[str], *, overwrite: bool = False) 
         shutil.rmtree(folder / old, ignore_errors=True)
 
 
-def settings_of(architecture: Architecture) -> dict[str, Any]:
+def settings_of(architecture: Family) -> dict[str, Any]:
     """The fields that are data, and not code."""
     fields = dataclasses.fields(architecture)
     return {field.name: getattr(architecture, field.name) for field in fields if field.repr}
@@ -87,7 +83,12 @@ def load(path: str | os.PathLike[str], *, networks: Networks | None = None) -> P
     tree = read_tree(folder / config["checkpoint"])
     if _digest(tree) != config["sha256"]:
         raise ValueError(f"The weights in {folder} are damaged. Copy the whole run folder again.")
-    if (config.get("family") == Custom.family) != (networks is not None):
+    if (family := family_named(config.get("family", ""))) is None:
+        raise ValueError(
+            f"{folder} holds a model of the family {config.get('family')!r}, which is not known "
+            f"here. Add it with register_family first. If there is none, {CONFIG} is damaged."
+        )
+    if family.takes_networks != (networks is not None):
         raise ValueError(
             f"{folder} holds only the weights of someone's own networks. Open it from Python, with "
             "load(path, networks=...)."
@@ -98,7 +99,7 @@ def load(path: str | os.PathLike[str], *, networks: Networks | None = None) -> P
         settings = config["architecture"].items()
         fields = {name: tuple(v) if isinstance(v, list) else v for name, v in settings}
         fields |= {} if networks is None else {"modules": Networks(*networks)}
-        architecture = _FAMILIES[config["family"]](**fields)
+        architecture = family(**fields)
     except (AttributeError, KeyError, TypeError) as error:
         raise _damaged(folder) from error
     tree = jax.device_put(tree)
@@ -145,9 +146,9 @@ def _damaged(folder: Path) -> ValueError:
     return ValueError(f"{folder / CONFIG} is damaged. Copy the whole run folder again.")
 
 
-def _to_tree(model: Pair) -> dict[str, Any]:
+def _to_tree(model: Pair) -> PyTree:
     tree = {
-        "params": model.params,
+        "params": as_dicts(model.params),
         "unknown_scaling": vars(model.unknown_scaling),
         "data_scaling": vars(model.data_scaling),
         "noise_variance": model.noise_variance,
@@ -155,11 +156,11 @@ def _to_tree(model: Pair) -> dict[str, Any]:
     if model.priors:
         tree["priors"] = {space: vars(prior) for space, prior in model.priors.items()}
     if model.calibration:
-        tree["calibration"] = model.calibration
+        tree["calibration"] = as_dicts(model.calibration)
     return jax.tree.map(np.asarray, tree)
 
 
-def _digest(tree: Any) -> str:
+def _digest(tree: PyTree) -> str:
     digest = hashlib.sha256()
     for leaf in jax.tree.leaves(tree):
         digest.update(np.ascontiguousarray(leaf).data)

@@ -5,14 +5,11 @@ import inspect
 import re
 from pathlib import Path
 
-import flax.linen as nn
 import numpy as np
 import pytest
 
 import pair_jax as pj
-from pair_jax.cli import main
 from pair_jax.cli.arguments import build_parser
-from pair_jax.saving import _FAMILIES
 
 HERE = Path(__file__).parent
 
@@ -55,27 +52,6 @@ def interface():
 
 def test_the_public_names_arguments_and_flags_are_as_pinned():
     assert interface() == set((HERE / "interface.txt").read_text(encoding="utf-8").splitlines())
-
-
-@pytest.mark.parametrize("family", sorted(_FAMILIES))
-def test_a_run_of_format_1_gives_its_recorded_result(family):
-    folder = HERE / "runs" / "1" / family
-    networks = pj.Networks(nn.Dense(2), nn.Dense(3), nn.Dense(2), nn.Dense(5))
-    model = pj.load(folder, networks=networks if family == "custom" else None)
-    with np.load(folder / "recorded.npz") as recorded:
-        result = pj.lsi(model, recorded["y"], iterations=2)
-        np.testing.assert_allclose(result.x, recorded["x"], atol=5e-3 * np.abs(recorded["x"]).max())
-
-
-def test_a_calibrated_run_of_format_1_opens_from_the_command_line(tmp_path):
-    folder, out = HERE / "runs" / "1" / "hybrid", tmp_path / "out.npz"
-    assert (
-        main(["reconstruct", str(folder), str(folder / "recorded.npz"), "--samples=4", f"-o{out}"])
-        == 0
-    )
-    with np.load(folder / "recorded.npz") as recorded, np.load(out) as found:
-        for name in ("x", "upper", "p_value"):
-            np.testing.assert_allclose(found[name], recorded[name], atol=0.02)
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/ct.md"])

@@ -8,7 +8,7 @@ from pair_jax.ct.projector import Projector
 from pair_jax.ct.tv import tv
 from pair_jax.ct.tv_weight import weight_from_noise
 from pair_jax.inference.observations import observe
-from pair_jax.numerics.arrays import root_mean_square
+from pair_jax.numerics.arrays import AnyArray, root_mean_square
 
 _LOG_FACTORS = np.log(2) * np.array([-2.5, -1.5, -0.5, 0.5, 1.5])  # around the automatic weight
 
@@ -49,7 +49,7 @@ def _rows(mask: np.ndarray, chosen: np.ndarray) -> np.ndarray:
 
 
 def _solve_all(
-    projector: Projector, problems: list[tuple[np.ndarray, np.ndarray, float]]
+    projector: Projector, problems: list[tuple[AnyArray, AnyArray, float]]
 ) -> list[np.ndarray]:
     y = np.concatenate([y for y, _, _ in problems])
     mask = np.concatenate([np.broadcast_to(mask, y.shape) for y, mask, _ in problems])

@@ -11,21 +11,39 @@ from typing import Any
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
+from jaxtyping import Float
 
 from pair_jax.inference.result import Result
 from pair_jax.layers.grid import from_grid, to_grid
-from pair_jax.numerics.arrays import Array, flatten, per_sample, root_mean_square
+from pair_jax.numerics.arrays import (
+    Array,
+    Grids,
+    Masks,
+    PerSample,
+    Unknowns,
+    Variables,
+    flatten,
+    per_sample,
+    root_mean_square,
+)
 from pair_jax.numerics.batching import in_batches
+from pair_jax.numerics.record import Record
 from pair_jax.pair import Pair
 
 MEMBERS = 4
 """The intervals rest on this many members, so that they do not depend on the ensemble's size."""
 COVERAGE = 0.9
 LEVELS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, COVERAGE, 0.95, 0.99)
-"""A calibration holds a factor on the widths for each of these coverages."""
 OVERALL = 4
 """How many of the last `features` describe a whole sample."""
 _SMALL = 3e-3  # in normalised units
+
+
+class Intervals(Record):
+    """A fitted `ErrorModel`, and a factor on its widths for each of the `LEVELS`."""
+
+    network: Variables
+    factors: Float[Array, " levels"]
 
 
 class ErrorModel(nn.Module):
@@ -38,8 +56,14 @@ class ErrorModel(nn.Module):
 
 
 @jax.jit
-def features(model: Pair, x: Array, samples: Array, mask: Array, noise: Array) -> Array:
-    """``(n, entries, features)``, from estimates and their first `MEMBERS` samples."""
+def features(
+    model: Pair,
+    x: Unknowns,
+    samples: Float[Array, "batch members *unknown"],
+    mask: Masks,
+    noise: PerSample,
+) -> Float[Array, "batch entries features"]:
+    """From estimates and their first `MEMBERS` samples."""
     moves = (samples[:, :MEMBERS] - x[:, None]) / model.unknown_scaling.scale
     grid = to_grid(model.unknown_scaling.normalise(x))
     spread, detail = to_grid(jnp.abs(moves).mean(axis=1)), jnp.abs(grid - _blur(grid, 3))
@@ -59,29 +83,34 @@ def features(model: Pair, x: Array, samples: Array, mask: Array, noise: Array) -
     return jnp.clip(jnp.stack([flatten(plane) for plane in planes], axis=-1), -5, 5)
 
 
-def _blur(grid: Array, side: int) -> Array:
+def _blur(grid: Grids, side: int) -> Grids:
     for window in ((side, 1), (1, side)):
         grid = nn.avg_pool(grid, window, padding="SAME", count_include_pad=False)
     return grid
 
 
-def _most(grid: Array, side: int) -> Array:
+def _most(grid: Grids, side: int) -> Grids:
     return nn.max_pool(grid, (side, side), padding="SAME")
 
 
-def with_intervals(model: Pair, result: Result, mask: Any) -> Result:
+def with_intervals(model: Pair, fitted: Intervals, result: Result, mask: Masks) -> Result:
     size = min(max(2**18 // math.prod(model.unknown_shape), 1), 64)
     arrays = result.x, result.samples, mask, result.noise
-    lower, upper, error = in_batches(functools.partial(_predict, model), *arrays, size=size)
+    lower, upper, error = in_batches(functools.partial(_predict, model, fitted), *arrays, size=size)
     return result.replace(lower=lower, upper=upper, error=error)
 
 
 @jax.jit
-def _predict(model: Pair, x: Array, samples: Array, mask: Array, noise: Array) -> Any:
-    fitted, scale = model.calibration["intervals"], model.unknown_scaling.scale
-    logs: Any = ErrorModel().apply(fitted["network"], features(model, x, samples, mask, noise))
-    half = (fitted["factors"][LEVELS.index(COVERAGE)] * scale * jnp.exp(logs[..., 0])).reshape(
-        x.shape
-    )
+def _predict(
+    model: Pair,
+    fitted: Intervals,
+    x: Unknowns,
+    samples: Float[Array, "batch members *unknown"],
+    mask: Masks,
+    noise: PerSample,
+) -> tuple[Unknowns, Unknowns, PerSample]:
+    scale = model.unknown_scaling.scale
+    logs: Any = ErrorModel().apply(fitted.network, features(model, x, samples, mask, noise))
+    half = (fitted.factors[LEVELS.index(COVERAGE)] * scale * jnp.exp(logs[..., 0])).reshape(x.shape)
     error = root_mean_square(jnp.exp(logs[..., 1])) / root_mean_square(x / scale)
     return x - half, x + half, error

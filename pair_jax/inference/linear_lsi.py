@@ -6,57 +6,58 @@ is factorised once, on the host. Other masks take preconditioned conjugate gradi
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 from flax import struct
+from jaxtyping import Bool, Float
 
-from pair_jax.family import AffineArchitecture, Evidence, RefiningArchitecture
 from pair_jax.inference.direct import data_decoder
 from pair_jax.inference.memory import remembered
-from pair_jax.numerics.arrays import Array, Params, flatten, matmul
+from pair_jax.numerics.arrays import (
+    Array,
+    Data,
+    Flags,
+    Latents,
+    Masks,
+    Scalar,
+    flatten,
+    matmul,
+)
 from pair_jax.numerics.linalg import conjugate_gradients, spd_inverse
 from pair_jax.pair import Pair
 
+if TYPE_CHECKING:
+    from pair_jax.family import AffineFamily
+
+_Answer = TypeVar("_Answer")
 _MOST_ITERATIONS = 500
 _TOLERANCE = 8e-4  # of a posterior standard deviation
 
 
 class Factors(struct.PyTreeNode):
-    """What one mask costs to prepare.
+    """What one mask costs to prepare: the ``inverse`` of ``N``."""
 
-    Attributes:
-        inverse: ``N⁻¹``.
-        resolution: ``DᵀPD N⁻¹``, or empty if the family has no use for it.
-        restricted: Parameters that are cheaper, but valid only on the measured entries.
-    """
-
-    mask: Array
-    inverse: Array
-    resolution: Array
-    restricted: Params
+    mask: Bool[Array, "*data"]
+    inverse: Float[Array, "latent latent"]
 
 
-def factorise(model: Pair, mask: np.ndarray, space: str, weight: float) -> Factors:
-    architecture = model.architecture
-    assert isinstance(architecture, AffineArchitecture)
-    information = architecture.information(model.params, space, mask)
-    if weight:
-        inverse = spd_inverse(information + weight * np.asarray(model.prior(space).precision))
-    else:
-        inverse = scipy.linalg.pinvh(information)
-    needed = isinstance(architecture, RefiningArchitecture) and architecture.corrects_in_latent
-    arrays = jax.device_put((mask, inverse, information @ inverse if needed else inverse[:0]))
-    return Factors(arrays[0], arrays[1], arrays[2], architecture.restricted(model.params, mask))
+def normal_inverse(
+    model: Pair, information: Float[np.ndarray, "latent latent"], space: str, weight: float
+) -> Float[np.ndarray, "latent latent"]:
+    if not weight:
+        return scipy.linalg.pinvh(information)
+    return spd_inverse(information + weight * np.asarray(model.prior(space).precision))
 
 
 @remembered
 def prepare(model: Pair, mask: bytes, space: str, weight: float) -> Factors:
-    """`factorise`, for a mask given as its bytes."""
-    return factorise(model, np.frombuffer(mask, bool).reshape(model.data_shape), space, weight)
+    """The family's factors, for a mask given as its bytes."""
+    kept = np.frombuffer(mask, bool).reshape(model.data_shape)
+    return cast("AffineFamily", model.architecture).factorise(model, kept, space, weight)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,49 +72,39 @@ class LinearLsi:
 
     model: Pair
     space: str
-    weight: Array
-    mask: Array
+    weight: Scalar
+    mask: Masks
     factors: Factors | None
     exact: bool = False
-    pull: Array | float = 0.0
+    pull: Latents | float = 0.0
 
-    @property
-    def params(self) -> Params:
-        """The model's, as far as the measured entries depend on them."""
-        restricted = self.factors.restricted if self.factors and self.exact else {}
-        return {**self.model.params, **restricted}
-
-    def minimise(self, y: Array) -> tuple[Array, Array]:
+    def minimise(self, y: Data) -> tuple[Latents, Flags]:
         """The minimiser, and which samples reached it."""
-        mean = self._centre()
-        step, converged = self.solve(self._backproject(y - self._decode(mean)))
+        mean = self.centre()
+        step, converged = self.solve(self.descent(y, mean))
         return mean + step, converged
 
-    def solve(self, rhs: Array) -> tuple[Array, Array]:
+    def solve(self, rhs: Latents) -> tuple[Latents, Flags]:
         """``N⁻¹`` times each row, and which of them converged."""
-        return self._either(
+        return self.either(
             lambda factors: (matmul(rhs, factors.inverse), jnp.ones(len(rhs), bool)),
-            lambda: self._iterate(rhs),
+            lambda: self.iterate(rhs),
         )
 
-    def evidence(self, y: Array, noise: Array, minimiser: Array, shift: Any = 0.0) -> Evidence:
-        mean = self._centre()
+    def descent(self, y: Data, z: Latents) -> Latents:
+        """``DᵀP`` times what ``z`` leaves unexplained."""
+        return self._backproject(y - self._decode(z))
 
-        def correct(z: Array) -> Array:
-            return self._either(
-                lambda factors: minimiser - mean - matmul(z - mean, factors.resolution),
-                lambda: self._iterate(self._backproject(y - self._decode(z)))[0],
-            )
+    def _decode(self, z: Latents) -> Data:
+        return data_decoder(self.model, self.space)(z)
 
-        return Evidence(y, self.mask, noise, correct, lambda rhs: self.solve(rhs)[0], shift)
-
-    def _decode(self, z: Array) -> Array:
-        return data_decoder(self.model.replace(params=self.params), self.space)(z)
-
-    def _centre(self) -> Array:
+    def centre(self) -> Latents:
         return self.model.prior(self.space).mean[None] + self.pull
 
-    def _either(self, direct: Callable[[Factors], Any], iterative: Callable[[], Any]) -> Any:
+    def either(
+        self, direct: Callable[[Factors], _Answer], iterative: Callable[[], _Answer]
+    ) -> _Answer:
+        """``direct`` if the factors fit every mask, and otherwise ``iterative``."""
         factors = self.factors
         if factors is None:
             return iterative()
@@ -122,30 +113,29 @@ class LinearLsi:
         fits = flatten(self.mask == factors.mask).all(axis=1) | ~flatten(self.mask).any(axis=1)
         return jax.lax.cond(fits.all(), lambda: direct(factors), iterative)
 
-    def _backproject(self, residual: Array) -> Array:
-        origin = jnp.zeros((len(residual), self._centre().shape[1]), residual.dtype)
+    def _backproject(self, residual: Data) -> Latents:
+        origin = jnp.zeros((len(residual), self.centre().shape[1]), residual.dtype)
         _, transpose = jax.vjp(self._decode, origin)
         return transpose(jnp.where(self.mask, residual, 0))[0]
 
-    def _normal(self, z: Array) -> Array:
+    def _normal(self, z: Latents) -> Latents:
         _, projected = jax.jvp(self._decode, (z,), (z,))
         pull = matmul(z, self.model.prior(self.space).precision)
         return self._backproject(projected) + self.weight * pull
 
-    def _iterate(self, rhs: Array) -> tuple[Array, Array]:
+    def iterate(self, rhs: Latents) -> tuple[Latents, Flags]:
         model = self.model
-        assert isinstance(model.architecture, AffineArchitecture)
-        inverse = model.architecture.preconditioner(model.params)
+        inverse = cast("AffineFamily", model.architecture).preconditioner(model.params)
         if self.factors is not None:
             inverse = self.factors.inverse
 
-        def precondition(residual: Array) -> Array:
+        def precondition(residual: Latents) -> Latents:
             if inverse is not None:
                 return matmul(residual, inverse)
             # Without a prior, only plain iterations reach the solution of least norm.
             return residual / (1 + self.weight * model.prior(self.space).precision.diagonal())
 
-        def solve(_: Any, rhs: Array) -> tuple[Array, Array]:
+        def solve(_: object, rhs: Latents) -> tuple[Latents, Flags]:
             energy = jnp.sum(rhs * precondition(rhs), axis=1)
             scatter = _TOLERANCE**2 * self.weight * rhs.shape[1]
             rounding = (10 * jnp.finfo(rhs.dtype).eps) ** 2

@@ -1,23 +1,20 @@
-"""Latent space inference: checking the request, choosing the solver, and running the batches."""
+"""Latent space inference: checking the request, and handing it to the family's solver."""
 
-import functools
-import math
 from collections.abc import Callable
 from typing import Any, Literal
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from pair_jax.family import AffineArchitecture, RefiningArchitecture
-from pair_jax.inference.ensembles import Rows, check_samples, with_ensemble
-from pair_jax.inference.linear_lsi import prepare
-from pair_jax.inference.observations import Observations, as_batch, as_mask, observe
+from pair_jax.inference.ensembles import check_samples, with_ensemble
+from pair_jax.inference.observations import as_batch, observe
 from pair_jax.inference.result import Result
-from pair_jax.inference.solve import Options, solve
-from pair_jax.numerics.arrays import Array
-from pair_jax.numerics.batching import in_batches, is_traced, one_by_one
+from pair_jax.inference.solve import Options, Request, Rows
+from pair_jax.numerics.arrays import (
+    Array,
+)
+from pair_jax.numerics.batching import is_traced
 from pair_jax.pair import Pair
 
 
@@ -28,6 +25,7 @@ def lsi(
     *,
     space: Literal["y", "x"] = "y",
     noise: ArrayLike | None = None,
+    deviation: ArrayLike | None = None,
     robust: bool = False,
     samples: int | None = None,
     key: Array | int | None = None,
@@ -56,6 +54,9 @@ def lsi(
         space: The latent space to search.
         noise: The noise's norm over that of the complete data (0.1 is 10%), for all samples or for
             each. The default model estimates it otherwise, and the others assume that of training.
+        deviation: In place of ``noise``, the standard deviation of each entry's noise, in the
+            data's units. It broadcasts against ``y``, and an infinite one means missing. Entries
+            then count by ``1 / deviation²``.
         robust: Find corrupt entries, leave them out, and report them in ``distrusted``.
         samples: The size of an ensemble to add, with 90% intervals if the model is calibrated.
         key: A JAX key or a seed, for the ensemble.
@@ -80,6 +81,7 @@ def lsi(
     """
     _check_choice("space", space, ("y", "x"))
     _check_choice("batching", batching, ("auto", "vmap", "map"))
+    _check_choice("solver", solver, ("auto", "linear", "lbfgs"))
     check_samples(samples)
     iterations = model.architecture.iterations if iterations is None else iterations
     check_iterations(iterations)
@@ -87,45 +89,30 @@ def lsi(
         if not model.architecture.variational:
             raise ValueError("perturb=False needs a variational pair, or all members are the same.")
         solver = "lbfgs"
-    if not model.priors:
-        raise ValueError("An encoder-decoder baseline has only the direct inverse: use invert.")
-    chosen = _choose_solver(model, solver, bool(regulariser_z or regulariser_x))
-    observed = observe(y, mask, model.data_shape, model.dtype)
+    if noise is not None and deviation is not None:
+        raise ValueError("Give either noise or deviation, not both.")
+    observed = observe(y, mask, model.data_shape, model.dtype, deviation=deviation)
     count = len(observed.values)
     levels = None if noise is None else _noise_levels(noise, count, model.dtype)
-    if start is not None:
-        start = for_each("start", start, model.prior(space).mean.shape, count, model.dtype)
-
-    with jax.ensure_compile_time_eval():  # so that a mask can be prepared under jax.jit too
-        weight = prior_strength(model, prior_weight, levels)
-    factors, exact = None, False
-    linear = chosen == "linear" or isinstance(model.architecture, RefiningArchitecture)
-    if linear and not is_traced(model, weight):
-        shared, exact = _shared_mask(observed, mask)
-        factors = None if shared is None else prepare(model, shared.tobytes(), space, float(weight))
-    if batching == "auto":
-        convolutional = not isinstance(model.architecture, AffineArchitecture) or regulariser_x
-        batching = "map" if jax.default_backend() == "cpu" and convolutional else "vmap"
     options = Options(
         space=space,
-        solver=chosen,
+        solver=solver,
         iterations=int(iterations),
         batching=batching,
         regulariser_z=regulariser_z,
         regulariser_x=regulariser_x,
         robust=bool(robust),
-        exact=exact,
     )
-    # Samples that run in turn gain nothing from a batch, and padding would cost whole solves.
-    apply = one_by_one if (chosen, batching) == ("lbfgs", "map") else in_batches
-
-    def run(rows: Rows) -> Result:
-        return apply(functools.partial(solve, model, options, weight, factors), *rows)
-
+    request = Request(
+        options=options, observed=observed, mask=mask, levels=levels, prior_weight=prior_weight
+    )
+    chosen = model.architecture.solver(model, request)
+    if start is not None:
+        start = for_each("start", start, model.prior(space).mean.shape, count, model.dtype)
     rows = Rows.of(model, space, observed, start, levels)
-    result = run(rows)
+    result = chosen.run(rows)
     if samples:
-        result = with_ensemble(model, space, run, rows, result, samples, key, perturb)
+        result = with_ensemble(model, space, chosen, rows, result, samples, key, perturb)
     return observed.as_given(result)
 
 
@@ -137,14 +124,6 @@ def check_iterations(iterations: Any) -> None:
 def _check_choice(name: str, value: str, choices: tuple[str, ...]) -> None:
     if value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}.")
-
-
-def _choose_solver(model: Pair, solver: str, regularised: bool) -> str:
-    _check_choice("solver", solver, ("auto", "linear", "lbfgs"))
-    linear = isinstance(model.architecture, AffineArchitecture) and not regularised
-    if solver == "linear" and not linear:
-        raise ValueError("The linear solver needs an affine data decoder and no regulariser.")
-    return "linear" if linear and solver != "lbfgs" else "lbfgs"
 
 
 def for_each(name: str, values: Any, shape: tuple[int, ...], count: int, dtype: Any) -> Any:
@@ -161,29 +140,3 @@ def _noise_levels(noise: Any, count: int, dtype: Any) -> Any:
     if not is_traced(levels) and not ((levels >= 0) & (levels <= 1)).all():
         raise ValueError(f"noise is a share of the data's norm, from 0 to 1 (0.1 is 10%): {noise}.")
     return levels
-
-
-def prior_strength(model: Pair, prior_weight: float | None, levels: Any) -> Array:
-    """``μ``, in normalised units."""
-    if prior_weight is None:
-        prior_weight = model.architecture.prior_weight
-    elif not is_traced(prior_weight) and not 0 <= prior_weight < math.inf:
-        raise ValueError(f"prior_weight must be 0 or more, got {prior_weight}.")
-    variance = model.noise_variance
-    # A refining pair keeps one weight for every noise level: its network adapts instead.
-    if levels is not None and not isinstance(model.architecture, RefiningArchitecture):
-        variance = (levels.mean() * model.data_scaling.size) ** 2
-        variance += model.params.get("decoder_error", 0)
-    return jnp.asarray(prior_weight * variance, model.dtype)
-
-
-def _shared_mask(observed: Observations, given: Any) -> tuple[np.ndarray | None, bool]:
-    """A mask worth preparing, and whether it is certain to be every sample's."""
-    if not is_traced(observed.mask):
-        shared = observed.shared_mask()
-        return shared, shared is not None
-    if is_traced(given):
-        return None, False
-    # Traced data may hide NaN, so the compiled program checks the mask again.
-    masks = as_mask(True if given is None else given, observed.mask.shape)
-    return (masks[0] if (masks == masks[0]).all() else None), False

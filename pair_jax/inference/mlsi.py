@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from pair_jax.family import RefiningArchitecture
 from pair_jax.inference.ensembles import as_key, check_samples
-from pair_jax.inference.lsi import check_iterations, for_each, lsi, prior_strength
+from pair_jax.inference.lsi import check_iterations, for_each, lsi
 from pair_jax.inference.observations import observe
 from pair_jax.inference.result import Result, conclude
+from pair_jax.inference.solve import prior_strength
 from pair_jax.numerics.arrays import Array
 from pair_jax.numerics.batching import as_pytree, in_batches, is_traced
 from pair_jax.pair import Pair
@@ -63,7 +63,7 @@ def mlsi(
     observed = observe(y, mask, model.data_shape, model.dtype)
     arrays = observed.values, observed.mask, observed.infinite
     z = _start(model, start, *arrays[:2])
-    weight, bounds = prior_strength(model, prior_weight, None), np.array([low, high], model.dtype)
+    weight, bounds = prior_strength(model, prior_weight), np.array([low, high], model.dtype)
     solve = functools.partial(
         _solve, model, as_pytree(forward), weight, bounds, np.int32(iterations)
     )
@@ -98,15 +98,13 @@ def _start(model: Pair, start: Any, y: Array, mask: Array) -> Any:
     if not isinstance(start, str):
         return for_each("start", start, mean.shape, len(y), model.dtype)
     if start == "mean":
-        if "novelty" in model.calibration:
-            usual = model.calibration["novelty"]["mean"].reshape(1, *model.unknown_shape)
+        if (usual := model.calibration.usual_unknown) is not None:
+            usual = usual.reshape(1, *model.unknown_shape)
             mean = model.architecture.encode_unknown(model.params, usual)[0]
         return jnp.broadcast_to(mean, (len(y), len(mean)))
     if start != "lsi":
         raise ValueError(f"start must be 'mean', 'lsi' or an array of latents, got {start!r}.")
-    found = lsi(model, y, mask)
-    refining = isinstance(model.architecture, RefiningArchitecture)
-    z = model.encode_unknown(found.x) if refining else model.latent_inverse(found.z)
+    z = model.architecture.unknown_latent(model, lsi(model, y, mask))
     return jnp.where(jnp.isnan(z), mean, z)
 
 

@@ -38,6 +38,7 @@ class Result(struct.PyTreeNode):
         lower: With ``samples=`` and a calibrated model, the lower end of each 90% interval.
         upper: Their upper end.
         error: With them, the predicted ``‖x̂ − x‖ / ‖x‖``.
+        deviation: The noise of each measured entry, where it was given or found to vary.
     """
 
     x: Array
@@ -52,6 +53,7 @@ class Result(struct.PyTreeNode):
     lower: Array | None = None
     upper: Array | None = None
     error: Array | None = None
+    deviation: Array | None = None
 
     @property
     def ok(self) -> Array:

@@ -100,6 +100,11 @@ def checked(name: str, values: Any) -> np.ndarray:
     return array
 
 
+def floor_of(x: np.ndarray) -> float | None:
+    """The least value, if so many entries have it that it must be a physical bound, such as air."""
+    return float(x.min()) if np.mean(x == x.min()) > 0.02 else None
+
+
 def set_aside(count: int, wanted: int, subjects: Any, seed: int) -> np.ndarray:
     """Marks about ``wanted`` of ``count`` examples, by whole subjects if there are enough."""
     labels = np.arange(count)

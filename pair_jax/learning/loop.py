@@ -6,22 +6,28 @@ import hashlib
 import json
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import flax.linen as nn
 import jax
 import numpy as np
 import optax
+from jaxtyping import PyTree
 
 from pair_jax.learning import checkpoints
 from pair_jax.learning.examples import chunks
-from pair_jax.numerics.arrays import Array, Params
+from pair_jax.numerics.arrays import (
+    Array,
+    Scalar,
+    Variables,
+)
 from pair_jax.numerics.devices import everywhere, is_leader, wait_for_all
 from pair_jax.progress import progress_bar
 
 History = dict[str, list[float]]
-Loss = Callable[[Params, Any], tuple[Array, tuple[dict[str, Array], Params]]]
-"""``loss(variables, batch) -> (value, (terms to log, updated collections))``."""
+LossValue = tuple[Scalar, tuple[dict[str, Scalar], Variables]]
+"""The value, then the terms to log and the collections that were updated."""
+Loss = Callable[[Variables, PyTree], LossValue]
+"""Of the variables and a batch."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -60,7 +66,7 @@ class Training:
         return order[np.arange(step * size, (step + 1) * size) % count]
 
 
-def fingerprint(settings: Any, *arrays: np.ndarray | None) -> bytes:
+def fingerprint(settings: object, *arrays: np.ndarray | None) -> bytes:
     digest = hashlib.sha256(json.dumps(settings, sort_keys=True).encode())
     for array in arrays:
         for part in () if array is None else chunks(array):
@@ -68,13 +74,13 @@ def fingerprint(settings: Any, *arrays: np.ndarray | None) -> bytes:
     return digest.digest()
 
 
-def initial_variables(module: nn.Module, seed: int, *inputs: Any) -> Params:
+def initial_variables(module: nn.Module, seed: int, *inputs: PyTree) -> Variables:
     # The default generator takes many seconds to compile for so many layers.
     key = jax.random.key(seed, impl="rbg")
     return dict(jax.jit(lambda key: module.init(key, *inputs))(key))
 
 
-def make_step(loss: Loss, optimiser: optax.GradientTransformation) -> Callable[..., Any]:
+def make_step(loss: Loss, optimiser: optax.GradientTransformation) -> Callable[..., PyTree]:
     """``step(variables, optimiser_state, batch)``: both updated, and the terms to log."""
 
     # Every device holds the whole batch, and the loss picks its share of it with `spread`.
@@ -83,7 +89,9 @@ def make_step(loss: Loss, optimiser: optax.GradientTransformation) -> Callable[.
     @functools.partial(
         jax.jit, donate_argnums=(0, 1), in_shardings=sharding, out_shardings=sharding
     )
-    def step(variables: Params, state: Any, batch: Any) -> tuple[Params, Any, dict[str, Array]]:
+    def step(
+        variables: Variables, state: PyTree, batch: PyTree
+    ) -> tuple[Variables, PyTree, dict[str, Array]]:
         (value, (terms, updated)), gradient = jax.value_and_grad(
             lambda params: loss({**variables, "params": params}, batch), has_aux=True
         )(variables["params"])
@@ -96,12 +104,12 @@ def make_step(loss: Loss, optimiser: optax.GradientTransformation) -> Callable[.
 
 def train(
     loss: Loss,
-    variables: Params,
+    variables: Variables,
     optimiser: optax.GradientTransformation,
-    batch_at: Callable[[int, int], Any],
+    batch_at: Callable[[int, int], PyTree],
     steps_per_epoch: int,
     training: Training,
-) -> Params:
+) -> Variables:
     """Minimise ``loss`` over ``variables["params"]``, continuing from the newest checkpoint.
 
     ``batch_at(epoch, step)`` must depend on its arguments alone: then a resumed run ends with the
@@ -134,7 +142,7 @@ def train(
     return jax.device_put(jax.device_get(variables))
 
 
-def _extend_history(history: History, log: list[dict[str, Any]], epoch: int) -> None:
+def _extend_history(history: History, log: list[dict[str, PyTree]], epoch: int) -> None:
     """Add each term's mean over every tenth of the epoch."""
     for steps in np.array_split(np.arange(len(log)), min(len(log), 10)):
         history.setdefault("epoch", []).append(epoch + (int(steps[-1]) + 1) / len(log))
@@ -142,7 +150,7 @@ def _extend_history(history: History, log: list[dict[str, Any]], epoch: int) -> 
             history.setdefault(name, []).append(float(np.mean([log[i][name] for i in steps])))
 
 
-def _require_finite(tree: Any, epoch: int, training: Training) -> None:
+def _require_finite(tree: PyTree, epoch: int, training: Training) -> None:
     if all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)):
         return
     kept = ""
@@ -154,7 +162,7 @@ def _require_finite(tree: Any, epoch: int, training: Training) -> None:
     )
 
 
-def _save(training: Training, epoch: int, state: Any, history: History) -> None:
+def _save(training: Training, epoch: int, state: PyTree, history: History) -> None:
     if training.checkpoints and is_leader():
         tree = {
             "state": {str(i): leaf for i, leaf in enumerate(jax.tree.leaves(state))},
@@ -165,7 +173,7 @@ def _save(training: Training, epoch: int, state: Any, history: History) -> None:
     wait_for_all(f"epoch {epoch}")
 
 
-def _resume(training: Training, fresh: Any) -> tuple[int, Any, History]:
+def _resume(training: Training, fresh: PyTree) -> tuple[int, PyTree, History]:
     folder = training.checkpoints
     if folder is None or not (epochs := checkpoints.saved_epochs(folder)):
         return 0, fresh, {}

@@ -1,30 +1,50 @@
 """Names and small operations for batches, whose leading axis counts the samples."""
 
-from typing import Any
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array as Array
+from jaxtyping import Bool, Float, Int, PyTree
 
-Array = jax.Array
-Params = dict[str, Any]
 Shape = tuple[int, ...]
+AnyArray = np.ndarray | jax.Array
+"""On the host while its values can be seen, and JAX's while they are traced."""
+SameArray = TypeVar("SameArray", bound=AnyArray)
+Variables = dict[str, PyTree]
+"""A Flax module's arrays, whose names are the module's own affair."""
+Params = PyTree
+
+Scalar = Float[Array, ""]
+PerSample = Float[Array, " batch"]
+Flags = Bool[Array, " batch"]
+Codes = Int[Array, " batch"]
+Unknowns = Float[Array, "batch *unknown"]
+Data = Float[Array, "batch *data"]
+Masks = Bool[Array, "batch *data"]
+Latents = Float[Array, "batch latent"]
+Grids = Float[Array, "batch height width channels"]
+HostMask = Bool[np.ndarray, "*data"]
+HostUnknowns = Float[np.ndarray, "batch *unknown"]
+HostData = Float[np.ndarray, "batch *data"]
 
 
-def matmul(a: Array, b: Array) -> Array:
+def matmul(a: Float[AnyArray, "... inner"], b: Float[AnyArray, "..."]) -> Float[Array, "..."]:
     """A product at full precision: accelerators round by default, which ruins linear solves."""
     return jnp.matmul(a, b, precision="highest")
 
 
-def flatten(batch: Any) -> Any:
+def flatten(batch: SameArray) -> SameArray:
     """Each sample as one row."""
-    return batch.reshape(len(batch), -1)
+    return cast(SameArray, batch.reshape(len(batch), -1))
 
 
-def root_mean_square(batch: Any) -> Any:
+def root_mean_square(batch: SameArray) -> SameArray:
     """Of each sample."""
-    return (flatten(batch) ** 2).mean(axis=1) ** 0.5
+    return cast(SameArray, (flatten(batch) ** 2).mean(axis=1) ** 0.5)
 
 
-def per_sample(values: Any, like: Any) -> Any:
+def per_sample(values: SameArray, like: AnyArray) -> SameArray:
     """One value for each sample, shaped to broadcast against the batch ``like``."""
-    return values.reshape(-1, *[1] * (like.ndim - 1))
+    return cast(SameArray, values.reshape(-1, *[1] * (like.ndim - 1)))

@@ -3,12 +3,14 @@
 import functools
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from types import ModuleType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import PartitionSpec
+from jaxtyping import PyTree
 
 from pair_jax.numerics.devices import BATCH, core_count, local_mesh
 
@@ -18,6 +20,11 @@ BATCH_SIZE = 64
 def is_traced(*trees: Any) -> bool:
     """Whether the values are out of reach, as they are under ``jax.jit`` or ``jax.vmap``."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def namespace(*trees: PyTree) -> ModuleType:
+    """NumPy for values that can be seen, as it compiles nothing, and otherwise JAX's."""
+    return jnp if is_traced(*trees) else np
 
 
 def as_pytree(function: Callable[..., Any]) -> Callable[..., Any]:

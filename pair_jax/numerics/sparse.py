@@ -13,45 +13,66 @@ import scipy.sparse
 from jax.experimental.sparse import BCSR
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+from jaxtyping import Bool, Float, Int
 
-from pair_jax.numerics.arrays import Array, Params
+from pair_jax.numerics.arrays import AnyArray, Array
+from pair_jax.numerics.record import Record
 
-_PARTS = ("values", "columns", "starts")
+
+class Compressed(Record):
+    """A matrix in compressed sparse rows."""
+
+    values_: Float[Array, " room"]
+    columns: Int[Array, " room"]
+    starts: Int[Array, " rows+1"]
+
+    @property
+    def parts(self) -> tuple[Array, Array, Array]:
+        return self.values_, self.columns, self.starts
 
 
-def pack(matrix: scipy.sparse.sparray, room: int | None = None) -> Params:
+class Packed(Record):
+    direct: Compressed
+    transposed: Compressed
+
+
+def pack(matrix: scipy.sparse.sparray, room: int | None = None) -> Packed:
     """A SciPy matrix and its transpose as a tree of arrays, padded to ``room`` non-zeros."""
 
-    def parts(csr: scipy.sparse.csr_array) -> Params:
+    def compressed(csr: scipy.sparse.csr_array) -> Compressed:
         padding = (0, 0 if room is None else room - csr.nnz)
-        values, columns = np.pad(csr.data, padding), np.pad(csr.indices.astype(np.int32), padding)
-        arrays = values, columns, csr.indptr.astype(np.int32)
-        return dict(zip(_PARTS, map(jnp.asarray, arrays), strict=True))
+        return Compressed(
+            values_=jnp.asarray(np.pad(csr.data, padding)),
+            columns=jnp.asarray(np.pad(csr.indices.astype(np.int32), padding)),
+            starts=jnp.asarray(csr.indptr.astype(np.int32)),
+        )
 
-    return {"direct": parts(matrix.tocsr()), "transposed": parts(matrix.T.tocsr())}
-
-
-def unpack(matrix: Params) -> scipy.sparse.csr_array:
-    shape = tuple(len(matrix[side]["starts"]) - 1 for side in ("direct", "transposed"))
-    parts = tuple(np.asarray(matrix["direct"][part]) for part in _PARTS)
-    return scipy.sparse.csr_array(parts, shape=shape)
+    return Packed(direct=compressed(matrix.tocsr()), transposed=compressed(matrix.T.tocsr()))
 
 
-def only_rows(matrix: scipy.sparse.csr_array, kept: np.ndarray) -> scipy.sparse.csr_array:
+def unpack(matrix: Packed) -> scipy.sparse.csr_array:
+    shape = len(matrix.direct.starts) - 1, len(matrix.transposed.starts) - 1
+    return scipy.sparse.csr_array(tuple(map(np.asarray, matrix.direct.parts)), shape=shape)
+
+
+def only_rows(
+    matrix: scipy.sparse.csr_array, kept: Bool[AnyArray, "..."]
+) -> scipy.sparse.csr_array:
     """A matrix of the same shape, whose other rows are empty and so cost nothing."""
     rows = matrix[np.flatnonzero(kept)]
-    starts = np.concatenate([[0], np.cumsum(np.diff(matrix.indptr) * kept.ravel())])
+    starts = np.concatenate([[0], np.cumsum(np.diff(matrix.indptr) * np.ravel(kept))])
     return scipy.sparse.csr_array((rows.data, rows.indices, starts), shape=matrix.shape)
 
 
-def transpose(matrix: Params) -> Params:
-    return {"direct": matrix["transposed"], "transposed": matrix["direct"]}
+def transpose(matrix: Packed) -> Packed:
+    return Packed(direct=matrix.transposed, transposed=matrix.direct)
 
 
-def multiply(matrix: Params, vectors: Array) -> Array:
+def multiply(
+    matrix: Packed, vectors: Float[Array, "*batch columns"]
+) -> Float[Array, "*batch rows"]:
     """Apply a packed matrix along the last axis of ``vectors``."""
-    parts = [matrix[side][part] for side in ("direct", "transposed") for part in _PARTS]
-    return _product.bind(vectors, *parts)
+    return _product.bind(vectors, *matrix.direct.parts, *matrix.transposed.parts)
 
 
 @jax.jit

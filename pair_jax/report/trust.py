@@ -10,7 +10,6 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from pair_jax.family import AffineArchitecture
 from pair_jax.inference.direct import encode, invert
 from pair_jax.inference.intervals import COVERAGE, LEVELS, MEMBERS
 from pair_jax.inference.lsi import lsi
@@ -44,7 +43,7 @@ class Trust:
 
     def inspect(self, sets: Sets, masks: Mapping[str, np.ndarray], name: str, shown: int) -> None:
         model, mask = self.model, masks[name]
-        most = _MOST if isinstance(model.architecture, AffineArchitecture) else _MOST_WITH_LBFGS
+        most = _MOST if model.architecture.solves_quickly else _MOST_WITH_LBFGS
         x, y = (np.roll(array, -shown, axis=0)[:most] for array in sets["test"])
         found = lsi(model, y, mask, samples=MEMBERS)
         familiar = judge(model, observe(y, mask, model.data_shape, model.dtype), found)

@@ -7,10 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pair_jax import fitting
-from pair_jax.families.autoencoders.fit import fit_aspp
-from pair_jax.families.linear.fit import fit_linear
-from pair_jax.families.traces.fit import fit_traces
-from pair_jax.fitting import Preset
+from pair_jax.families.autoencoders.fit import ASPP
+from pair_jax.families.linear.fit import PRESET as LINEAR
+from pair_jax.families.traces.fit import DEFAULT, QUICK
 from pair_jax.learning.task import Symmetry
 from pair_jax.pair import Pair
 from pair_jax.seismic.simulation import simulate
@@ -42,12 +41,11 @@ def fit(
             f"The survey's data have shape {survey.data_shape}, got {np.shape(data)[1:]}."
         )
     symmetries = _symmetries(survey, models)
-    mirrored = {"symmetries": symmetries}
     presets = [
-        Preset("default", fit_traces, mirrored),
-        Preset("quick", fit_traces, mirrored | {"steps": 150, "width": 24, "latent": 256}),
-        Preset("paper", fit_aspp, {}),
-        Preset("linear", fit_linear, {"latent": 1024, "ridge": True, "symmetries": symmetries[:1]}),
+        DEFAULT.with_settings(symmetries=symmetries),
+        QUICK.with_settings(symmetries=symmetries),
+        ASPP,
+        LINEAR.with_settings(latent=1024, ridge=True, symmetries=symmetries[:1]),
     ]
     options.setdefault("gaps", functools.partial(_gaps, survey))
     return fitting.fit(models, data, preset=fitting.choose(presets, preset), **options)

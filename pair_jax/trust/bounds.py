@@ -8,8 +8,6 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from pair_jax.families.linear.model import Linear
-from pair_jax.family import RefiningArchitecture
 from pair_jax.inference.lsi import lsi
 from pair_jax.inference.observations import as_batch, as_mask
 from pair_jax.learning.physics import Forward, batched_forward, is_affine, simulator
@@ -101,8 +99,8 @@ def bounds(
         forward: The physics ``A``, for Statement 2. Without it the surrogate stands in.
         prior_weight: As in `lsi`. The bounds are proved for 0.
     """
-    x, _ = as_batch(x, model.unknown_shape, "x", model.dtype)
-    y, _ = as_batch(y, model.data_shape, "y", model.dtype)
+    x = np.asarray(as_batch(x, model.unknown_shape, "x", model.dtype)[0])
+    y = np.asarray(as_batch(y, model.data_shape, "y", model.dtype)[0])
     if len(x) != len(y) or len(x) < 2 or not (np.isfinite(x).all() and np.isfinite(y).all()):
         raise ValueError("bounds needs two or more examples of x, each with its complete data y.")
     kept, found = as_mask(mask, y.shape), lsi(model, y, mask, prior_weight=prior_weight)
@@ -113,7 +111,7 @@ def bounds(
     z_x, z_y, z = e_x(x), e_y(y), np.asarray(found.z)
     mapped, gap, autoencoded = m_forward(z_x), d_y(z) - y, d_y(z_y) - y
 
-    linear = isinstance(model.architecture, Linear)
+    linear = model.architecture.exact_constants
     points = {"decode_unknown": m_inverse(z), "latent_inverse": z, "encode_data": y}
     l_dx, l_m, l_ey = (
         operator_norm(maps[name], at[0]) if linear else sampled_constant(maps[name], at)
@@ -150,8 +148,7 @@ def bounds(
         failures.append("LSI's latent fits the measured data less well than e_y(y) does.")
     if np.any(norms(e_y(d_y(z)) - e_y(d_y(mapped))) < (1 - _SLACK) * norms(z - mapped)):
         failures.append("e_y ∘ d_y brings some latents closer together.")
-    if isinstance(model.architecture, RefiningArchitecture):
-        failures.append("d_x also sees the mask, so the estimate is not a function of ẑ alone.")
+    failures += model.architecture.broken_assumptions
     measured, estimate = float(norms(kept * y).max()), np.asarray(found.x)
     return Bounds(
         Bound(float(norms(kept * gap).max()), {"epsilon_y": c["epsilon_y"]}, measured),

@@ -8,21 +8,34 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jaxtyping import PyTree
 
-from pair_jax.families.hybrid.backbone import floor_of
-from pair_jax.family import AffineArchitecture
-from pair_jax.inference.intervals import COVERAGE, LEVELS, MEMBERS, OVERALL, ErrorModel, features
+from pair_jax.inference.intervals import (
+    COVERAGE,
+    LEVELS,
+    MEMBERS,
+    OVERALL,
+    ErrorModel,
+    Intervals,
+    features,
+)
 from pair_jax.inference.lsi import lsi
+from pair_jax.learning.examples import floor_of
 from pair_jax.learning.loop import initial_variables
 from pair_jax.learning.task import Task
-from pair_jax.numerics.arrays import Array, Params, flatten, per_sample, root_mean_square
+from pair_jax.numerics.arrays import (
+    Array,
+    Variables,
+    flatten,
+    per_sample,
+    root_mean_square,
+)
 from pair_jax.numerics.batching import in_batches
-from pair_jax.pair import Pair
+from pair_jax.pair import Calibration, Pair
 from pair_jax.progress import progress_bar
-from pair_jax.trust.scores import fit_novelty, fit_reference, scores
+from pair_jax.trust.calibrated import FEWEST, Calibrated, KeptPairs
+from pair_jax.trust.scores import Novelty, fit_novelty, fit_reference, scores
 
-FEWEST = 16
-"""Examples set aside, below which a model stays uncalibrated."""
 _FIRST_MASK = 10_000  # past those of training
 _ENTRIES_OF_EACH = 1024
 _KEPT_BYTES, _MOST_KEPT = 2**25, 128
@@ -30,20 +43,18 @@ _AIR_WEIGHT = 0.1
 _STEPS, _STEP_ENTRIES = 2000, 1024
 
 
-def calibration_of(model: Pair, task: Task, *, brief: bool) -> Params:
+def calibration_of(model: Pair, task: Task, *, brief: bool) -> Calibration:
     """Reconstruct the held examples under many masks and noise levels, and fit to the outcome."""
     if len(task.held) < FEWEST:
-        return {}
+        return Calibration()
     known = task.examples.sample(4096).unknowns()
     shift, scale = float(model.unknown_scaling.shift), float(model.unknown_scaling.scale)
     floor = floor_of(known)
     air = -np.inf if floor is None else floor + 0.05 * scale
-    model = model.replace(
-        calibration=_on_device({"novelty": fit_novelty((known - shift) / scale)}, model)
-    )
+    novelty = fit_novelty((known - shift) / scale, model.dtype)
     del known
 
-    masks, size = (20, 32) if isinstance(model.architecture, AffineArchitecture) else (8, 8)
+    masks, size = (20, 32) if model.architecture.solves_quickly else (8, 8)
     masks = 5 if brief else masks
     size = 16 if brief or math.prod(model.data_shape) > 2**15 else size
     trials, rng = [], task.training.rng(0, 0, 0, 0, 0)
@@ -52,25 +63,23 @@ def calibration_of(model: Pair, task: Task, *, brief: bool) -> Params:
         for index, positions in enumerate(order):
             x, y = task.held.pairs(positions)
             mask = task.mask(_FIRST_MASK + index)
-            trials.append(_trial(model, x, _renoised(task, x, y, rng), mask, air, positions, rng))
+            y = _renoised(task, x, y, rng)
+            trials.append(_trial(model, novelty, x, y, mask, air, positions, rng))
             advance()
     positions, values, conditions, *entries = (
         np.concatenate(column) for column in zip(*trials, strict=True)
     )
     each = 4 * (math.prod(model.unknown_shape) + math.prod(model.data_shape))
     x, y = task.held.sample(int(np.clip(_KEPT_BYTES // each, FEWEST, _MOST_KEPT))).pairs()
-    fitted = {
-        "reference": fit_reference(values, conditions),
-        "intervals": _fit_intervals(entries, positions),
-        "examples": {"x": x, "y": y},
-        "air": air,
-        "axis": _gap_axis(task),
-    }
-    return model.calibration | _on_device(fitted, model)
-
-
-def _on_device(tree: Params, model: Pair) -> Params:
-    return jax.device_put(jax.tree.map(lambda leaf: np.asarray(leaf, model.dtype), tree))
+    return Calibrated.on_device(
+        model.dtype,
+        novelty=novelty,
+        reference=fit_reference(values, conditions, model.dtype),
+        intervals=_fit_intervals(entries, positions),
+        examples=KeptPairs.on_device(model.dtype, x=x, y=y),
+        air=air,
+        axis=_gap_axis(task),
+    )
 
 
 def _renoised(task: Task, x: np.ndarray, y: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -88,6 +97,7 @@ def _renoised(task: Task, x: np.ndarray, y: np.ndarray, rng: np.random.Generator
 
 def _trial(
     model: Pair,
+    novelty: Novelty,
     x: np.ndarray,
     y: np.ndarray,
     mask: np.ndarray,
@@ -97,7 +107,7 @@ def _trial(
 ) -> list[np.ndarray]:
     """Positions, scores, conditions; and some entries' features, errors and whether inside."""
     result, masks = lsi(model, y, mask, samples=MEMBERS), np.broadcast_to(mask, y.shape)
-    judged = in_batches(functools.partial(scores, model), result.x, result.y, y, masks)
+    judged = in_batches(functools.partial(scores, model, novelty), result.x, result.y, y, masks)
     chosen = rng.permutation(x[0].size)[:_ENTRIES_OF_EACH]
     inputs = np.asarray(features(model, result.x, result.samples, masks, result.noise))
     errors = np.abs(flatten(np.asarray(result.x) - x)) / float(model.unknown_scaling.scale)
@@ -105,7 +115,7 @@ def _trial(
     return [np.asarray(column)[np.asarray(result.ok)] for column in columns]
 
 
-def _fit_intervals(entries: list[np.ndarray], positions: np.ndarray) -> Params:
+def _fit_intervals(entries: list[np.ndarray], positions: np.ndarray) -> Intervals:
     """Fit the error model, then scale its widths on examples that it cannot have learned."""
     scaling = positions % 5 < 2
     (inputs, errors, inside), others = (
@@ -129,7 +139,7 @@ def _fit_intervals(entries: list[np.ndarray], positions: np.ndarray) -> Params:
     # As in conformal prediction, a new example may be the worst of them all.
     count = len(np.unique(positions[scaling]))
     levels = np.minimum(np.multiply(LEVELS, 1 + 1 / count), np.add(LEVELS, 1) / 2)
-    return {"network": network, "factors": np.quantile(errors / widths(), levels)}
+    return Intervals(network=network, factors=np.quantile(errors / widths(), levels))
 
 
 def best_power(widths: np.ndarray, errors: np.ndarray) -> float:
@@ -147,10 +157,12 @@ def best_power(widths: np.ndarray, errors: np.ndarray) -> float:
 
 
 @jax.jit
-def _descend(initial: Params, inputs: Array, errors: Array, weights: Array, batches: Array) -> Any:
+def _descend(
+    initial: Variables, inputs: Array, errors: Array, weights: Array, batches: Array
+) -> Variables:
     optimiser = optax.adamw(optax.cosine_decay_schedule(0.01, _STEPS), weight_decay=0.05)
 
-    def loss(network: Params, chosen: Array) -> Array:
+    def loss(network: Variables, chosen: Array) -> Array:
         # What a whole sample shares is blurred, or the network would tell the examples apart by it.
         blur = jax.random.uniform(
             jax.random.key(chosen[0]), (len(chosen), OVERALL), errors.dtype, -0.15, 0.15
@@ -163,7 +175,7 @@ def _descend(initial: Params, inputs: Array, errors: Array, weights: Array, batc
         # Least at the log of the mean absolute error, of which a normal deviation is 1.25 times.
         return jnp.mean(5 * pinball + 1.25 * error * jnp.exp(-logs[:, 1]) / 4 + logs[:, 1] / 4)
 
-    def step(state: Any, chosen: Array) -> Any:
+    def step(state: PyTree, chosen: Array) -> tuple[PyTree, None]:
         network, moments = state
         gradient = jax.tree.map(lambda g: jnp.clip(g, -1, 1), jax.grad(loss)(network, chosen))
         updates, moments = optimiser.update(gradient, moments, network)

@@ -46,8 +46,10 @@ def design(
             had the gaps in training: angles for CT, and receivers for seismic.
     """
     require_calibration(model)
-    axis = int(model.calibration["axis"]) if axis is None else axis
-    axis = np.lib.array_utils.normalize_axis_index(axis, len(model.data_shape))
+    axis = model.calibration.gap_axis if axis is None else axis
+    axis = np.lib.array_utils.normalize_axis_index(
+        -1 if axis is None else axis, len(model.data_shape)
+    )
     length = model.data_shape[axis]
     given = _indices("measured", measured, length)
     free = np.setdiff1d(
@@ -62,7 +64,7 @@ def design(
         *_even(keep, free),
     ]
     candidates = np.unique(np.sort(choices, axis=1), axis=0)
-    x, y = (np.asarray(model.calibration["examples"][name]) for name in "xy")
+    x, y = model.calibration.kept_pairs()
     errors = []
     with progress_bar("Trying designs", len(candidates), show=progress) as advance:
         for chosen in candidates:

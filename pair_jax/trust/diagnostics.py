@@ -1,21 +1,21 @@
 """Whether a reconstruction can be believed, judged without the truth."""
 
-import functools
-from typing import Any
-
 import jax
-import jax.numpy as jnp
 from flax import struct
 from jax.typing import ArrayLike
+from jaxtyping import Bool, Float, Int
 
 from pair_jax.inference.lsi import lsi
 from pair_jax.inference.observations import Observations, observe
 from pair_jax.inference.result import Result
-from pair_jax.numerics.arrays import Array, root_mean_square
-from pair_jax.numerics.batching import in_batches
+from pair_jax.numerics.arrays import (
+    Array,
+    Masks,
+)
+from pair_jax.numerics.batching import namespace
 from pair_jax.pair import Pair
-from pair_jax.trust.calibration import FEWEST
-from pair_jax.trust.scores import CAUSES, p_values, scores
+from pair_jax.trust.calibrated import FEWEST
+from pair_jax.trust.calibrated import pair_metrics as pair_metrics
 
 THRESHOLD = 0.05
 
@@ -34,10 +34,10 @@ class Diagnosis(struct.PyTreeNode):
         cause: Which score is strangest: 0 for novelty, 1 for inconsistency and 2 for size.
     """
 
-    metrics: dict[str, Array]
-    p_value: Array
-    flagged: Array
-    cause: Array
+    metrics: dict[str, Float[Array, "*batch"]]
+    p_value: Float[Array, "*batch"]
+    flagged: Bool[Array, "*batch"]
+    cause: Int[Array, "*batch"]
 
 
 def diagnose(
@@ -60,16 +60,15 @@ def diagnose(
     elif observed.single:
         result = jax.tree.map(lambda array: array[None], result)
     assert result is not None
-    if len(result.x) != len(observed.values) or result.z.shape[1:] != model.prior("y").mean.shape:
+    if len(result.x) != len(observed.values):
         raise ValueError("result must be what lsi gave for these data, in the latent space 'y'.")
+    metrics = model.calibration.metrics(model, result, observed.values, _trusted(observed, result))
     verdict = judge(model, observed, result)
-    arrays = result.x, result.z, observed.values, _trusted(observed, result)
-    metrics = in_batches(functools.partial(pair_metrics, model), *arrays)
     return observed.as_given(verdict.replace(metrics=metrics | verdict.metrics))
 
 
 def require_calibration(model: Pair) -> None:
-    if "reference" not in model.calibration:
+    if not model.calibration:
         raise ValueError(
             f"This model is not calibrated. That takes fit, with {8 * FEWEST} examples or more and "
             "calibrate=True."
@@ -78,41 +77,11 @@ def require_calibration(model: Pair) -> None:
 
 def judge(model: Pair, observed: Observations, result: Result) -> Diagnosis:
     """The p-value of a batch, without the metrics that cost another pass through the networks."""
-    arrays = result.x, result.y, observed.values, _trusted(observed, result)
-    return in_batches(functools.partial(_judge, model), *arrays)
+    trusted = _trusted(observed, result)
+    scores, p_value, cause = model.calibration.judge(model, result, observed.values, trusted)
+    flagged = ~(namespace(p_value).asarray(p_value) >= THRESHOLD)
+    return Diagnosis(scores, p_value, jax.device_put(flagged), cause)
 
 
-def _trusted(observed: Observations, result: Result) -> Any:
+def _trusted(observed: Observations, result: Result) -> Masks:
     return observed.mask if result.distrusted is None else observed.mask & ~result.distrusted
-
-
-@jax.jit
-def _judge(model: Pair, x: Array, completed: Array, y: Array, mask: Array) -> Diagnosis:
-    values, conditions = scores(model, x, completed, y, mask)
-    p_value, cause = p_values(model.calibration["reference"], values, conditions)
-    return Diagnosis(
-        dict(zip(CAUSES, values.T, strict=True)), p_value, ~(p_value >= THRESHOLD), cause
-    )
-
-
-@jax.jit
-def pair_metrics(model: Pair, x: Array, z: Array, y: Array, mask: Array) -> dict[str, Array]:
-    """For estimates ``x`` that came from the latents ``z`` in Z_Y."""
-
-    def error(estimate: Array, truth: Array, scale: Any = 1) -> Array:
-        size = jnp.maximum(root_mean_square(truth / scale), 1e-12)
-        return root_mean_square((estimate - truth) / scale) / size
-
-    def misfit(latent: Array) -> Array:
-        predicted, measured = (jnp.where(mask, v, 0) for v in (model.decode_data(latent), y))
-        return error(predicted, measured, model.data_scaling.scale)
-
-    z_x = model.encode_unknown(x)
-    return {
-        "data_autoencoder": misfit(z),
-        "surrogate": misfit(model.latent_forward(z_x)),
-        "unknown_autoencoder": error(model.decode_unknown(z_x), x, model.unknown_scaling.scale),
-        "forward_map": error(model.latent_forward(z_x), z),
-        "inverse_map": error(model.latent_inverse(z), z_x),
-        "prior_distance": jnp.sqrt(model.prior("y").squared_distance(z) / z.shape[1]),
-    }

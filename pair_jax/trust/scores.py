@@ -7,14 +7,28 @@
 Each is compared with its values on examples set aside, after allowing for the mask and the noise.
 """
 
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
-from pair_jax.numerics.arrays import Array, Params, flatten, matmul, root_mean_square
+from pair_jax.numerics.arrays import (
+    Array,
+    Codes,
+    Data,
+    HostUnknowns,
+    Masks,
+    PerSample,
+    SameArray,
+    Unknowns,
+    flatten,
+    matmul,
+    root_mean_square,
+)
 from pair_jax.numerics.linalg import principal_axes
+from pair_jax.numerics.record import Record
 from pair_jax.pair import Pair
 
 CAUSES = ("novelty", "inconsistency", "size")
@@ -24,8 +38,30 @@ _COMPONENTS = 64
 _NEIGHBOURS = 4
 
 
-def fit_novelty(x: np.ndarray) -> Params:
-    """A summary of the normalised training unknowns."""
+Scores = Float[Array, "batch causes"]
+Conditions = Float[Array, "batch conditions"]
+
+
+class Novelty(Record):
+    """A summary of the normalised training unknowns: their weighted principal components."""
+
+    mean: Float[Array, " entries"]
+    weights: Float[Array, " entries"]
+    basis: Float[Array, "components entries"]
+    codes: Float[Array, "examples components"]
+
+
+class Reference(Record):
+    """How familiar examples' scores follow the conditions, and the ``excess`` that is left."""
+
+    centre: Float[Array, " conditions"]
+    slopes: Float[Array, "conditions causes"]
+    range: Float[Array, "2 conditions"]
+    deviations: Float[Array, " causes"]
+    excess: Float[Array, "trials causes"]
+
+
+def fit_novelty(x: HostUnknowns, dtype: np.dtype) -> Novelty:
     mean = flatten(x).mean(axis=0)
     centred = flatten(x) - mean
     # An entry that hardly ever varies says more when it does.
@@ -33,17 +69,21 @@ def fit_novelty(x: np.ndarray) -> Params:
     weights = (variance + 0.05 * variance.mean()) ** -0.5
     centred *= weights
     basis = principal_axes(centred[:: -(-len(x) // 1024)], _COMPONENTS)[1]
-    return {"mean": mean, "weights": weights, "basis": basis, "codes": centred @ basis.T}
+    return Novelty.on_device(
+        dtype, mean=mean, weights=weights, basis=basis, codes=centred @ basis.T
+    )
 
 
 @jax.jit
-def scores(model: Pair, x: Array, completed: Array, y: Array, mask: Array) -> tuple[Array, Array]:
+def scores(
+    model: Pair, known: Novelty, x: Unknowns, completed: Data, y: Data, mask: Masks
+) -> tuple[Scores, Conditions]:
     """The score of each cause, and the conditions that the scores are allowed for."""
-    known, scale = model.calibration["novelty"], model.data_scaling.scale
-    centred = (flatten(model.unknown_scaling.normalise(x)) - known["mean"]) * known["weights"]
-    codes = matmul(centred, known["basis"].T)
-    squares = jnp.sum(known["codes"] ** 2, axis=1) - 2 * matmul(codes, known["codes"].T)
-    nearest = -jax.lax.top_k(-squares, min(_NEIGHBOURS, len(known["codes"])))[0].mean(axis=1)
+    scale = model.data_scaling.scale
+    centred = (flatten(model.unknown_scaling.normalise(x)) - known.mean) * known.weights
+    codes = matmul(centred, known.basis.T)
+    squares = jnp.sum(known.codes**2, axis=1) - 2 * matmul(codes, known.codes.T)
+    nearest = -jax.lax.top_k(-squares, min(_NEIGHBOURS, len(known.codes)))[0].mean(axis=1)
     novelty = jnp.log(jnp.maximum(nearest + jnp.sum(centred**2, axis=1), 1e-6)) / 2
 
     share = jnp.maximum(flatten(mask).mean(axis=1, dtype=x.dtype), 1e-6)
@@ -58,7 +98,7 @@ def scores(model: Pair, x: Array, completed: Array, y: Array, mask: Array) -> tu
     return jnp.stack([novelty, inconsistency, size / 2], axis=1), jnp.stack(conditions, axis=1)
 
 
-def _white_variance(residual: Array, mask: Array, energy: Array) -> Array:
+def _white_variance(residual: Data, mask: Masks, energy: PerSample) -> PerSample:
     """Half the mean square of the steps between measured neighbours, along the smoothest axis."""
     for axis in range(1, residual.ndim):
         both = jnp.delete(mask, 0, axis) & jnp.delete(mask, -1, axis)
@@ -68,7 +108,7 @@ def _white_variance(residual: Array, mask: Array, energy: Array) -> Array:
     return energy
 
 
-def fit_reference(values: np.ndarray, conditions: np.ndarray) -> Params:
+def fit_reference(values: np.ndarray, conditions: np.ndarray, dtype: np.dtype) -> Reference:
     """From the `scores` of familiar examples."""
     centre = conditions.mean(axis=0) * [0, 1, 1]
     design = conditions - centre
@@ -77,23 +117,26 @@ def fit_reference(values: np.ndarray, conditions: np.ndarray) -> Params:
     # Wrong units also change the apparent noise, which must not excuse them.
     slopes[:, 2] = values[:, 2].mean(), 0, 0
     excess = _excess(values - design @ slopes, np)
-    return {
-        "centre": centre,
-        "slopes": slopes,
-        "range": np.stack([conditions.min(axis=0), conditions.max(axis=0)]),
-        "deviations": np.maximum(np.sqrt(np.mean(excess**2, axis=0)), _LEAST_DEVIATIONS),
-        "excess": excess,
-    }
+    return Reference.on_device(
+        dtype,
+        centre=centre,
+        slopes=slopes,
+        range=np.stack([conditions.min(axis=0), conditions.max(axis=0)]),
+        deviations=np.maximum(np.sqrt(np.mean(excess**2, axis=0)), _LEAST_DEVIATIONS),
+        excess=excess,
+    )
 
 
 @jax.jit
-def p_values(reference: Params, values: Array, conditions: Array) -> tuple[Array, Array]:
+def p_values(
+    reference: Reference, values: Scores, conditions: Conditions
+) -> tuple[PerSample, Codes]:
     """The share of familiar samples that look at least as strange, and the index of the cause."""
-    design = jnp.clip(conditions, *reference["range"]) - reference["centre"]
-    excess = _excess(values - matmul(design, reference["slopes"]), jnp)
-    observed = jnp.mean(reference["excess"] >= excess[:, None], axis=1)
+    design = jnp.clip(conditions, *reference.range) - reference.centre
+    excess = _excess(values - matmul(design, reference.slopes), jnp)
+    observed = jnp.mean(reference.excess >= excess[:, None], axis=1)
     # A normal tail ranks what lies beyond every example.
-    tail = jax.scipy.stats.norm.sf(excess / reference["deviations"])
+    tail = jax.scipy.stats.norm.sf(excess / reference.deviations)
     each = jnp.maximum(observed, tail) / _SHARES
     p_value = jnp.where(jnp.isnan(values).any(axis=1), jnp.nan, jnp.minimum(each.min(axis=1), 1))
     # Wrong units make everything strange, so size is named first. But an unfamiliar object is
@@ -102,6 +145,6 @@ def p_values(reference: Params, values: Array, conditions: Array) -> tuple[Array
     return p_value, jnp.where((each[:, 2] < 0.05) & ~mild, 2, each[:, :2].argmin(axis=1))
 
 
-def _excess(residuals: Any, xp: Any) -> Any:
+def _excess(residuals: SameArray, xp: ModuleType) -> SameArray:
     """Size is strange in either direction."""
     return xp.where(np.array([False, False, True]), xp.abs(residuals), residuals)

@@ -11,7 +11,6 @@ import pytest
 
 import pair_jax as pj
 from pair_jax.families.autoencoders.fit import fit_resnet
-from pair_jax.fitting import Preset
 
 
 def scores(run):
@@ -49,7 +48,7 @@ def test_a_killed_run_resumes_to_the_same_parameters(command, training, run, tmp
 def test_the_paper_preset_reports_its_three_baselines(command, dataset, tmp_path, monkeypatch):
     shallow = {"unknown_blocks": 1, "data_blocks": 1, "latent": 8}  # so that it compiles quickly
     monkeypatch.setattr("pair_jax.trust.calibration.FEWEST", 1000)
-    monkeypatch.setattr("pair_jax.fitting._PRESETS", [Preset("paper", fit_resnet, shallow)])
+    monkeypatch.setattr(fit_resnet, "__kwdefaults__", fit_resnet.__kwdefaults__ | shallow)
     small = ["--size", 12, "--width", 8, "--epochs", 1, "--out", tmp_path]
     code, printed, _ = command("train", "ct", "--data", dataset, "--preset", "paper", *small)
     assert code == 0

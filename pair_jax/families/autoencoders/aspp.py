@@ -8,9 +8,10 @@ import flax.linen as nn
 import jax.numpy as jnp
 import numpy as np
 
-from pair_jax.families.autoencoders.model import Autoencoders, Networks
+from pair_jax.families.autoencoders.model import Autoencoders
 from pair_jax.layers.convolution import convolution
 from pair_jax.layers.grid import from_grid, to_grid
+from pair_jax.layers.networks import Networks
 from pair_jax.numerics.arrays import Array, Shape, flatten
 
 _DILATIONS = (1, 2, 4)

@@ -3,25 +3,35 @@
 import functools
 from typing import Any
 
+import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jaxtyping import PyTree
 
 from pair_jax.families.autoencoders.aspp import Aspp
-from pair_jax.families.autoencoders.model import Autoencoders, Custom, Networks, PairModule, call
+from pair_jax.families.autoencoders.model import Autoencoders, Custom, PairModule, Weights
 from pair_jax.families.autoencoders.resnet import ResNet
-from pair_jax.learning.loop import Loss, initial_variables, train
+from pair_jax.family import Preset
+from pair_jax.layers.networks import Networks, call
+from pair_jax.learning.loop import Loss, LossValue, initial_variables, train
 from pair_jax.learning.losses import LossWeights, pair_loss
 from pair_jax.learning.task import Task
-from pair_jax.numerics.arrays import Array, Params
+from pair_jax.numerics.arrays import (
+    Array,
+    Data,
+    Latents,
+    PerSample,
+    Unknowns,
+    Variables,
+)
 from pair_jax.numerics.batching import in_batches
 from pair_jax.numerics.devices import spread
 from pair_jax.pair import Gaussian, Pair, Scaling
 
-EPOCHS = 100
 _MOST_CODES = 2048  # enough for the scalings and the latent priors
-_Weights = tuple[float, float, float, float]
+_TermWeights = tuple[float, float, float, float]
 
 
 def fit_resnet(
@@ -32,7 +42,7 @@ def fit_resnet(
     unknown_blocks: int = 3,
     data_blocks: int = 6,
     inverse_only: bool = False,
-    loss_weights: _Weights = (1, 1, 1, 1),
+    loss_weights: _TermWeights = (1, 1, 1, 1),
     learning_rate: float = 1e-3,
     batch_size: int = 16,
 ) -> Pair:
@@ -56,7 +66,7 @@ def fit_aspp(
     layers: int = 3,
     latent_channels: int = 16,
     kl_weight: float = 0.01,
-    loss_weights: _Weights = (1, 1, 1, 1),
+    loss_weights: _TermWeights = (1, 1, 1, 1),
     learning_rate: float = 1e-3,
     batch_size: int = 8,
 ) -> Pair:
@@ -71,7 +81,7 @@ def fit_custom(
     task: Task,
     *,
     networks: Networks,
-    loss_weights: _Weights = (1, 1, 1, 1),
+    loss_weights: _TermWeights = (1, 1, 1, 1),
     learning_rate: float = 1e-3,
     batch_size: int = 16,
 ) -> Pair:
@@ -82,12 +92,17 @@ def fit_custom(
     return _fit(task, architecture, loss_weights, 0.0, learning_rate, batch_size)
 
 
+RESNET = Preset("paper", fit_resnet, sets_aside="to calibrate", constant_rate=True, epochs=100)
+ASPP = RESNET._replace(fitter=fit_aspp)
+PRESETS = RESNET, RESNET._replace(name="custom", fitter=fit_custom, takes_networks=True)
+
+
 def _shapes(task: Task) -> dict[str, Any]:
     return {"unknown_shape": task.examples.unknown_shape, "data_shape": task.examples.data_shape}
 
 
-def _latent_size(name: str, encoder: Any, decoder: Any, batch: np.ndarray) -> int:
-    def output(module: Any, values: Any) -> Any:
+def _latent_size(name: str, encoder: nn.Module, decoder: nn.Module, batch: np.ndarray) -> int:
+    def output(module: nn.Module, values: PyTree) -> jax.ShapeDtypeStruct:
         run = functools.partial(module.init_with_output, method=call, training=False)
         return jax.eval_shape(run, jax.random.key(0), values)[0]
 
@@ -103,7 +118,7 @@ def paper_loss(
 ) -> Loss:
     """For batches of ``x``, ``y`` and a seed."""
 
-    def loss(variables: Params, batch: tuple[Array, Array, Array]) -> Any:
+    def loss(variables: Variables, batch: tuple[Unknowns, Data, Array]) -> LossValue:
         x, y = (s.normalise(spread(values)) for s, values in zip(scalings, batch, strict=False))
         keys = dict(
             zip(("latent", "dropout"), jax.random.split(jax.random.key(batch[2])), strict=True)
@@ -121,7 +136,7 @@ def paper_loss(
 def _fit(
     task: Task,
     architecture: Autoencoders,
-    loss_weights: _Weights,
+    loss_weights: _TermWeights,
     kl_weight: float,
     learning_rate: float,
     batch_size: int,
@@ -140,7 +155,7 @@ def _fit(
     initial = initial_variables(module, training.seed, x[:1], y[:1])
     steps = -(-len(examples) // size)
     params = train(loss, initial, optax.adam(learning_rate), batch_at, steps, training)
-    pair = Pair(architecture, params, *scalings, jnp.zeros(()), {})
+    pair = Pair(architecture, Weights.of(params), *scalings, jnp.zeros(()), {})
     if architecture.inverse_only:
         return pair
     z_x, z_y, residuals = in_batches(functools.partial(_codes, pair), x, y, size=16)
@@ -149,7 +164,7 @@ def _fit(
 
 
 @jax.jit
-def _codes(pair: Pair, x: Array, y: Array) -> tuple[Array, Array, Array]:
+def _codes(pair: Pair, x: Unknowns, y: Data) -> tuple[Latents, Latents, PerSample]:
     z_y = pair.encode_data(y)
     residual = (pair.decode_data(z_y) - y) / pair.data_scaling.scale
     return pair.encode_unknown(x), z_y, jnp.mean(residual.reshape(len(y), -1) ** 2, axis=1)

@@ -2,32 +2,56 @@
 
 import abc
 import dataclasses
-import inspect
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, ClassVar, Self
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
+from jaxtyping import PyTree
 
-from pair_jax.family import Architecture
-from pair_jax.numerics.arrays import Array, Params
+from pair_jax.family import Family
+from pair_jax.layers.networks import Networks, call
+from pair_jax.numerics.arrays import (
+    Array,
+    Data,
+    Latents,
+    Unknowns,
+    Variables,
+)
+from pair_jax.numerics.record import Record
+from pair_jax.pair import Calibration, Pair
+
+if TYPE_CHECKING:
+    from pair_jax.learning.task import Task
 
 
-class Networks(NamedTuple):
-    """Flax modules for ``e_x``, ``d_x``, ``e_y`` and ``d_y``, to pass to `fit`.
+class Weights(Record):
+    """Flax's variables for all six networks. As a mapping it has one key for each collection.
 
-    Each maps a batch in normalised units, and each latent is a vector. A module whose ``__call__``
-    has a ``training`` argument is told whether it is being trained.
+    Attributes:
+        params: What is trained.
+        batch_stats: The running statistics of batch normalisation.
+        others: Any further collections of the user's modules.
     """
 
-    encode_unknown: nn.Module
-    decode_unknown: nn.Module
-    encode_data: nn.Module
-    decode_data: nn.Module
+    params: Variables
+    batch_stats: Variables | None = None
+    others: Variables | None = None
+
+    @classmethod
+    def of(cls, entries: Mapping[str, PyTree]) -> Self:
+        others = dict(entries)
+        params, batch_stats = others.pop("params"), others.pop("batch_stats", None)
+        return cls(params=params, batch_stats=batch_stats, others=others or None)
+
+    def copy(self) -> Variables:
+        collections = super().copy()
+        return collections.pop("others", {}) | collections
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Autoencoders(Architecture):
+class Autoencoders(Family[Weights]):
     """The families that the paper's loss trains end to end.
 
     Attributes:
@@ -35,6 +59,8 @@ class Autoencoders(Architecture):
     """
 
     inverse_only: bool = False
+
+    params_type = Weights
 
     @abc.abstractmethod
     def networks(self) -> Networks:
@@ -44,42 +70,45 @@ class Autoencoders(Architecture):
     def latent_sizes(self) -> tuple[int, int]:
         """Of Z_X and Z_Y."""
 
-    def _apply(self, name: str, params: Params, values: Array) -> Array:
-        if self.inverse_only and name not in params["params"]:
+    def calibrate(self, model: Pair, task: "Task", *, brief: bool) -> Calibration:
+        return Calibration() if self.inverse_only else super().calibrate(model, task, brief=brief)
+
+    def _apply(self, name: str, params: Weights, values: Array) -> Array:
+        if self.inverse_only and name not in params.params:
             raise ValueError("An encoder-decoder baseline has only the direct inverse.")
         # Running statistics, so that samples in a batch never affect one another.
-        return jnp.asarray(PairModule(self).apply(params, name, values, False, method="run"))
+        return jnp.asarray(PairModule(self).apply(params.copy(), name, values, False, method="run"))
 
     def _mean(self, code: Array) -> Array:
         return jnp.split(code, 2, axis=1)[0] if self.variational else code
 
-    def _deviation(self, name: str, params: Params, values: Array) -> Array | None:
+    def _deviation(self, name: str, params: Weights, values: Array) -> Array | None:
         if not self.variational:
             return None
         return jnp.exp(jnp.split(self._apply(name, params, values), 2, axis=1)[1])
 
-    def encode_unknown(self, params: Params, x: Array) -> Array:
+    def encode_unknown(self, params: Weights, x: Unknowns) -> Latents:
         return self._mean(self._apply("encode_unknown", params, x))
 
-    def decode_unknown(self, params: Params, z: Array) -> Array:
+    def decode_unknown(self, params: Weights, z: Latents) -> Unknowns:
         return self._apply("decode_unknown", params, z)
 
-    def encode_data(self, params: Params, y: Array) -> Array:
+    def encode_data(self, params: Weights, y: Data) -> Latents:
         return self._mean(self._apply("encode_data", params, y))
 
-    def decode_data(self, params: Params, z: Array) -> Array:
+    def decode_data(self, params: Weights, z: Latents) -> Data:
         return self._apply("decode_data", params, z)
 
-    def latent_forward(self, params: Params, z: Array) -> Array:
+    def latent_forward(self, params: Weights, z: Latents) -> Latents:
         return self._apply("latent_forward", params, z)
 
-    def latent_inverse(self, params: Params, z: Array) -> Array:
+    def latent_inverse(self, params: Weights, z: Latents) -> Latents:
         return self._apply("latent_inverse", params, z)
 
-    def unknown_deviation(self, params: Params, x: Array) -> Array | None:
+    def unknown_deviation(self, params: Weights, x: Unknowns) -> Latents | None:
         return self._deviation("encode_unknown", params, x)
 
-    def data_deviation(self, params: Params, y: Array) -> Array | None:
+    def data_deviation(self, params: Weights, y: Data) -> Latents | None:
         return self._deviation("encode_data", params, y)
 
 
@@ -91,6 +120,7 @@ class Custom(Autoencoders):
     latents: tuple[int, int]
 
     family: ClassVar[str] = "custom"
+    takes_networks = True
 
     def networks(self) -> Networks:
         return Networks(*(module.clone() for module in self.modules))
@@ -112,7 +142,7 @@ class PairModule(nn.Module):
     def run(self, name: str, values: Array, training: bool) -> Array:
         return call(getattr(self, name), values, training)
 
-    def __call__(self, x: Array, y: Array) -> tuple[dict[str, Array], Array]:
+    def __call__(self, x: Unknowns, y: Data) -> tuple[dict[str, Array], Array]:
         """The training-mode predictions of ``x`` and ``y``, and the latents' KL divergence."""
         z_y, data_divergence = self._sample("encode_data", y)
         if self.config.inverse_only:
@@ -134,8 +164,3 @@ class PairModule(nn.Module):
         deviation = jnp.exp(log_deviation)
         divergence = jnp.sum((mean**2 + deviation**2 - 1) / 2 - log_deviation, axis=1).mean()
         return mean + deviation * jax.random.normal(self.make_rng("latent"), mean.shape), divergence
-
-
-def call(module: Any, values: Array, training: bool) -> Array:
-    told = "training" in inspect.signature(module.__call__).parameters
-    return module(values, training=training) if told else module(values)

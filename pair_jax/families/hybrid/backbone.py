@@ -2,23 +2,22 @@
 
 import dataclasses
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 import scipy.sparse
 
 from pair_jax.families.hybrid.coverage import footprints
-from pair_jax.families.hybrid.model import Hybrid
+from pair_jax.families.hybrid.model import Hybrid, HybridParams
 from pair_jax.families.hybrid.multiscale import Multiscale, frequencies, spectra
 from pair_jax.families.hybrid.noise_probe import fit_probes
 from pair_jax.families.hybrid.regression import is_white, regress
 from pair_jax.layers.grid import is_image
 from pair_jax.learning.augment import Augmenter
-from pair_jax.learning.examples import Examples, chunks
+from pair_jax.learning.examples import Examples, chunks, floor_of
 from pair_jax.learning.physics import Physics, Simulator, matrix_of
 from pair_jax.numerics import sparse
-from pair_jax.numerics.arrays import Params, flatten, root_mean_square
+from pair_jax.numerics.arrays import flatten, root_mean_square
 from pair_jax.numerics.linalg import principal_axes, spd_inverse
 from pair_jax.pair import Gaussian, Pair, Scaling
 
@@ -35,14 +34,9 @@ class Backbone:
         levels: The least, usual and most noise to train for, relative to the data's norm.
     """
 
-    pair: Pair
+    pair: Pair[HybridParams]
     simulate: Simulator | None
     levels: tuple[float, float, float]
-
-
-def floor_of(x: np.ndarray) -> float | None:
-    """The least value, if so many entries have it that it must be a physical bound, such as air."""
-    return float(x.min()) if np.mean(x == x.min()) > 0.02 else None
 
 
 def fit_backbone(
@@ -61,7 +55,6 @@ def fit_backbone(
     scalings = Scaling.of(x), data_scaling
     (x_shift, x_scale), (y_shift, y_scale) = ((float(s.shift), float(s.scale)) for s in scalings)
     x_mean, y_mean = (values.mean(axis=0, dtype=float).astype(x.dtype) for values in (x, y))
-    params: Params = {"unknown_mean": (x_mean.ravel() - x_shift) / x_scale}
 
     def centre(values: np.ndarray) -> np.ndarray:
         return flatten(values - x_mean) / x_scale
@@ -72,7 +65,7 @@ def fit_backbone(
 
     basis = None
     if x[0].size > latent and not isinstance(architecture, Multiscale):
-        basis = params["basis"] = principal_axes(centre(varied(2 * latent)), latent // 2)[1]
+        basis = principal_axes(centre(varied(2 * latent)), latent // 2)[1]
 
     def encode(values: np.ndarray) -> np.ndarray:
         if isinstance(architecture, Multiscale):
@@ -102,11 +95,12 @@ def fit_backbone(
     usual = deviation / size
     levels = (min(0.01, usual / 2) if simulate else usual, usual, max(0.22, 2.2 * usual))
     sizes = np.quantile(root_mean_square(clean) / y_scale, (0.1, 0.99))
-    params["probes"] = fit_probes(
+    probes = fit_probes(
         (clean - y_mean) / y_scale,
         least=min(levels[0] * max(sizes[0], size / 3), deviation),
         usual=deviation,
         most=levels[2] * max(sizes[1], size),
+        dtype=x.dtype,
     )
 
     held_codes = encode(held[0])
@@ -115,22 +109,30 @@ def fit_backbone(
     codes += [encode(varied(256)) for _ in range(-(-wanted // min(256, len(x))))]
     precision = _precision(np.concatenate(codes), held_codes)
     weight = architecture.prior_weight * deviation**2
+    fine_gain = None
     if isinstance(architecture, Multiscale):
         details = spectra(centre(varied(256)).reshape(-1, *x.shape[1:]))
-        params["fine_gain"] = _fine_gain(architecture, decoder, details, weight, rng)
-    if basis is None and is_image(x.shape[1:]):
-        params["footprints"] = footprints(decoder, *x.shape[1:])
-    params["data_mean"] = (y_mean.ravel() - y_shift) / y_scale
-    floor = floor_of(x)
-    params["floor"] = _NO_FLOOR if floor is None else (floor - x_shift) / x_scale
-    params["blend"] = 1.0
-    params = jax.tree.map(lambda leaf: jnp.asarray(leaf, x.dtype), params)
-    if scipy.sparse.issparse(decoder):
-        params["sparse_decoder"] = sparse.pack(decoder.astype(x.dtype))
-    else:
-        params["decoder"] = jnp.asarray(decoder, x.dtype)
+        fine_gain = _fine_gain(architecture, decoder, details, weight, rng)
+    floor, is_sparse = floor_of(x), scipy.sparse.issparse(decoder)
+    directed = basis is None and is_image(x.shape[1:])
+    params = HybridParams.on_device(
+        x.dtype,
+        unknown_mean=(x_mean.ravel() - x_shift) / x_scale,
+        data_mean=(y_mean.ravel() - y_shift) / y_scale,
+        complete_inverse=None,
+        probes=probes,
+        floor=_NO_FLOOR if floor is None else (floor - x_shift) / x_scale,
+        blend=1.0,
+        decoder=None if is_sparse else decoder,
+        basis=basis,
+        footprints=footprints(decoder, *x.shape[1:]) if directed else None,
+        fine_gain=fine_gain,
+    )
+    if is_sparse:
+        params = params.replace(sparse_decoder=sparse.pack(decoder.astype(x.dtype)))
     information = architecture.information(params, "y", np.ones(y_mean.shape, bool))
-    params["complete_inverse"] = jnp.asarray(spd_inverse(information + weight * precision))
+    inverse = spd_inverse(information + weight * precision)
+    params = params.replace(complete_inverse=jnp.asarray(inverse))
     prior = Gaussian(jnp.zeros(len(precision), x.dtype), jnp.asarray(precision))
     pair = Pair(architecture, params, *scalings, jnp.asarray(deviation**2, x.dtype), {"y": prior})
     return Backbone(pair, simulate, levels)

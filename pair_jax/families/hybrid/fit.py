@@ -3,24 +3,33 @@
 import dataclasses
 import functools
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pair_jax.families.hybrid.backbone import Backbone, fit_backbone, floor_of
+from pair_jax.families.hybrid.backbone import Backbone, fit_backbone
 from pair_jax.families.hybrid.model import Hybrid
 from pair_jax.families.hybrid.multiscale import Multiscale
-from pair_jax.inference.linear_lsi import Factors, LinearLsi, factorise
+from pair_jax.families.hybrid.solver import evidence_of, family_of, thinned
+from pair_jax.family import Preset
+from pair_jax.inference.linear_lsi import Factors, LinearLsi
 from pair_jax.layers.grid import is_image, is_spatial, to_grid
 from pair_jax.layers.refiner import CONTEXT
 from pair_jax.learning.augment import Augmenter
-from pair_jax.learning.loop import initial_variables, train
+from pair_jax.learning.examples import floor_of
+from pair_jax.learning.loop import LossValue, initial_variables, train
 from pair_jax.learning.losses import log_error_loss, squared_errors
 from pair_jax.learning.optimiser import muon_with_adam
 from pair_jax.learning.task import Task
-from pair_jax.numerics.arrays import Array, Params, per_sample, root_mean_square
+from pair_jax.numerics.arrays import (
+    Array,
+    Data,
+    Unknowns,
+    Variables,
+    per_sample,
+    root_mean_square,
+)
 from pair_jax.numerics.batching import in_batches
 from pair_jax.numerics.devices import spread
 from pair_jax.pair import Pair
@@ -81,10 +90,17 @@ def fit_hybrid(
     optimiser = muon_with_adam(learning_rate, training.epochs * steps_per_epoch)
     initial = _initial_network(architecture, held[0], training.seed)
     network = train(_loss, initial, optimiser, batches.at, steps_per_epoch, training)
-    pair = backbone.pair.replace(params={**backbone.pair.params, "network": network})
+    pair = backbone.pair.replace(params=backbone.pair.params.replace(network=network))
     if physics:
         return pair
-    return pair.replace(params={**pair.params, "blend": _blend(pair, batches.first_masks(), *held)})
+    blend = _blend(pair, batches.first_masks(), *held)
+    return pair.replace(params=pair.params.replace(blend=blend))
+
+
+PRESETS = (
+    Preset("default", fit_hybrid),
+    Preset("quick", fit_hybrid, {"steps": 100, "rounds": 2, "width": 24, "masks": 4}, brief=True),
+)
 
 
 @dataclasses.dataclass
@@ -128,31 +144,30 @@ class _Batches:
         if slot not in self._slots or self._slots[slot][0] != generation:
             pair, mask = self.backbone.pair, self.task.mask(generation * self.masks + slot)
             weight = pair.architecture.prior_weight * float(pair.noise_variance)
-            self._slots[slot] = generation, factorise(pair, mask, "y", weight)
+            self._slots[slot] = generation, family_of(pair).factorise(pair, mask, "y", weight)
         return self._slots[slot][1]
 
 
 @jax.jit
-def _estimates(pair: Pair, factors: Factors, y: Array) -> tuple[Array, Array]:
+def _estimates(pair: Pair, factors: Factors, y: Data) -> tuple[Unknowns, Unknowns]:
     """The normalised estimate before and after the network."""
-    architecture = pair.architecture
-    assert isinstance(architecture, Hybrid)
+    architecture = family_of(pair)
     y, mask = pair.data_scaling.normalise(y), jnp.broadcast_to(factors.mask, y.shape)
-    problem = LinearLsi(pair, "y", jnp.zeros(()), mask, factors, exact=True)
+    problem = thinned(LinearLsi(pair, "y", jnp.zeros(()), mask, factors, exact=True))
     z, _ = problem.minimise(y)
-    evidence = problem.evidence(y, architecture.estimate_noise(pair.params, y, mask), z)
-    refined = architecture.run_network(problem.params, z, evidence)
+    evidence = evidence_of(problem, y, architecture.estimate_noise(pair.params, y, mask), z)
+    refined = architecture.run_network(problem.model.params, z, evidence)
     return architecture.linear_estimate(pair.params, z), refined
 
 
-def _loss(network: Params, batch: tuple[Pair, Factors, Array, Array]) -> Any:
+def _loss(network: Variables, batch: tuple[Pair, Factors, Unknowns, Data]) -> LossValue:
     pair, factors, x, y = batch
-    pair = pair.replace(params={**pair.params, "network": network})
+    pair = pair.replace(params=pair.params.replace(network=network))
     _, refined = _estimates(pair, factors, spread(y))
     return log_error_loss(refined, pair.unknown_scaling.normalise(spread(x))), ({}, {})
 
 
-def _initial_network(architecture: Hybrid, x: np.ndarray, seed: int) -> Params:
+def _initial_network(architecture: Hybrid, x: np.ndarray, seed: int) -> Variables:
     grid, context = to_grid(x[:1], architecture.spatial), np.zeros((1, CONTEXT))
     return initial_variables(architecture.refiner, seed, grid, grid, 0, lambda x: x, context)
 

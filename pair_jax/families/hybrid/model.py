@@ -3,21 +3,89 @@
 import dataclasses
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
+from jaxtyping import Float
 
 from pair_jax.families.hybrid import coverage
-from pair_jax.families.hybrid.noise_probe import estimate_deviation
-from pair_jax.family import Evidence, RefiningArchitecture
+from pair_jax.families.hybrid.noise_probe import Probes, estimate_deviation
+from pair_jax.families.hybrid.solver import Evidence, HybridFactors, HybridSolver
+from pair_jax.family import AffineFamily
+from pair_jax.inference.linear_lsi import normal_inverse
+from pair_jax.inference.result import Result
+from pair_jax.inference.solve import Request, Solver
 from pair_jax.layers.grid import from_grid, to_grid
 from pair_jax.layers.refiner import Refiner
 from pair_jax.numerics import sparse
-from pair_jax.numerics.arrays import Array, Params, flatten, matmul
+from pair_jax.numerics.arrays import (
+    AnyArray,
+    Array,
+    Data,
+    Grids,
+    HostMask,
+    Latents,
+    Masks,
+    PerSample,
+    Scalar,
+    Unknowns,
+    Variables,
+    flatten,
+    matmul,
+)
 from pair_jax.numerics.linalg import gram
+from pair_jax.numerics.record import Record
+from pair_jax.pair import Pair
+
+
+class HybridParams(Record):
+    """The arrays of a `Hybrid`, in normalised units.
+
+    Attributes:
+        decoder: The linear part of ``d_y``, unless that is ``sparse_decoder``.
+        complete_inverse: The inverse of LSI's normal matrix for complete data.
+        floor: The least value of the unknown.
+        blend: How much of the network's change to keep.
+        basis: The principal components, if the latent holds those.
+        footprints: What `coverage.footprints` gives, for images.
+        fine_gain: In a `Multiscale`, the filter for the frequencies that the latent lacks.
+        network: The refiner's, once it is trained.
+    """
+
+    unknown_mean: Float[Array, " entries"]
+    data_mean: Float[Array, " measurements"]
+    complete_inverse: Float[Array, "latent latent"]
+    probes: Probes
+    floor: Scalar
+    blend: Scalar
+    decoder: Float[Array, "measurements columns"] | None = None
+    sparse_decoder: sparse.Packed | None = None
+    basis: Float[Array, "latent entries"] | None = None
+    footprints: Float[Array, "measurements 3"] | None = None
+    fine_gain: Float[Array, " entries"] | None = None
+    network: Variables | None = None
+
+    def matrix(self) -> np.ndarray | scipy.sparse.csr_array:
+        """The decoder, on the host."""
+        packed = self.sparse_decoder
+        return np.asarray(self.decoder) if packed is None else sparse.unpack(packed)
+
+    def project(self, rows: Float[Array, "batch columns"]) -> Float[Array, "batch measurements"]:
+        if self.sparse_decoder is None:
+            return matmul(rows, jnp.asarray(self.decoder).T)
+        return sparse.multiply(self.sparse_decoder, rows)
+
+    def backproject(
+        self, rows: Float[Array, "batch measurements"]
+    ) -> Float[Array, "batch columns"]:
+        if self.sparse_decoder is None:
+            return matmul(rows, jnp.asarray(self.decoder))
+        return sparse.multiply(sparse.transpose(self.sparse_decoder), rows)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Hybrid(RefiningArchitecture):
+class Hybrid(AffineFamily[HybridParams]):
     """Both latents are the unknown less its mean, or its leading principal components.
 
     ``d_y`` is the physics, or a regression that stands in for it; ``e_y`` is LSI's answer for
@@ -38,6 +106,8 @@ class Hybrid(RefiningArchitecture):
     bilateral: bool = False
 
     family: ClassVar[str] = "hybrid"
+    params_type = HybridParams
+    broken_assumptions = ("d_x also sees the mask, so the estimate is not a function of ẑ alone.",)
     # Under half the Gaussian's own weight: the network removes noise better than the prior does.
     # Less helps with clean data, and more with wide gaps.
     prior_weight: ClassVar[float] = 0.4
@@ -46,76 +116,95 @@ class Hybrid(RefiningArchitecture):
     def refiner(self) -> Refiner:
         return Refiner(self.rounds, self.width)
 
-    def encode_unknown(self, params: Params, x: Array) -> Array:
-        centred = flatten(x) - params["unknown_mean"]
-        return matmul(centred, params["basis"].T) if "basis" in params else centred
+    def encode_unknown(self, params: HybridParams, x: Unknowns) -> Latents:
+        centred = flatten(x) - params.unknown_mean
+        return centred if params.basis is None else matmul(centred, params.basis.T)
 
-    def decode_unknown(self, params: Params, z: Array) -> Array:
+    def decode_unknown(self, params: HybridParams, z: Latents) -> Unknowns:
         def solve(rhs: Array) -> Array:
-            return matmul(rhs, params["complete_inverse"])
+            return matmul(rhs, params.complete_inverse)
 
         def correct(other: Array) -> Array:
             return z - solve(self._backproject(params, self._project(params, other)))
 
         y = self.decode_data(params, z)
-        noise = jnp.full(len(z), params["probes"]["range"][1])
+        noise = jnp.full(len(z), params.probes.range[1])
         return self.refine(params, z, Evidence(y, jnp.ones(y.shape, bool), noise, correct, solve))
 
-    def encode_data(self, params: Params, y: Array) -> Array:
-        back = self._backproject(params, flatten(y) - params["data_mean"])
-        return matmul(back, params["complete_inverse"])
+    def encode_data(self, params: HybridParams, y: Data) -> Latents:
+        back = self._backproject(params, flatten(y) - params.data_mean)
+        return matmul(back, params.complete_inverse)
 
-    def decode_data(self, params: Params, z: Array) -> Array:
-        return (self._project(params, z) + params["data_mean"]).reshape(-1, *self.data_shape)
+    def decode_data(self, params: HybridParams, z: Latents) -> Data:
+        return (self._project(params, z) + params.data_mean).reshape(-1, *self.data_shape)
 
-    def latent_forward(self, params: Params, z: Array) -> Array:
+    def latent_forward(self, params: HybridParams, z: Latents) -> Latents:
         return z
 
-    def latent_inverse(self, params: Params, z: Array) -> Array:
+    def latent_inverse(self, params: HybridParams, z: Latents) -> Latents:
         return z
 
-    def information(self, params: Params, space: str, mask: np.ndarray) -> np.ndarray:
-        if "sparse_decoder" in params:
-            return gram(sparse.unpack(params["sparse_decoder"]), mask)
-        return gram(np.asarray(params["decoder"]), mask)
+    def information(
+        self, params: HybridParams, space: str, mask: HostMask
+    ) -> Float[np.ndarray, "latent latent"]:
+        return gram(params.matrix(), mask)
 
-    def preconditioner(self, params: Params) -> Array:
-        return params["complete_inverse"]
+    def factorise(self, model: Pair, mask: HostMask, space: str, weight: float) -> HybridFactors:
+        information = self.information(model.params, space, mask)
+        inverse = normal_inverse(model, information, space, weight)
+        return HybridFactors(*jax.device_put((mask, inverse, information @ inverse)))
 
-    def complete(self, params: Params, x: Array) -> Array:
+    def solver(self, model: Pair, request: Request) -> Solver:
+        return HybridSolver.of(model, request)
+
+    def misfit_variance(self, model: Pair, levels: Float[AnyArray, " batch"]) -> Scalar:
+        """One weight serves every noise level: the network adapts instead."""
+        return model.noise_variance
+
+    def unknown_latent(self, model: Pair, result: Result) -> Latents:
+        return model.encode_unknown(result.x)
+
+    def preconditioner(self, params: HybridParams) -> Float[Array, "latent latent"]:
+        return params.complete_inverse
+
+    def complete(self, params: HybridParams, x: Unknowns) -> Data:
+        """The data of a refined estimate."""
         return self.decode_data(params, self.encode_unknown(params, x))
 
-    def estimate_noise(self, params: Params, y: Array, mask: Array) -> Array:
-        centred = y - params["data_mean"].reshape(self.data_shape)
-        return estimate_deviation(params["probes"], centred, mask)
+    def estimate_noise(self, params: HybridParams, y: Data, mask: Masks) -> PerSample:
+        """The standard deviation of each sample's noise, from its measured entries."""
+        centred = y - params.data_mean.reshape(self.data_shape)
+        return estimate_deviation(params.probes, centred, mask)
 
-    def refine(self, params: Params, z: Array, evidence: Evidence) -> Array:
+    def refine(self, params: HybridParams, z: Latents, evidence: Evidence) -> Unknowns:
+        """``d_x`` for LSI's answer ``z``."""
         linear = self.linear_estimate(params, z)
         refined = self.run_network(params, z, evidence)
-        return jnp.maximum(linear + params["blend"] * (refined - linear), params["floor"])
+        return jnp.maximum(linear + params.blend * (refined - linear), params.floor)
 
-    def linear_estimate(self, params: Params, z: Array) -> Array:
+    def linear_estimate(self, params: HybridParams, z: Latents) -> Unknowns:
         """The unknown that ``z`` stands for, before the network."""
-        return self._expand(params, z) + params["unknown_mean"].reshape(self.unknown_shape)
+        return self._expand(params, z) + params.unknown_mean.reshape(self.unknown_shape)
 
-    def run_network(self, params: Params, z: Array, evidence: Evidence) -> Array:
+    def run_network(self, params: HybridParams, z: Latents, evidence: Evidence) -> Unknowns:
         """The refiner's own output, which is what training scores."""
+        assert params.network is not None
         direction = jnp.zeros((len(z), 2), z.dtype)
-        if "footprints" in params:
-            direction = coverage.mean_direction(params["footprints"], evidence.mask)
+        if params.footprints is not None:
+            direction = coverage.mean_direction(params.footprints, evidence.mask)
 
-        def mirror(x: Array) -> Array:
+        def mirror(x: Grids) -> Grids:
             return coverage.mirrored(x, direction, 2) if self.bilateral else x
 
-        def grid(x: Array) -> Array:
+        def grid(x: Unknowns) -> Grids:
             x = to_grid(x.reshape(-1, *self.unknown_shape), self.spatial)
             return coverage.to_standard(x, direction) if self.isotropic else mirror(x)
 
-        def ungrid(x: Array) -> Array:
+        def ungrid(x: Grids) -> Unknowns:
             x = coverage.from_standard(x, direction) if self.isotropic else mirror(x)
             return from_grid(x, self.unknown_shape, self.spatial)
 
-        least, usual, most = params["probes"]["range"]
+        least, usual, most = params.probes.range
         share = flatten(evidence.mask).mean(axis=1, dtype=z.dtype)
         folded = self.isotropic, self.isotropic or self.bilateral
         context = jnp.column_stack(
@@ -127,29 +216,25 @@ class Hybrid(RefiningArchitecture):
             ]
         )
         refined: Any = self.refiner.apply(
-            params["network"],
+            params.network,
             grid(self.linear_estimate(params, z)),
-            grid(params["unknown_mean"]),
-            params["floor"],
+            grid(params.unknown_mean),
+            params.floor,
             lambda x: grid(self._correction(params, ungrid(x), evidence)),
             context,
         )
         return ungrid(refined)
 
-    def _correction(self, params: Params, x: Array, evidence: Evidence) -> Array:
+    def _correction(self, params: HybridParams, x: Unknowns, evidence: Evidence) -> Unknowns:
         step = evidence.correct(self.encode_unknown(params, x))
         return self._expand(params, step + evidence.shift)
 
-    def _expand(self, params: Params, z: Array) -> Array:
-        flat = matmul(z, params["basis"]) if "basis" in params else z
+    def _expand(self, params: HybridParams, z: Latents) -> Unknowns:
+        flat = z if params.basis is None else matmul(z, params.basis)
         return flat.reshape(-1, *self.unknown_shape)
 
-    def _project(self, params: Params, z: Array) -> Array:
-        if "sparse_decoder" in params:
-            return sparse.multiply(params["sparse_decoder"], z)
-        return matmul(z, params["decoder"].T)
+    def _project(self, params: HybridParams, z: Latents) -> Array:
+        return params.project(z)
 
-    def _backproject(self, params: Params, centred: Array) -> Array:
-        if "sparse_decoder" in params:
-            return sparse.multiply(sparse.transpose(params["sparse_decoder"]), centred)
-        return matmul(centred, params["decoder"])
+    def _backproject(self, params: HybridParams, centred: Array) -> Latents:
+        return params.backproject(centred)

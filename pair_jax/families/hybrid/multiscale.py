@@ -10,20 +10,33 @@ import functools
 from concurrent.futures import ThreadPoolExecutor
 from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.fft
 import scipy.sparse
+from jaxtyping import Float
 
-from pair_jax.families.hybrid.model import Hybrid
-from pair_jax.family import Evidence
+from pair_jax.families.hybrid.model import Hybrid, HybridParams
+from pair_jax.families.hybrid.solver import Evidence, HybridFactors
+from pair_jax.inference.linear_lsi import normal_inverse
 from pair_jax.layers.refiner import Refiner
 from pair_jax.numerics import sparse
-from pair_jax.numerics.arrays import Array, Params, Shape, flatten, matmul
+from pair_jax.numerics.arrays import (
+    Array,
+    Data,
+    HostMask,
+    Latents,
+    Shape,
+    Unknowns,
+    flatten,
+    matmul,
+)
 from pair_jax.numerics.devices import core_count
+from pair_jax.pair import Pair
 
 _ROWS_AT_ONCE = 2048
-_MOST_RESTRICTED_SHARE = 0.3
+_MOST_THINNED_SHARE = 0.3
 
 
 @functools.cache
@@ -48,7 +61,6 @@ class Multiscale(Hybrid):
     latent: int
 
     family: ClassVar[str] = "multiscale"
-    corrects_in_latent: ClassVar[bool] = False
 
     @property
     def refiner(self) -> Refiner:
@@ -59,15 +71,17 @@ class Multiscale(Hybrid):
         """Where the latent's entries lie in the flattened spectrum."""
         return np.sort(np.argsort(frequencies(self.unknown_shape), kind="stable")[: self.latent])
 
-    def encode_unknown(self, params: Params, x: Array) -> Array:
-        return self._spectrum(flatten(x) - params["unknown_mean"])[:, self.kept]
+    def encode_unknown(self, params: HybridParams, x: Unknowns) -> Latents:
+        return self._spectrum(flatten(x) - params.unknown_mean)[:, self.kept]
 
-    def complete(self, params: Params, x: Array) -> Array:
-        y = sparse.multiply(params["sparse_decoder"], flatten(x) - params["unknown_mean"])
-        return (y + params["data_mean"]).reshape(-1, *self.data_shape)
+    def complete(self, params: HybridParams, x: Unknowns) -> Data:
+        y = params.project(flatten(x) - params.unknown_mean)
+        return (y + params.data_mean).reshape(-1, *self.data_shape)
 
-    def information(self, params: Params, space: str, mask: np.ndarray) -> np.ndarray:
-        matrix = sparse.unpack(params["sparse_decoder"])
+    def information(
+        self, params: HybridParams, space: str, mask: HostMask
+    ) -> Float[np.ndarray, "latent latent"]:
+        matrix: scipy.sparse.csr_array = params.matrix()
         rows = np.flatnonzero(mask.ravel() & (np.diff(matrix.indptr) > 0))
         information = np.zeros((self.latent, self.latent), matrix.dtype)
         step = _ROWS_AT_ONCE // core_count() + 1
@@ -79,12 +93,13 @@ class Multiscale(Hybrid):
                 information += spectra.T @ spectra
         return information
 
-    def restricted(self, params: Params, mask: np.ndarray) -> Params:
-        matrix = sparse.unpack(params["sparse_decoder"])
-        room = int(_MOST_RESTRICTED_SHARE * matrix.nnz)  # one size, so that nothing recompiles
+    def factorise(self, model: Pair, mask: HostMask, space: str, weight: float) -> HybridFactors:
+        inverse = normal_inverse(model, self.information(model.params, space, mask), space, weight)
+        factors, matrix = HybridFactors(*jax.device_put((mask, inverse))), model.params.matrix()
+        room = int(_MOST_THINNED_SHARE * matrix.nnz)  # one size, so that nothing recompiles
         if np.diff(matrix.indptr)[mask.ravel()].sum() > room:
-            return {}
-        return {"sparse_decoder": sparse.pack(sparse.only_rows(matrix, mask), room)}
+            return factors
+        return factors.replace(thinned=sparse.pack(sparse.only_rows(matrix, mask), room))
 
     def _row_spectra(self, rows: scipy.sparse.csr_array) -> np.ndarray:
         """The kept frequencies of each row, seen as an image: one axis at a time."""
@@ -99,12 +114,13 @@ class Multiscale(Hybrid):
         spectra = whole.reshape(len(whole), count, -1).swapaxes(0, 1).reshape(count, -1)
         return np.take(spectra, down * (across.max() + 1) + across, axis=1)
 
-    def _correction(self, params: Params, x: Array, evidence: Evidence) -> Array:
+    def _correction(self, params: HybridParams, x: Unknowns, evidence: Evidence) -> Unknowns:
+        assert params.fine_gain is not None
         residual = jnp.where(evidence.mask, evidence.y - self.complete(params, x), 0)
-        back = sparse.multiply(sparse.transpose(params["sparse_decoder"]), flatten(residual))
+        back = params.backproject(flatten(residual))
         spectrum = self._spectrum(back)
         coarse = evidence.solve(spectrum[:, self.kept]) + evidence.shift
-        return self._image(spectrum * params["fine_gain"] + self._placed(coarse))
+        return self._image(spectrum * params.fine_gain + self._placed(coarse))
 
     def _spectrum(self, flat: Array) -> Array:
         down, across = (jnp.asarray(cosines(n)) for n in self.unknown_shape)
@@ -114,15 +130,15 @@ class Multiscale(Hybrid):
         down, across = (jnp.asarray(cosines(n)) for n in self.unknown_shape)
         return matmul(down.T, matmul(spectrum.reshape(-1, *self.unknown_shape), across))
 
-    def _placed(self, z: Array) -> Array:
+    def _placed(self, z: Latents) -> Array:
         spectrum = jnp.zeros((len(z), int(np.prod(self.unknown_shape))), z.dtype)
         return spectrum.at[:, self.kept].set(z, unique_indices=True, indices_are_sorted=True)
 
-    def _expand(self, params: Params, z: Array) -> Array:
+    def _expand(self, params: HybridParams, z: Latents) -> Unknowns:
         return self._image(self._placed(z))
 
-    def _project(self, params: Params, z: Array) -> Array:
-        return super()._project(params, flatten(self._expand(params, z)))
+    def _project(self, params: HybridParams, z: Latents) -> Array:
+        return params.project(flatten(self._expand(params, z)))
 
-    def _backproject(self, params: Params, centred: Array) -> Array:
-        return self._spectrum(super()._backproject(params, centred))[:, self.kept]
+    def _backproject(self, params: HybridParams, centred: Array) -> Array:
+        return self._spectrum(params.backproject(centred))[:, self.kept]

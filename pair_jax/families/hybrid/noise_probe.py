@@ -6,27 +6,44 @@ inverse variance of that square, so the estimate leans on air rays and smooth st
 """
 
 from collections.abc import Iterator
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
-from pair_jax.numerics.arrays import Array, Params, flatten
+from pair_jax.numerics.arrays import (
+    AnyArray,
+    Array,
+    Data,
+    Masks,
+    PerSample,
+    flatten,
+)
+from pair_jax.numerics.record import Record
 
 
-def fit_probes(centred: np.ndarray, *, least: float, usual: float, most: float) -> Params:
+class Probes(Record):
+    """Each probe's mean square on noise-free data, and the least, usual and most deviation."""
+
+    leaks: dict[str, Float[Array, "..."]]
+    range: Float[Array, "3"]
+
+
+def fit_probes(
+    centred: np.ndarray, *, least: float, usual: float, most: float, dtype: np.dtype
+) -> Probes:
     """From noise-free data less their mean, and the range of deviations to expect."""
     probes = _probes(centred, np.ones(centred.shape, bool))
     leaks = {name: np.mean(values**2, axis=0) for name, values, _ in probes}
-    return {"leaks": leaks, "range": np.array([least, usual, most], centred.dtype)}
+    return Probes.on_device(dtype, leaks=leaks, range=np.array([least, usual, most], centred.dtype))
 
 
-def estimate_deviation(params: Params, centred: Array, mask: Array) -> Array:
+def estimate_deviation(probes: Probes, centred: Data, mask: Masks) -> PerSample:
     """Each sample's noise. Where the probes say little, it falls back on the usual level."""
-    least, usual, _ = params["range"]
+    least, usual, _ = probes.range
     excess = information = jnp.zeros(len(centred), centred.dtype)
     for name, values, measured in _probes(centred, mask):
-        leak = params["leaks"][name]
+        leak = probes.leaks[name]
         weights = jnp.where(measured, (usual**2 / (leak + least**2)) ** 2, 0)
         excess += flatten(weights * (values**2 - leak)).sum(axis=1)
         information += flatten(weights).sum(axis=1)
@@ -35,7 +52,7 @@ def estimate_deviation(params: Params, centred: Array, mask: Array) -> Array:
     return jnp.sqrt(jnp.maximum(variance, 0))
 
 
-def _probes(values: Any, mask: Any) -> Iterator[tuple[str, Any, Any]]:
+def _probes(values: AnyArray, mask: AnyArray) -> Iterator[tuple[str, AnyArray, AnyArray]]:
     yield "entry", values, mask
     for axis in range(1, values.ndim):
         if values.shape[axis] >= 3:

@@ -1,0 +1,5 @@
+"""The linear pair, in closed form."""
+
+from pair_jax.families.linear.model import Linear
+
+FAMILIES = (Linear,)

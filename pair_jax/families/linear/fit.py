@@ -1,14 +1,14 @@
 """The Bayes-optimal linear pair (the paper's section 3.1), from data or from second moments."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pair_jax.families.linear.model import Linear
+from pair_jax.families.linear.model import Linear, LinearParams
+from pair_jax.family import Preset
 from pair_jax.learning.task import Symmetry, Task
 from pair_jax.numerics.arrays import Shape, flatten
 from pair_jax.numerics.linalg import leading_eigenpairs, principal_axes
@@ -50,7 +50,11 @@ def fit_linear(
         cross.T
         / (variances + _ridge_weight(codes[0], codes[1], variances, 1 + len(symmetries)))[:, None]
     )
-    return pair.replace(params={**pair.params, "inverse_map": jnp.asarray(shrunk, pair.dtype)})
+    return pair.replace(params=pair.params.replace(inverse_map=jnp.asarray(shrunk, pair.dtype)))
+
+
+PRESET = Preset("linear", fit_linear, sets_aside="never")
+PRESETS = (PRESET,)
 
 
 def _ridge_weight(
@@ -117,23 +121,24 @@ def _assemble(
     means: list[np.ndarray],
     axes: list[tuple[np.ndarray, np.ndarray]],
     cross: np.ndarray,
-    noise_variance: Any,
+    noise_variance: float,
 ) -> Pair:
     """Each latent map is the regression of one code on the other, given their ``cross`` moment."""
     (unknown_variances, unknown_basis), (data_variances, data_basis) = axes
-    params = {
-        "unknown_mean": means[0],
-        "unknown_basis": unknown_basis,
-        "data_mean": means[1],
-        "data_basis": data_basis,
-        "forward_map": cross / unknown_variances[:, None],
-        "inverse_map": cross.T / data_variances[:, None],
-    }
+    params = LinearParams.on_device(
+        scalings[1].scale.dtype,
+        unknown_mean=means[0],
+        unknown_basis=unknown_basis,
+        data_mean=means[1],
+        data_basis=data_basis,
+        forward_map=cross / unknown_variances[:, None],
+        inverse_map=cross.T / data_variances[:, None],
+    )
     priors = {
         space: Gaussian(jnp.zeros_like(variances), jnp.diag(1 / variances))
         for space, variances in (("x", unknown_variances), ("y", data_variances))
     }
     noise_variance = max(noise_variance, _LEAST_NOISE * data_variances.sum() / len(means[1]))
     architecture = Linear(unknown_shape=shapes[0], data_shape=shapes[1])
-    pair = Pair(architecture, params, *scalings, noise_variance, priors)
+    pair = Pair(architecture, params, *scalings, jnp.asarray(noise_variance), priors)
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, pair.dtype), pair)

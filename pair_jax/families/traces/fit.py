@@ -6,22 +6,37 @@ autoencoder, so there is no KL weight to choose.
 
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
+from jaxtyping import Float
 
-from pair_jax.families.traces.model import Traces, aligned_spectra
+from pair_jax.families.traces.model import (
+    Patterns,
+    Traces,
+    TracesParams,
+    Waveforms,
+    aligned_spectra,
+)
+from pair_jax.family import Preset
 from pair_jax.inference.direct import invert
 from pair_jax.layers.grid import to_grid
 from pair_jax.learning.examples import Examples
-from pair_jax.learning.loop import initial_variables, train
+from pair_jax.learning.loop import LossValue, initial_variables, train
 from pair_jax.learning.losses import log_error_loss
 from pair_jax.learning.optimiser import muon_with_adam
 from pair_jax.learning.task import Symmetry, Task
-from pair_jax.numerics.arrays import Array, Params, flatten
+from pair_jax.numerics.arrays import (
+    Array,
+    HostData,
+    Latents,
+    Unknowns,
+    Variables,
+    flatten,
+)
 from pair_jax.numerics.batching import in_batches
 from pair_jax.numerics.devices import spread
 from pair_jax.numerics.linalg import leading_eigenpairs, principal_axes
@@ -65,7 +80,7 @@ def fit_traces(
         np.asarray(architecture.encode_unknown(pair.params, jnp.asarray(x))),
     )
     training, steps_per_epoch = task.training.lasting(steps, len(x), size, _MOST_EPOCHS)
-    deviation = np.asarray(pair.params["unknown_deviation"])
+    deviation = np.asarray(pair.params.unknown_deviation)
 
     def batch_at(epoch: int, step: int) -> tuple[Pair, np.ndarray, np.ndarray]:
         """Mostly estimates from data, and some samples of ``e_x``, so that ``d_x`` undoes both."""
@@ -85,15 +100,19 @@ def fit_traces(
     )
     optimiser = muon_with_adam(learning_rate, training.epochs * steps_per_epoch, decay=0.2)
     network = train(_loss, initial, optimiser, batch_at, steps_per_epoch, training)
-    pair = pair.replace(params={**pair.params, "network": network})
-    return pair.replace(
-        params={**pair.params, "blend": _blend(pair, *task.held.sample(256).pairs())}
-    )
+    pair = pair.replace(params=pair.params.replace(network=network))
+    blend = _blend(pair, *task.held.sample(256).pairs())
+    return pair.replace(params=pair.params.replace(blend=blend))
 
 
-def _loss(network: Params, batch: tuple[Pair, Array, Array]) -> Any:
+DEFAULT = Preset("default", fit_traces)
+QUICK = Preset("quick", fit_traces, {"steps": 150, "width": 24, "latent": 256}, brief=True)
+PRESETS = ()  # these two suit only time traces, so the application offers them
+
+
+def _loss(network: Variables, batch: tuple[Pair, Latents, Unknowns]) -> LossValue:
     pair, z, x = batch
-    decoded = pair.architecture.decode_unknown({**pair.params, "network": network}, spread(z))
+    decoded = pair.architecture.decode_unknown(pair.params.replace(network=network), spread(z))
     return log_error_loss(decoded, spread(x)), ({}, {})
 
 
@@ -104,75 +123,92 @@ def _linear_part(
     examples, rng = task.examples.subset(slice(_MOST_EXAMPLES)), task.training.rng()
     first = examples.sample(256).pairs()
     scalings = Scaling.of(first[0]), Scaling.of(first[1])
-    params = _trace_bases(np.asarray(scalings[1].normalise(first[1])))
-    x, cores = _compressed(architecture, params, examples, symmetries, scalings)
-
-    codes, variances = {}, {}
-    for name, values, most in (("data", cores, latent), ("unknown", flatten(x), latent // 2)):
-        params[f"{name}_mean"] = mean = values.mean(axis=0)
-        chosen = values[rng.permutation(len(values))[:_MOST_FOR_AXES]] - mean
-        basis = params[f"{name}_basis"] = principal_axes(chosen, min(most, len(chosen) // 2))[1]
-        codes[name] = values @ basis.T - mean @ basis.T
-        variances[name] = np.mean(codes[name] ** 2, axis=0)
+    patterns = _patterns(np.asarray(scalings[1].normalise(first[1])))
+    x, cores = _compressed(architecture, patterns, examples, symmetries, scalings)
+    data = _Components.of(cores, latent, rng)
+    unknown = _Components.of(flatten(x), latent // 2, rng)
     del cores
-    params = jax.device_put(params)
+    waveforms = Waveforms.on_device(x.dtype, **patterns, data_mean=data.mean, data_basis=data.basis)
     features = np.array(
-        in_batches(functools.partial(jax.jit(architecture.features), params), codes["data"])
+        in_batches(functools.partial(jax.jit(architecture.features), waveforms), data.codes)
     )
-    params["feature_mean"] = features.mean(axis=0)
-    features -= params["feature_mean"]
-    scales = _feature_scales(features, len(params["usual_phase"]), len(variances["data"]) // 4)
-    feature_map, estimates = _ridge(features / scales, codes["unknown"], 1 + len(symmetries))
-    params["feature_map"] = feature_map / scales[:, None]
-    params["forward_map"] = (codes["unknown"].T @ codes["data"] / len(x)) / variances["unknown"][
-        :, None
-    ]
+    feature_mean = features.mean(axis=0)
+    features -= feature_mean
+    scales = _feature_scales(features, len(patterns.usual_phase), len(data.variances) // 4)
+    feature_map, estimates = _ridge(features / scales, unknown.codes, 1 + len(symmetries))
 
     held = scalings[1].normalise(task.held.sample(32).pairs()[1])
-    residual = architecture.decode_data(params, architecture.waveform(params, held)) - held
+    residual = architecture.decode_data(waveforms, architecture.waveform(waveforms, held)) - held
     # What d_y misses is smooth, so it does the harm of far more white noise.
-    smoothness = held[0].size / len(params["data_mean"])
-    noise = params["decoder_error"] = smoothness * max(
-        float(jnp.mean(residual**2)), _LEAST_NOISE**2
+    smoothness = held[0].size / len(data.mean)
+    noise = smoothness * max(float(jnp.mean(residual**2)), _LEAST_NOISE**2)
+    misses = np.mean((estimates - unknown.codes) ** 2, axis=0)
+    waveform = 1 / (1 / noise + 1 / data.variances)
+    params = TracesParams.on_device(
+        x.dtype,
+        **waveforms,
+        unknown_mean=unknown.mean,
+        unknown_basis=unknown.basis,
+        feature_mean=feature_mean,
+        feature_map=feature_map / scales[:, None],
+        forward_map=(unknown.codes.T @ data.codes / len(x)) / unknown.variances[:, None],
+        unknown_deviation=(x[0].size / misses.sum() + 1 / unknown.variances) ** -0.5,
+        data_deviation=np.sqrt(np.r_[waveform, misses / 4]),
+        decoder_error=noise,
+        complete_inverse=np.r_[waveform, unknown.variances] / noise,
+        blend=1.0,
     )
-    misses = np.mean((estimates - codes["unknown"]) ** 2, axis=0)
-    waveform = 1 / (1 / noise + 1 / variances["data"])
-    params["data_deviation"] = np.sqrt(np.r_[waveform, misses / 4])
-    params["unknown_deviation"] = (x[0].size / misses.sum() + 1 / variances["unknown"]) ** -0.5
-    params["complete_inverse"] = np.r_[waveform, variances["unknown"]] / noise
-    params["blend"] = 1.0
-    spreads = {"x": variances["unknown"], "y": np.r_[variances["data"], variances["unknown"]]}
-    priors = {space: Gaussian(0 * v, np.diag(1 / v)) for space, v in spreads.items()}  # type: ignore[arg-type]
-    pair = Pair(architecture, params, *scalings, noise, priors)  # type: ignore[arg-type]
-    return jax.device_put(jax.tree.map(lambda leaf: np.asarray(leaf, x.dtype), pair)), x, estimates
+    spreads = {"x": unknown.variances, "y": np.r_[data.variances, unknown.variances]}
+    priors = {
+        space: Gaussian(*jax.device_put((0 * v, np.diag(1 / v)))) for space, v in spreads.items()
+    }
+    return Pair(architecture, params, *scalings, params.decoder_error, priors), x, estimates
 
 
-def _trace_bases(y: np.ndarray) -> Params:
-    """The smooth patterns along receivers and time, and the phases of the useful frequencies."""
-    params: Params = {}
-    for name, axis in (("receiver_basis", 2), ("time_basis", 3)):
+class _Components(NamedTuple):
+    """The leading principal components of some rows."""
+
+    mean: Float[np.ndarray, " entries"]
+    basis: Float[np.ndarray, "components entries"]
+    codes: Float[np.ndarray, "rows components"]
+    variances: Float[np.ndarray, " components"]
+
+    @classmethod
+    def of(cls, rows: np.ndarray, most: int, rng: np.random.Generator) -> "_Components":
+        mean = rows.mean(axis=0)
+        chosen = rows[rng.permutation(len(rows))[:_MOST_FOR_AXES]] - mean
+        basis = principal_axes(chosen, min(most, len(chosen) // 2))[1]
+        codes = rows @ basis.T - mean @ basis.T
+        return cls(mean, basis, codes, np.mean(codes**2, axis=0))
+
+
+def _patterns(y: HostData) -> Patterns:
+    bases = []
+    for axis, most in ((2, 20), (3, 32)):
         rows = np.moveaxis(y, axis, -1).reshape(-1, y.shape[axis])
         energies, basis = leading_eigenpairs((rows.T @ rows).astype(float), y.shape[axis])
         needed = np.searchsorted(np.cumsum(energies), (1 - _NEGLECTED) * energies.sum()) + 1
-        params[name] = basis[: min(needed, 32 if axis == 3 else 20)].astype(y.dtype)
+        bases.append(basis[: min(needed, most)])
     # Past the spectrum's peak, phases wrap too often to help.
     peak = np.argmax(np.mean(np.abs(np.fft.rfft(y[:8])[..., 1:]) ** 2, axis=(0, 1, 2))) + 1
     spectra = np.asarray(
         jax.jit(aligned_spectra, static_argnums=1)(y[:8], min(int(peak) + 1, 12))[0]
     )
-    params["usual_phase"] = np.angle(np.mean(spectra / (np.abs(spectra) + 1e-12), axis=(0, 1, 2)))
-    return params
+    phase = np.angle(np.mean(spectra / (np.abs(spectra) + 1e-12), axis=(0, 1, 2)))
+    return Patterns.on_device(
+        y.dtype, receiver_basis=bases[0], time_basis=bases[1], usual_phase=phase
+    )
 
 
 def _compressed(
     architecture: Traces,
-    params: Params,
+    patterns: Patterns,
     examples: Examples,
     symmetries: Sequence[Symmetry],
     scalings: tuple[Scaling, Scaling],
 ) -> tuple[np.ndarray, np.ndarray]:
     """Normalised unknowns and compressed data, with each example's variants next to it."""
-    compress = jax.jit(lambda y: architecture.compress(params, scalings[1].normalise(y)))
+    compress = jax.jit(lambda y: architecture.compress(patterns, scalings[1].normalise(y)))
     xs, cores = [], []
     for first in range(0, len(examples), 64):
         given = examples.pairs(slice(first, first + 64))
@@ -220,7 +256,7 @@ def _blend(pair: Pair, x: np.ndarray, y: np.ndarray) -> Array:
     """How much of the network's change to keep: on few pairs it may have learned them by heart."""
     refined, linear = (
         np.asarray(
-            invert(pair.replace(params={**pair.params, "blend": jnp.asarray(share, x.dtype)}), y)
+            invert(pair.replace(params=pair.params.replace(blend=jnp.asarray(share, x.dtype))), y)
         )
         for share in (1, 0)
     )

@@ -11,11 +11,25 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
-from pair_jax.family import AffineArchitecture
+from pair_jax.family import AffineFamily
 from pair_jax.layers.grid import from_grid, to_grid
 from pair_jax.layers.refiner import Refiner
-from pair_jax.numerics.arrays import Array, Params, flatten, matmul
+from pair_jax.numerics.arrays import (
+    AnyArray,
+    Array,
+    Data,
+    HostMask,
+    Latents,
+    Scalar,
+    Unknowns,
+    Variables,
+    flatten,
+    matmul,
+)
+from pair_jax.numerics.record import Record
+from pair_jax.pair import Pair
 
 _AMPLITUDE_FLOOR = 0.05  # of a trace's typical amplitude
 
@@ -39,8 +53,47 @@ def log_spectra(traces: Array, usual_phase: Array) -> Array:
     return jnp.concatenate([jnp.log(sizes + floor), phases], axis=-1)
 
 
+class Patterns(Record):
+    """The smooth patterns along receivers and time, and the phases of the useful frequencies."""
+
+    receiver_basis: Float[Array, "receiver_patterns receivers"]
+    time_basis: Float[Array, "time_patterns time"]
+    usual_phase: Float[Array, " frequencies"]
+
+
+class Waveforms(Patterns):
+    """With the principal components of data that are compressed into those patterns."""
+
+    data_mean: Float[Array, " core"]
+    data_basis: Float[Array, "waveform core"]
+
+
+class TracesParams(Waveforms):
+    """All the arrays of a `Traces` pair, in normalised units.
+
+    Attributes:
+        feature_map: From centred `Traces.features` to Z_X.
+        decoder_error: The variance of white noise that does the harm of what ``d_y`` misses.
+        complete_inverse: The diagonal of the inverse of LSI's normal matrix for complete data.
+        blend: How much of the network's change to keep.
+        network: The refiner's, once it is trained.
+    """
+
+    unknown_mean: Float[Array, " entries"]
+    unknown_basis: Float[Array, "components entries"]
+    feature_mean: Float[Array, " features"]
+    feature_map: Float[Array, "features components"]
+    forward_map: Float[Array, "components waveform"]
+    unknown_deviation: Float[Array, " components"]
+    data_deviation: Float[Array, " waveform+components"]
+    decoder_error: Scalar
+    complete_inverse: Float[Array, " waveform+components"]
+    blend: Scalar
+    network: Variables | None = None
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Traces(AffineArchitecture):
+class Traces(AffineFamily[TracesParams]):
     """Z_X holds principal components of the unknown, and ``d_x`` sharpens them with a network.
 
     Attributes:
@@ -52,6 +105,7 @@ class Traces(AffineArchitecture):
     stride: int = 4
 
     family: ClassVar[str] = "traces"
+    params_type = TracesParams
     prior_weight: ClassVar[float] = 1.0
     variational: ClassVar[bool] = True
     iterations: ClassVar[int] = 25
@@ -60,80 +114,84 @@ class Traces(AffineArchitecture):
     def refiner(self) -> Refiner:
         return Refiner(self.rounds, self.width, patch=4, levels=3)
 
-    def encode_unknown(self, params: Params, x: Array) -> Array:
-        return matmul(flatten(x) - params["unknown_mean"], params["unknown_basis"].T)
+    def encode_unknown(self, params: TracesParams, x: Unknowns) -> Latents:
+        return matmul(flatten(x) - params.unknown_mean, params.unknown_basis.T)
 
-    def decode_unknown(self, params: Params, z: Array) -> Array:
-        mean = to_grid(params["unknown_mean"].reshape(1, *self.unknown_shape))
-        linear = mean + to_grid(matmul(z, params["unknown_basis"]).reshape(-1, *self.unknown_shape))
+    def decode_unknown(self, params: TracesParams, z: Latents) -> Unknowns:
+        assert params.network is not None
+        mean = to_grid(params.unknown_mean.reshape(1, *self.unknown_shape))
+        linear = mean + to_grid(matmul(z, params.unknown_basis).reshape(-1, *self.unknown_shape))
         context = jnp.zeros((len(z), 1), z.dtype)
         x: Any = self.refiner.apply(
-            params["network"], linear, mean, -1e9, lambda x: linear - x, context
+            params.network, linear, mean, -1e9, lambda x: linear - x, context
         )
-        return from_grid(linear + params["blend"] * (x - linear), self.unknown_shape)
+        return from_grid(linear + params.blend * (x - linear), self.unknown_shape)
 
-    def encode_data(self, params: Params, y: Array) -> Array:
+    def encode_data(self, params: TracesParams, y: Data) -> Latents:
         return self.settle(params, self.waveform(params, y), 0.0)
 
-    def decode_data(self, params: Params, z: Array) -> Array:
-        return self._traces(params, z, params["receiver_basis"])
+    def decode_data(self, params: Waveforms, z: Latents) -> Data:
+        return self._traces(params, z, params.receiver_basis)
 
-    def latent_forward(self, params: Params, z: Array) -> Array:
-        return jnp.concatenate([matmul(z, params["forward_map"]), z], axis=1)
+    def latent_forward(self, params: TracesParams, z: Latents) -> Latents:
+        return jnp.concatenate([matmul(z, params.forward_map), z], axis=1)
 
-    def latent_inverse(self, params: Params, z: Array) -> Array:
-        return z[:, len(params["data_basis"]) :]
+    def latent_inverse(self, params: TracesParams, z: Latents) -> Latents:
+        return z[:, len(params.data_basis) :]
 
-    def unknown_deviation(self, params: Params, x: Array) -> Array:
-        return jnp.broadcast_to(params["unknown_deviation"], (len(x), len(params["unknown_basis"])))
+    def unknown_deviation(self, params: TracesParams, x: Unknowns) -> Latents:
+        return jnp.broadcast_to(params.unknown_deviation, (len(x), len(params.unknown_basis)))
 
-    def data_deviation(self, params: Params, y: Array) -> Array:
-        return jnp.broadcast_to(params["data_deviation"], (len(y), len(params["data_deviation"])))
+    def data_deviation(self, params: TracesParams, y: Data) -> Latents:
+        return jnp.broadcast_to(params.data_deviation, (len(y), len(params.data_deviation)))
 
-    def settle(self, params: Params, z: Array, jitter: Array | float) -> Array:
-        count = len(params["data_basis"])
-        spectral = matmul(self.features(params, z) - params["feature_mean"], params["feature_map"])
+    def settle(self, params: TracesParams, z: Latents, jitter: Latents | float) -> Latents:
+        count = len(params.data_basis)
+        spectral = matmul(self.features(params, z) - params.feature_mean, params.feature_map)
         return jnp.concatenate(
-            [z[:, :count], spectral + (jitter * params["data_deviation"])[..., count:]], axis=1
+            [z[:, :count], spectral + (jitter * params.data_deviation)[..., count:]], axis=1
         )
 
-    def preconditioner(self, params: Params) -> Array:
-        return jnp.diag(params["complete_inverse"])
+    def misfit_variance(self, model: Pair, levels: Float[AnyArray, " batch"]) -> Scalar:
+        return super().misfit_variance(model, levels) + model.params.decoder_error
 
-    def information(self, params: Params, space: str, mask: np.ndarray) -> np.ndarray:
-        patterns = np.kron(params["receiver_basis"], params["time_basis"])
-        basis = np.asarray(params["data_basis"])
+    def preconditioner(self, params: TracesParams) -> Float[Array, "latent latent"]:
+        return jnp.diag(params.complete_inverse)
+
+    def information(
+        self, params: TracesParams, space: str, mask: HostMask
+    ) -> Float[np.ndarray, "latent latent"]:
+        patterns = np.kron(params.receiver_basis, params.time_basis)
+        basis = np.asarray(params.data_basis)
         blocks = basis.reshape(len(basis), len(mask), -1).swapaxes(0, 1)
         weighted = [
             block @ ((patterns * kept.ravel()) @ patterns.T)
             for block, kept in zip(blocks, mask, strict=True)
         ]
         information = np.concatenate(weighted, axis=1) @ basis.T
-        forward = np.asarray(params["forward_map"])
+        forward = np.asarray(params.forward_map)
         return (
             np.pad(information, (0, len(forward)))
             if space == "y"
             else forward @ information @ forward.T
         )
 
-    def compress(self, params: Params, y: Any) -> Array:
+    def compress(self, params: Patterns, y: Data) -> Float[Array, "batch core"]:
         """Data in the few smooth patterns, along receivers and time, that they are made of."""
-        return flatten(matmul(params["receiver_basis"], matmul(y, params["time_basis"].T)))
+        return flatten(matmul(params.receiver_basis, matmul(y, params.time_basis.T)))
 
-    def waveform(self, params: Params, y: Array) -> Array:
+    def waveform(self, params: Waveforms, y: Data) -> Latents:
         """The first part of the latent."""
-        return matmul(self.compress(params, y) - params["data_mean"], params["data_basis"].T)
+        return matmul(self.compress(params, y) - params.data_mean, params.data_basis.T)
 
-    def features(self, params: Params, z: Array) -> Array:
+    def features(self, params: Waveforms, z: Latents) -> Float[Array, "batch features"]:
         """The log-spectra of the waveforms that ``z`` stands for, and its waveform part."""
-        traces = self._traces(
-            params, z, params["receiver_basis"][:, self.stride // 2 :: self.stride]
-        )
-        spectra = flatten(log_spectra(traces, params["usual_phase"]))
-        return jnp.concatenate([spectra, z[:, : len(params["data_basis"]) // 4]], axis=1)
+        traces = self._traces(params, z, params.receiver_basis[:, self.stride // 2 :: self.stride])
+        spectra = flatten(log_spectra(traces, params.usual_phase))
+        return jnp.concatenate([spectra, z[:, : len(params.data_basis) // 4]], axis=1)
 
-    def _traces(self, params: Params, z: Array, receivers: Array) -> Array:
-        basis = params["data_basis"]
-        core = matmul(z[:, : len(basis)], basis) + params["data_mean"]
+    def _traces(self, params: Waveforms, z: Latents, receivers: Array) -> Array:
+        basis = params.data_basis
+        core = matmul(z[:, : len(basis)], basis) + params.data_mean
         core = core.reshape(len(z), self.data_shape[0], len(receivers), -1)
-        return matmul(matmul(receivers.T, core), params["time_basis"])
+        return matmul(matmul(receivers.T, core), params.time_basis)

@@ -1,0 +1,121 @@
+"""LSI for the default pair, whose ``d_x`` goes back to the measurements between its rounds."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import TYPE_CHECKING, ClassVar, cast
+
+import jax.numpy as jnp
+from jaxtyping import Float
+
+from pair_jax.inference.linear_lsi import Factors, LinearLsi
+from pair_jax.inference.solve import Rows
+from pair_jax.inference.solvers import AffineSolver, Guess
+from pair_jax.numerics.arrays import (
+    Array,
+    Data,
+    Latents,
+    Masks,
+    PerSample,
+    Unknowns,
+    matmul,
+    root_mean_square,
+)
+from pair_jax.numerics.sparse import Packed
+from pair_jax.pair import Pair
+
+if TYPE_CHECKING:
+    from pair_jax.families.hybrid.model import Hybrid
+
+
+class HybridFactors(Factors):
+    """A prepared mask, with what the rounds need of it.
+
+    Attributes:
+        resolution: ``DᵀPD N⁻¹``, if they correct in the latent.
+        thinned: A cheaper sparse decoder that is valid only on the measured entries.
+    """
+
+    resolution: Float[Array, "latent latent"] | None = None
+    thinned: Packed | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Evidence:
+    """What ``d_x`` may know of a batch of measurements, in normalised units.
+
+    Attributes:
+        noise: The standard deviation of each sample's noise.
+        correct: Solves LSI's problem again, for what a latent leaves unexplained in the data.
+        solve: Applies the inverse of LSI's normal matrix.
+        shift: How far a regulariser or a perturbation moved the latent off LSI's minimiser.
+    """
+
+    y: Data
+    mask: Masks
+    noise: PerSample
+    correct: Callable[[Latents], Latents]
+    solve: Callable[[Latents], Latents]
+    shift: Latents | float = 0.0
+
+
+def family_of(model: Pair) -> "Hybrid":
+    return cast("Hybrid", model.architecture)
+
+
+def thinned(problem: LinearLsi) -> LinearLsi:
+    """The same problem, with the cheapest decoder that serves its masks."""
+    decoder = cast(HybridFactors, problem.factors).thinned if problem.exact else None
+    if decoder is None:
+        return problem
+    params = problem.model.params.replace(sparse_decoder=decoder)
+    return dataclasses.replace(problem, model=problem.model.replace(params=params))
+
+
+def evidence_of(
+    problem: LinearLsi, y: Data, noise: PerSample, minimiser: Latents, shift: Latents | float = 0.0
+) -> Evidence:
+    mean = problem.centre()
+
+    def correct(z: Latents) -> Latents:
+        def direct(factors: Factors) -> Latents:
+            resolution = cast(HybridFactors, factors).resolution
+            assert resolution is not None
+            return minimiser - mean - matmul(z - mean, resolution)
+
+        return problem.either(direct, lambda: problem.iterate(problem.descent(y, z))[0])
+
+    return Evidence(y, problem.mask, noise, correct, lambda rhs: problem.solve(rhs)[0], shift)
+
+
+class HybridSolver(AffineSolver):
+    starts_linear: ClassVar[bool] = True
+
+    def problem(self, rows: Rows) -> LinearLsi:
+        return thinned(super().problem(rows))
+
+    def guess(self, rows: Rows) -> Guess:
+        guess, model, scaling = super().guess(rows), self.model, self.model.data_scaling
+        if rows.level is None:
+            deviation = family_of(model).estimate_noise(model.params, rows.values, rows.mask)
+        else:
+            uncentred = self.decode_data(guess.z) + scaling.shift / scaling.scale
+            deviation = rows.level * root_mean_square(uncentred)
+        return guess._replace(deviation=deviation)
+
+    def decode_unknown(self, rows: Rows, z: Latents, guess: Guess) -> Unknowns:
+        """It keeps whatever a regulariser moved ``z`` off the linear solution."""
+        assert guess.deviation is not None
+        problem = self.problem(rows)
+        evidence = evidence_of(problem, rows.values, guess.deviation, guess.z, z - guess.z)
+        x = family_of(self.model).refine(problem.model.params, z, evidence)
+        return self.model.unknown_scaling.restore(x)
+
+    def complete(self, rows: Rows, x: Unknowns, z: Latents, guess: Guess) -> tuple[Data, PerSample]:
+        """The network has improved on ``z``, so its image also completes the data better."""
+        model, scaling = self.model, self.model.data_scaling
+        normalised = model.unknown_scaling.normalise(x)
+        y = scaling.restore(family_of(model).complete(model.params, normalised))
+        if rows.level is not None:
+            return y, rows.level
+        assert guess.deviation is not None
+        return y, guess.deviation / jnp.maximum(root_mean_square(y / scaling.scale), 1e-12)

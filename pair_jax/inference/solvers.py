@@ -1,0 +1,179 @@
+"""The solvers that families share: L-BFGS for any pair, and a linear solve for an affine one."""
+
+import dataclasses
+from typing import ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from flax import struct
+
+from pair_jax.inference.direct import data_decoder, unknown_decoder
+from pair_jax.inference.linear_lsi import Factors, LinearLsi, prepare
+from pair_jax.inference.result import Result, Status, conclude
+from pair_jax.inference.robust import find_corrupt
+from pair_jax.inference.solve import Options, Request, Rows, Solver, prior_strength
+from pair_jax.numerics.arrays import Array, Codes, Data, Latents, PerSample, Scalar, Unknowns
+from pair_jax.numerics.batching import is_traced
+from pair_jax.pair import Pair
+
+_NOT_LINEAR = "The linear solver needs an affine data decoder and no regulariser."
+
+
+class Guess(NamedTuple):
+    """What is known before L-BFGS: a latent, its `Status`, and perhaps the noise's deviation."""
+
+    z: Latents
+    status: Codes
+    deviation: PerSample | None = None
+
+
+class LatentSolver(Solver):
+    """L-BFGS from the encoded data. Past `solve`, the rows' values are in normalised units."""
+
+    model: Pair
+    options: Options
+    weight: Scalar
+
+    @classmethod
+    def of(cls, model: Pair, request: Request) -> Self:
+        if not model.priors:
+            raise ValueError("An encoder-decoder baseline has only the direct inverse: use invert.")
+        if request.options.solver == "linear":
+            raise ValueError(_NOT_LINEAR)
+        options = _decided(request.options, "lbfgs", convolutional=True)
+        return cls(model, options, prior_strength(model, request.prior_weight, request.levels))
+
+    @property
+    def in_turn(self) -> bool:
+        return (self.options.solver, self.options.batching) == ("lbfgs", "map")
+
+    def solve(self, rows: Rows) -> Result:
+        scaling, values, distrusted = self.model.data_scaling, rows.values, None
+        rows = rows._replace(values=scaling.normalise(values))
+        if self.options.robust:
+            distrusted = self._corrupt_entries(rows)
+            mask = rows.mask & ~distrusted
+            values = jnp.where(mask, values, 0)
+            rows = rows._replace(values=scaling.normalise(values), mask=mask)
+        guess = self.guess(rows)
+        z, status = self._descend(rows, guess) if self.options.solver == "lbfgs" else guess[:2]
+        x = self.decode_unknown(rows, z, guess)
+        y, level = self.complete(rows, x, z, guess)
+        observed = values, rows.mask, rows.infinite
+        result = conclude(x, y, self._settle(rows, z), status, observed, scaling.scale, level)
+        return result.replace(distrusted=distrusted)
+
+    def guess(self, rows: Rows) -> Guess:
+        z = self._encode(rows.values, rows.jitter)
+        return Guess(z, jnp.full(len(z), Status.ITERATION_LIMIT))
+
+    def quick_latent(self, rows: Rows, y: Data) -> Latents:
+        """A cheap fit to ``y`` under the rows' masks, by which corrupt entries are found."""
+        return self._encode(y, 0.0)
+
+    def decode_data(self, z: Latents) -> Data:
+        return data_decoder(self.model, self.options.space)(z)
+
+    def decode_unknown(self, rows: Rows, z: Latents, guess: Guess) -> Unknowns:
+        """The estimate, in the user's units."""
+        return unknown_decoder(self.model, self.options.space)(self._settle(rows, z))
+
+    def complete(
+        self, rows: Rows, x: Unknowns, z: Latents, guess: Guess
+    ) -> tuple[Data, PerSample | None]:
+        """The completed data in the user's units, and their noise level if it is known."""
+        return self.model.data_scaling.restore(self.decode_data(z)), rows.level
+
+    def _settle(self, rows: Rows, z: Latents) -> Latents:
+        if self.options.space == "x":
+            return z
+        return self.model.architecture.settle(self.model.params, z, rows.jitter)
+
+    def _encode(self, y: Data, jitter: Latents | float) -> Latents:
+        z = self.model.architecture.encode_data(self.model.params, y)
+        deviation = self.model.architecture.data_deviation(self.model.params, y)
+        z += 0 if deviation is None else jitter * deviation
+        return z if self.options.space == "y" else self.model.latent_inverse(z)
+
+    def _corrupt_entries(self, rows: Rows) -> Array:
+        def predict(y: Data) -> Data:
+            return self.decode_data(self.quick_latent(rows, y))
+
+        usual = self.decode_data(self.model.prior(self.options.space).mean[None])
+        own_error = jnp.sqrt(self.model.noise_variance) / 2
+        return find_corrupt(predict, rows.values, rows.mask, usual, own_error)
+
+    def _descend(self, rows: Rows, guess: Guess) -> tuple[Latents, Codes]:
+        """L-BFGS, for each sample on its own."""
+        from pair_jax.inference.lbfgs import minimise  # jaxopt is slow to import
+
+        model, options = self.model, self.options
+
+        def one(sample: tuple[Rows, Guess]) -> tuple[Array, Array]:
+            row, guess = jax.tree.map(lambda array: array[None], sample)
+
+            def objective(z: Array) -> Scalar:
+                value = jnp.sum(jnp.where(row.mask, self.decode_data(z[None]) - row.values, 0) ** 2)
+                value += self.weight * model.prior(options.space).squared_distance(z - row.pull[0])
+                # Regularisers weigh against the misfit in the user's units.
+                if options.regulariser_z:
+                    value += options.regulariser_z(z) / model.data_scaling.scale**2
+                if options.regulariser_x:
+                    x = self.decode_unknown(row, z[None], guess)[0]
+                    value += options.regulariser_x(x) / model.data_scaling.scale**2
+                return value
+
+            start = guess.z if row.start is None else row.start
+            return minimise(objective, start[0], iterations=options.iterations)
+
+        samples = rows, guess
+        return jax.vmap(one)(samples) if options.batching == "vmap" else jax.lax.map(one, samples)
+
+
+class AffineSolver(LatentSolver):
+    """A linear solve, unless a regulariser or the request calls for L-BFGS.
+
+    ``factors`` and ``exact`` are as in `LinearLsi`.
+    """
+
+    factors: Factors | None
+    exact: bool = struct.field(pytree_node=False)
+
+    starts_linear: ClassVar[bool] = False
+    """Whether L-BFGS too starts from the linear solution."""
+
+    @classmethod
+    def of(cls, model: Pair, request: Request) -> Self:
+        options = request.options
+        regularised = options.regulariser_z or options.regulariser_x
+        if regularised and options.solver == "linear":
+            raise ValueError(_NOT_LINEAR)
+        chosen = "lbfgs" if regularised or options.solver == "lbfgs" else "linear"
+        options = _decided(options, chosen, convolutional=bool(options.regulariser_x))
+        weight = prior_strength(model, request.prior_weight, request.levels)
+        factors, exact = None, False
+        if (chosen == "linear" or cls.starts_linear) and not is_traced(model, weight):
+            shared, exact = request.shared_mask()
+            if shared is not None:
+                factors = prepare(model, shared.tobytes(), options.space, float(weight))
+        return cls(model, options, weight, factors, exact and not options.robust)
+
+    def problem(self, rows: Rows) -> LinearLsi:
+        arrays = self.weight, rows.mask, self.factors
+        return LinearLsi(self.model, self.options.space, *arrays, self.exact, rows.pull)
+
+    def guess(self, rows: Rows) -> Guess:
+        if self.options.solver == "lbfgs" and not self.starts_linear:
+            return super().guess(rows)
+        z, converged = self.problem(rows).minimise(rows.values)
+        return Guess(z, jnp.where(converged, Status.CONVERGED, Status.ITERATION_LIMIT))
+
+    def quick_latent(self, rows: Rows, y: Data) -> Latents:
+        return self.problem(rows).minimise(y)[0]
+
+
+def _decided(options: Options, solver: str, *, convolutional: bool) -> Options:
+    batching = options.batching
+    if batching == "auto":
+        batching = "map" if jax.default_backend() == "cpu" and convolutional else "vmap"
+    return dataclasses.replace(options, solver=solver, batching=batching)

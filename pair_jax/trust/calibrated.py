@@ -1,0 +1,116 @@
+"""The calibration that families have unless they bring their own, and what it answers."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float
+
+from pair_jax.inference.intervals import COVERAGE, LEVELS, Intervals, with_intervals
+from pair_jax.inference.result import Result
+from pair_jax.numerics.arrays import (
+    Array,
+    Data,
+    HostData,
+    HostUnknowns,
+    Latents,
+    Masks,
+    PerSample,
+    Scalar,
+    Unknowns,
+    root_mean_square,
+)
+from pair_jax.numerics.batching import in_batches
+from pair_jax.numerics.record import Record
+from pair_jax.pair import Calibration, Pair, Verdict
+from pair_jax.trust.scores import CAUSES, Novelty, Reference, p_values, scores
+
+FEWEST = 16
+"""Examples set aside, below which a model stays uncalibrated."""
+
+
+class KeptPairs(Record):
+    """Some of the examples set aside, in the user's units."""
+
+    x: Unknowns
+    y: Data
+
+
+class Calibrated(Calibration):
+    """Scores of familiar examples, and a model of their errors.
+
+    Attributes:
+        air: An entry of the unknown at or below it is background.
+        axis: The axis of the data along which the training masks most often varied.
+    """
+
+    novelty: Novelty
+    reference: Reference
+    intervals: Intervals
+    examples: KeptPairs
+    air: Scalar
+    axis: Scalar
+
+    @property
+    def usual_unknown(self) -> Float[Array, " entries"]:
+        return self.novelty.mean
+
+    @property
+    def gap_axis(self) -> int:
+        return int(self.axis)
+
+    def kept_pairs(self) -> tuple[HostUnknowns, HostData]:
+        return np.asarray(self.examples.x), np.asarray(self.examples.y)
+
+    def inside(self, x: HostUnknowns) -> Bool[np.ndarray, "batch ..."]:
+        return x > float(self.air)
+
+    def relative_widths(self) -> Float[np.ndarray, " levels"]:
+        factors = np.asarray(self.intervals.factors)
+        return factors / factors[LEVELS.index(COVERAGE)]
+
+    def with_intervals(self, model: Pair, result: Result, mask: Masks) -> Result:
+        return with_intervals(model, self.intervals, result, mask)
+
+    def judge(self, model: Pair, result: Result, y: Data, mask: Masks) -> Verdict:
+        return in_batches(functools.partial(_judge, self, model), result.x, result.y, y, mask)
+
+    def metrics(self, model: Pair, result: Result, y: Data, mask: Masks) -> dict[str, PerSample]:
+        if result.z.shape[1:] != model.prior("y").mean.shape:
+            raise ValueError("result must be what lsi gave in the latent space 'y'.")
+        return in_batches(functools.partial(pair_metrics, model), result.x, result.z, y, mask)
+
+
+@jax.jit
+def _judge(
+    known: Calibrated, model: Pair, x: Unknowns, completed: Data, y: Data, mask: Masks
+) -> Verdict:
+    values, conditions = scores(model, known.novelty, x, completed, y, mask)
+    named = dict(zip(CAUSES, values.T, strict=True))
+    return Verdict(named, *p_values(known.reference, values, conditions))
+
+
+@jax.jit
+def pair_metrics(
+    model: Pair, x: Unknowns, z: Latents, y: Data, mask: Masks
+) -> dict[str, PerSample]:
+    """For estimates ``x`` that came from the latents ``z`` in Z_Y."""
+
+    def error(estimate: Array, truth: Array, scale: Scalar | int = 1) -> Array:
+        size = jnp.maximum(root_mean_square(truth / scale), 1e-12)
+        return root_mean_square((estimate - truth) / scale) / size
+
+    def misfit(latent: Array) -> Array:
+        predicted, measured = (jnp.where(mask, v, 0) for v in (model.decode_data(latent), y))
+        return error(predicted, measured, model.data_scaling.scale)
+
+    z_x = model.encode_unknown(x)
+    return {
+        "data_autoencoder": misfit(z),
+        "surrogate": misfit(model.latent_forward(z_x)),
+        "unknown_autoencoder": error(model.decode_unknown(z_x), x, model.unknown_scaling.scale),
+        "forward_map": error(model.latent_forward(z_x), z),
+        "inverse_map": error(model.latent_inverse(z), z_x),
+        "prior_distance": jnp.sqrt(model.prior("y").squared_distance(z) / z.shape[1]),
+    }

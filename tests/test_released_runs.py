@@ -1,0 +1,73 @@
+"""Run folders that the first release saved open whole, and give the answers it gave."""
+
+import json
+import shutil
+from pathlib import Path
+
+import flax.linen as nn
+import jax
+import numpy as np
+import pytest
+
+import pair_jax as pj
+from pair_jax.cli import main
+
+RUNS = Path(__file__).parent / "runs" / "1"
+FAMILIES = ["aspp", "custom", "hybrid", "linear", "multiscale", "resnet", "traces"]
+REACHABLE = json.loads((RUNS / "reachable.json").read_text(encoding="utf-8"))
+
+
+def load(family):
+    networks = pj.Networks(nn.Dense(2), nn.Dense(3), nn.Dense(2), nn.Dense(5))
+    return pj.load(RUNS / family, networks=networks if family == "custom" else None)
+
+
+def assert_close(found, expected, name=""):
+    tolerance = 5e-3 * np.nanmax(np.abs(expected))
+    np.testing.assert_allclose(found, expected, atol=tolerance, err_msg=name)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_each_family_gives_its_recorded_result(family):
+    with np.load(RUNS / family / "recorded.npz") as recorded:
+        assert_close(pj.lsi(load(family), recorded["y"], iterations=2).x, recorded["x"])
+
+
+def test_a_calibrated_run_gives_its_intervals_and_p_values(tmp_path):
+    folder, out = RUNS / "hybrid", tmp_path / "out.npz"
+    line = ["reconstruct", str(folder), str(folder / "recorded.npz"), "--samples=4", f"-o{out}"]
+    assert main(line) == 0
+    with np.load(folder / "recorded.npz") as recorded, np.load(out) as found:
+        for name in ("x", "upper", "p_value"):
+            np.testing.assert_allclose(found[name], recorded[name], atol=0.02)
+
+
+@pytest.mark.parametrize("application", ["pairs", "ct-paper", "ct-scan", "seismic"])
+def test_each_application_gives_its_recorded_answers(application, tmp_path):
+    run = shutil.copytree(RUNS / "applications" / application, tmp_path / "run")
+    observed = RUNS / "applications/scan.h5" if application == "ct-scan" else run / "observed.npy"
+    out = tmp_path / "out.npz"
+    assert main(["reconstruct", str(run), str(observed), "--missing=1", f"-o{out}"]) == 0
+    with np.load(run / "answers.npz") as recorded, np.load(out) as found:
+        for name in recorded:
+            if recorded[name].dtype.kind == "f":
+                assert_close(found[name], recorded[name], name)
+            else:
+                np.testing.assert_array_equal(found[name], recorded[name], name)
+
+
+@pytest.mark.parametrize("family", sorted(REACHABLE))
+def test_every_array_is_found_under_its_released_keys(family):
+    model = load(family)
+    trees = {"params": model.params, "priors": model.priors, "calibration": model.calibration}
+    for path, shape in REACHABLE[family].items():
+        assert list(eval(f"trees{path}", {"trees": trees}).shape) == shape
+    paths = {jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(trees)}
+    assert paths == set(REACHABLE[family])
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_saving_again_writes_the_same_weights_and_settings(family, tmp_path):
+    pj.save(load(family), tmp_path)
+    old, new = (json.loads((f / "config.json").read_bytes()) for f in (RUNS / family, tmp_path))
+    assert {name: new[name] for name in old} == old
