@@ -10,8 +10,8 @@ import jax
 import numpy as np
 
 import pair_jax as pj
-from pair_jax.cli.process import keep_freed_memory
 from pair_jax.files import read_dataset
+from pair_jax.process import keep_freed_memory
 
 MASKS = {
     name: mask

@@ -9,7 +9,6 @@ from common import MASKS, images_and_subjects, parser, print_table, sinograms
 
 import pair_jax as pj
 from pair_jax.report.metrics import rre
-from pair_jax.runs.run import Run
 
 Method = Callable[[np.ndarray, np.ndarray], Any]
 
@@ -37,8 +36,8 @@ if __name__ == "__main__":
     arguments = parser(__doc__)
     arguments.add_argument("run", type=Path, help="a run of the default preset")
     options = arguments.parse_args()
-    run, (train, _, subjects) = Run.open(options.run), images_and_subjects(options.data)
-    kept = run.read_examples()
+    run, (train, _, subjects) = pj.Run(options.run), images_and_subjects(options.data)
+    kept = run.examples
     cases = {name: (kept["test"], mask) for name, mask in MASKS.items()}
     if "ood" in kept:
         cases |= {f"unfamiliar, {name}": (kept["ood"], MASKS[name]) for name in ("full", "half")}

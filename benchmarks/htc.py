@@ -14,10 +14,6 @@ from skimage.filters import threshold_otsu
 from skimage.transform import resize
 
 import pair_jax as pj
-from pair_jax import files
-from pair_jax.cli import main
-from pair_jax.runs.applications.ct_scans import read_sinograms
-from pair_jax.runs.run import Run
 
 WEIGHTS = (0.3, 1.0, 3.0, 10.0)
 
@@ -28,12 +24,9 @@ def mcc(image: np.ndarray, truth: np.ndarray) -> float:
     return float(np.corrcoef((fine > threshold_otsu(fine)).ravel(), truth.ravel())[0, 1])
 
 
-def boxed_tv(run: Run, scan: Path) -> np.ndarray:
+def boxed_tv(run: pj.Run, scan: Path) -> np.ndarray:
     """TV between air and acrylic for each weight, by 600 diagonally scaled primal-dual steps."""
-    geometry, known = run.application.geometry, run.settings["scanner"]
-    flags = argparse.Namespace(observed=str(scan), angles=None, geometry=None, centre=None)
-    reading = read_sinograms(run.model, geometry, known, flags)
-    y = reading.convert(reading.values)[0] / known["density"]
+    geometry, y = run.application.geometry, run.read(scan)[0] / run.application.scanner.density
     measured = ~np.isnan(y).all(axis=0)
     narrow = {"angles": np.array(geometry.angles)[measured]}
     scanner, y = pj.ct.projector(pj.ct.Geometry(**geometry.to_dict() | narrow)), y[:, measured]
@@ -58,12 +51,12 @@ def boxed_tv(run: Run, scan: Path) -> np.ndarray:
     return np.asarray(jax.jit(jax.vmap(solve))(np.array(WEIGHTS)))
 
 
-def levels(run: Run, folder: Path) -> Iterator[list[Any]]:
+def levels(run: pj.Run, folder: Path) -> Iterator[list[Any]]:
     scores = []
     for scan in sorted(folder.glob("htc2022_0*_limited.mat")):
-        truth = files.read_array(str(scan).replace("limited", "recon_fbp_seg")) > 0
+        truth = pj.read(str(scan).replace("limited", "recon_fbp_seg")) > 0
         with tempfile.TemporaryDirectory() as scratch:
-            main(["reconstruct", str(run.folder), str(scan), "-o", f"{scratch}/x.npy"])
+            run.reconstruct(scan, f"{scratch}/x.npy")
             ours = mcc(np.load(f"{scratch}/x.npy"), truth)
         scores.append((ours, max(mcc(image, truth) for image in boxed_tv(run, scan))))
         yield [scan.name.split("_")[1], *scores[-1]]
@@ -76,5 +69,5 @@ if __name__ == "__main__":
     arguments.add_argument("folder", type=Path, help="the challenge's files")
     options = arguments.parse_args()
     print_table(
-        ["Disc", "PAIR + LSI", "Best TV"], list(levels(Run.open(options.run), options.folder))
+        ["Disc", "PAIR + LSI", "Best TV"], list(levels(pj.Run(options.run), options.folder))
     )

@@ -9,10 +9,9 @@ from common import print_table
 
 import pair_jax as pj
 from pair_jax.report.metrics import rre
-from pair_jax.runs.run import Run
 
 
-def row(run: Run, x: np.ndarray, y: np.ndarray) -> list[Any]:
+def row(run: pj.Run, x: np.ndarray, y: np.ndarray) -> list[Any]:
     model, mask = run.model, pj.seismic.receiver_mask(0.9, run.application.survey)
     mean = model.unknown_scaling.restore(model.params["unknown_mean"].reshape(x.shape[1:]))
     estimates = np.broadcast_to(mean, x.shape), pj.lsi(model, y).x, pj.lsi(model, y, mask).x
@@ -23,7 +22,7 @@ def row(run: Run, x: np.ndarray, y: np.ndarray) -> list[Any]:
 if __name__ == "__main__":
     arguments = argparse.ArgumentParser(description=__doc__)
     arguments.add_argument("runs", type=Path, nargs="+", help="the first one has the test patches")
-    runs = [Run.open(folder) for folder in arguments.parse_args().runs]
-    x, y = runs[0].application.sets(runs[0].read_examples())["test"]
+    runs = [pj.Run(folder) for folder in arguments.parse_args().runs]
+    x, y = runs[0].application.sets(runs[0].examples)["test"]
     header = ["RRE", "Its mean model", "Complete", "90% missing", "Flagged"]
     print_table(header, (row(run, x, y) for run in runs))

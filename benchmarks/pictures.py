@@ -7,17 +7,16 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from pair_jax.cli import main
+import pair_jax as pj
 
 METHODS = {"fbp": "FBP", "tv": "TV", "lsi": "pair-jax"}
 
 
 def reconstruct(run: str, observed: str, method: str, missing: str) -> np.ndarray:
     with tempfile.TemporaryDirectory() as scratch:
-        flags = ["--method", method, *(["--missing", missing] if missing else [])]
-        if main(["reconstruct", run, observed, *flags, "-o", f"{scratch}/x.npy"]):
-            raise SystemExit(1)
-        images = np.load(f"{scratch}/x.npy")
+        out = f"{scratch}/x.npy"
+        pj.Run(run).reconstruct(observed, out, method=method, missing=missing or None)
+        images = np.load(out)
     return images.reshape(-1, *images.shape[-2:])[0]
 
 

@@ -13,7 +13,6 @@ from common import in_turns, print_table
 
 import pair_jax as pj
 from pair_jax.report.metrics import rre
-from pair_jax.runs.run import Run
 
 SEEDS = range(5)  # of the masks
 Score = Callable[[Any, np.ndarray], float]
@@ -131,11 +130,11 @@ if __name__ == "__main__":
     arguments.add_argument("--models", type=int, default=2, help="for M-LSI; 0 skips it")
     arguments.add_argument("--iterations", type=int, default=100, help="of M-LSI")
     options = arguments.parse_args()
-    run = Run.open(options.run)
+    run = pj.Run(options.run)
     model, survey, (x, y) = (
         run.model,
         run.application.survey,
-        run.application.sets(run.read_examples())["test"],
+        run.application.sets(run.examples)["test"],
     )
     mean = np.asarray(
         model.unknown_scaling.restore(model.params["unknown_mean"].reshape(x.shape[1:]))

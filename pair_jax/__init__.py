@@ -4,9 +4,10 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from pair_jax import ct, seismic
+    from pair_jax import ct, runs, seismic
     from pair_jax.families.autoencoders.model import Networks
     from pair_jax.families.linear.fit import linear_pair
+    from pair_jax.files import read
     from pair_jax.fitting import fit
     from pair_jax.inference.direct import invert, surrogate
     from pair_jax.inference.lsi import lsi
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
     from pair_jax.inference.result import Result, Status
     from pair_jax.learning.noise import add_noise
     from pair_jax.pair import Pair
+    from pair_jax.runs.run import Run
     from pair_jax.saving import load, save
     from pair_jax.trust.bounds import Bound, Bounds, bounds
     from pair_jax.trust.design import design
@@ -27,6 +29,7 @@ __all__ = [
     "Networks",
     "Pair",
     "Result",
+    "Run",
     "Status",
     "add_noise",
     "bounds",
@@ -39,6 +42,8 @@ __all__ = [
     "load",
     "lsi",
     "mlsi",
+    "read",
+    "runs",
     "save",
     "seismic",
     "surrogate",
@@ -52,6 +57,7 @@ _MODULES = {
     "Networks": "families.autoencoders.model",
     "Pair": "pair",
     "Result": "inference.result",
+    "Run": "runs.run",
     "Status": "inference.result",
     "add_noise": "learning.noise",
     "bounds": "trust.bounds",
@@ -63,13 +69,14 @@ _MODULES = {
     "load": "saving",
     "lsi": "inference.lsi",
     "mlsi": "inference.mlsi",
+    "read": "files",
     "save": "saving",
     "surrogate": "inference.direct",
 }
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("ct", "seismic"):
+    if name in ("ct", "runs", "seismic"):
         return importlib.import_module(f"pair_jax.{name}")
     if name not in _MODULES:
         raise AttributeError(f"module 'pair_jax' has no attribute {name!r}")

@@ -11,20 +11,26 @@ import rich.progress
 _SECONDS_BETWEEN_LINES = 20
 
 
+class _Console(rich.console.Console):
+    def on_broken_pipe(self) -> None:
+        """Nobody is watching, which is no reason to end the work as Rich would."""
+        self.quiet = True
+
+
 @contextlib.contextmanager
 def progress_bar(
     label: str, total: int, *, done: int = 0, show: bool = True
 ) -> Iterator[Callable[..., None]]:
     """Yields ``advance(count=1, note="")``."""
-    console = rich.console.Console(stderr=True, highlight=False, markup=False, quiet=not show)
+    console = _Console(stderr=True, highlight=False, markup=False, emoji=False, quiet=not show)
     bar = rich.progress.Progress(
-        rich.progress.TextColumn("{task.description}"),
+        rich.progress.TextColumn("{task.description}", markup=False),
         rich.progress.BarColumn(),
         rich.progress.TaskProgressColumn(),
         rich.progress.TimeRemainingColumn(),
-        rich.progress.TextColumn("left {task.fields[note]}"),
+        rich.progress.TextColumn("left {task.fields[note]}", markup=False),
         console=console,
-        disable=not console.is_terminal,
+        disable=not (show and console.is_terminal),
         refresh_per_second=2,
     )
     task = bar.add_task(label, total=total, completed=done, note="")
@@ -37,7 +43,9 @@ def progress_bar(
         due = time.monotonic() - last_line > _SECONDS_BETWEEN_LINES
         if bar.disable and due and state.time_remaining:
             left = datetime.timedelta(seconds=state.time_remaining)
-            console.print(f"{label} {state.percentage:3.0f}%, {left} left {note}", soft_wrap=True)
+            line = f"{label} {state.percentage:3.0f}%, {left} left {note}"
+            with contextlib.suppress(OSError, UnicodeError):  # such as a log on a full disk
+                console.print(line, soft_wrap=True)
             last_line = time.monotonic()
 
     with contextlib.nullcontext() if bar.disable else bar:

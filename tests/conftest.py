@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import pair_jax as pj
-from pair_jax.cli.process import keep_compiled_programs
+from pair_jax.process import keep_compiled_programs
 
 # At these sizes compiling takes far longer than running. Child processes inherit the setting.
 os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} --xla_backend_optimization_level=0"

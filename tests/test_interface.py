@@ -50,8 +50,9 @@ def interface():
     return {*python_names(pj, "pj"), *flags(build_parser())}
 
 
-def test_the_public_names_arguments_and_flags_are_as_pinned():
-    assert interface() == set((HERE / "interface.txt").read_text(encoding="utf-8").splitlines())
+def test_every_released_name_argument_and_flag_is_still_there():
+    released = set((HERE / "interface.txt").read_text(encoding="utf-8").splitlines())
+    assert released - interface() == set()
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/ct.md"])

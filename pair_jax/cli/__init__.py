@@ -1,36 +1,49 @@
-"""The command line. A command's module, and JAX with it, is imported only when it runs."""
+"""The command line: parse, call the library, print. JAX is imported only when a command runs."""
 
+import gc
 import importlib
-import logging
-import sys
+import re
 from collections.abc import Sequence
+from types import ModuleType
 
-from pair_jax.cli import process
+from pair_jax import process
+from pair_jax.cli import console
 from pair_jax.cli.arguments import build_parser
+
+# How XLA, PyTorch and Python's threads say it, in a RuntimeError.
+_NO_MEMORY = "RESOURCE_EXHAUSTED|[Oo]ut of memory|can't allocate memory|bad_alloc|start new thread"
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command. The exit code is 2 for a user's mistake, and 1 for a failed training."""
-    options = build_parser().parse_args(arguments)
-    process.keep_freed_memory()
-    process.keep_compiled_programs()
-    logger, handler = logging.getLogger("pair_jax"), logging.StreamHandler()
-    logger.addHandler(handler)
-    logger.setLevel(logging.INFO)
-    # Orbax gives the root logger a handler, which would print every notice again.
-    propagate, logger.propagate = logger.propagate, False
-    try:
-        process.join_cluster(options)
-        load = process.import_quickly if arguments is None else importlib.import_module
-        load(f"pair_jax.cli.{options.command}").run(options)
-    except (ValueError, OSError, ModuleNotFoundError, FloatingPointError) as error:
-        print(f"error: {error}", file=sys.stderr)
-        return 1 if isinstance(error, FloatingPointError) else 2
-    except KeyboardInterrupt:
-        remedy = " Add --resume to continue." if options.command == "train" else ""
-        print(f"Stopped.{remedy}", file=sys.stderr)
-        return 130
-    finally:
-        logger.removeHandler(handler)
-        logger.propagate = propagate
+    with console.prepared():
+        options = vars(build_parser().parse_args(arguments))
+        command = options.pop("command")
+        try:
+            process.keep_freed_memory()
+            process.keep_compiled_programs()
+            load = _import_quickly if arguments is None else importlib.import_module
+            console.show(getattr(load("pair_jax.cli.commands"), command)(**options))
+        except (ValueError, OSError, ModuleNotFoundError, FloatingPointError) as error:
+            console.tell(f"error: {error}")
+            return 1 if isinstance(error, FloatingPointError) else 2
+        except (MemoryError, RuntimeError) as error:
+            if isinstance(error, RuntimeError) and not re.search(_NO_MEMORY, str(error)):
+                raise
+            cause = " ".join(str(error).split())[:160] or "no more could be had"
+            console.tell(f"error: out of memory ({cause}). Ask for smaller sizes, or free some.")
+            return 2
+        except KeyboardInterrupt:
+            console.tell("Stopped." + " Add --resume to continue." * (command == "train"))
+            return 130
     return 0
+
+
+def _import_quickly(name: str) -> ModuleType:
+    """Without the garbage collector, whose searches of the growing libraries take a fifth of it."""
+    gc.disable()
+    try:
+        return importlib.import_module(name)
+    finally:
+        gc.freeze()
+        gc.enable()

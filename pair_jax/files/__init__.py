@@ -10,14 +10,12 @@ from .datasets import Dataset, read_dataset
 from .guard import check_unread, guarded, protect
 from .images import read_images
 from .lists import parse_ranges, read_indices, read_mask, read_numbers
-from .scans import Scan, read_scan
 from .settings import read_settings
 from .writers import ArrayWriter, check_output, write_text
 
 __all__ = [
     "ArrayWriter",
     "Dataset",
-    "Scan",
     "check_output",
     "check_unread",
     "claim",
@@ -32,7 +30,6 @@ __all__ = [
     "read_indices",
     "read_mask",
     "read_numbers",
-    "read_scan",
     "read_settings",
     "release",
     "write_text",

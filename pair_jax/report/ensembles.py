@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from pair_jax.inference.direct import invert, sampled_inverse
 from pair_jax.inference.lsi import lsi
 from pair_jax.inference.mlsi import mlsi
+from pair_jax.inference.result import Result
 from pair_jax.learning.physics import Forward
 from pair_jax.pair import Pair
 from pair_jax.report.evaluation import Sets
@@ -120,14 +121,13 @@ class Ensembles:
         return self._pictures | {"curves": figure_uri(figure), "titles": _TITLES}
 
 
-def _data_row(y: np.ndarray, mask: np.ndarray, ensemble: Any) -> dict[str, str]:
+def _data_row(y: np.ndarray, mask: np.ndarray, ensemble: Result) -> dict[str, str]:
     peak, deviation = float(np.abs(y).max()) / 2, np.asarray(ensemble.y_std)
     gathers = {"Complete": y, "Measured": np.where(mask, y, np.nan)}
-    gathers |= {f"Member {i + 1}": ensemble.y_samples[i] for i in range(_SHOWN_MEMBERS)}
-    row = {
-        title: picture(values, (-peak, peak))
-        for title, values in (gathers | {"Mean": ensemble.y_mean}).items()
-    }
+    members = np.asarray(ensemble.y_samples)
+    gathers |= {f"Member {i + 1}": members[i] for i in range(_SHOWN_MEMBERS)}
+    gathers["Mean"] = np.asarray(ensemble.y_mean)
+    row = {title: picture(values, (-peak, peak)) for title, values in gathers.items()}
     top = float(np.quantile(deviation, 0.999))
     return row | {
         f"Deviation, to {top / peak / 2:.1%} of the peak": picture(deviation, (0, top), "magma")

@@ -2,17 +2,21 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pair_jax.progress import progress_bar
 from pair_jax.report.metrics import plain, rre, ssim
 
 Sets = dict[str, tuple[np.ndarray, np.ndarray]]
 """The unknowns and the complete, noisy data of each set."""
-Method = Callable[[Sets, np.ndarray], dict[str, tuple[Any, dict[str, float]]]]
-"""For a mask, each set's estimates and any settings to record with their scores."""
+Estimates = dict[str, tuple[ArrayLike, dict[str, float]]]
+"""Of each set, with any settings to record beside their scores."""
+Contender = Callable[[Sets, np.ndarray], Estimates]
+"""A row of the report: a method, from the sets and a mask to its estimates."""
+Score = dict[str, float | None]
 
 
 class Section(Protocol):
@@ -23,10 +27,10 @@ class Section(Protocol):
     def inspect(self, sets: Sets, masks: Mapping[str, np.ndarray], name: str, shown: int) -> None:
         """``shown`` is the test example for pictures."""
 
-    def figures(self) -> dict[str, Any]:
+    def figures(self) -> Mapping[str, object]:
         """For ``metrics.json``."""
 
-    def pictures(self) -> dict[str, Any]:
+    def pictures(self) -> Mapping[str, object]:
         """For the template of its name."""
 
 
@@ -45,20 +49,22 @@ class Evaluation:
 
     masks: Mapping[str, np.ndarray]
     counts: dict[str, int]
-    scores: dict[str, dict[str, dict[str, dict[str, Any]]]]
+    scores: dict[str, dict[str, dict[str, Score]]]
     examples: dict[str, Example]
 
 
-def blind(reconstruct: Callable[[np.ndarray, np.ndarray], Any]) -> Method:
-    """A `Method` from a function of data and mask, which never sees the truth."""
+def blind(reconstruct: Callable[[np.ndarray, np.ndarray], ArrayLike]) -> Contender:
+    """A `Contender` from a function of data and mask, which never sees the truth."""
     return lambda sets, mask: {name: (reconstruct(y, mask), {}) for name, (_, y) in sets.items()}
 
 
 def evaluate(
-    methods: Mapping[str, Method],
+    methods: Mapping[str, Contender],
     sets: Sets,
     masks: Mapping[str, np.ndarray],
     sections: Sequence[Section],
+    *,
+    progress: bool = False,
 ) -> Evaluation:
     # The sample on show is picked before any estimate is seen: the one of median norm.
     shown = {
@@ -66,8 +72,11 @@ def evaluate(
         for name, (x, _) in sets.items()
     }
     examples = {name: Example(x[shown[name]], y[shown[name]], {}) for name, (x, y) in sets.items()}
-    scores: dict[str, Any] = {name: {mask: {} for mask in masks} for name in sets}
-    with progress_bar("Evaluating", len(masks) * (len(methods) + len(sections))) as advance:
+    scores: dict[str, dict[str, dict[str, Score]]] = {
+        name: {mask: {} for mask in masks} for name in sets
+    }
+    steps = len(masks) * (len(methods) + len(sections))
+    with progress_bar("Evaluating", steps, show=progress) as advance:
         for mask_name, mask in masks.items():
             for method_name, method in methods.items():
                 for name, (estimates, settings) in method(sets, mask).items():

@@ -1,12 +1,11 @@
 """The HTML pages: a run's report, and a look at one reconstruction job."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import jinja2
 import numpy as np
 
-from pair_jax.report.evaluation import Evaluation, Example, Section
+from pair_jax.report.evaluation import Evaluation, Example, Score, Section
 from pair_jax.report.figures import loss_curves, picture, value_range
 
 METHOD_TITLES = {
@@ -32,7 +31,7 @@ _templates = jinja2.Environment(
 
 def run_page(
     title: str,
-    facts: Mapping[str, Any],
+    facts: Mapping[str, object],
     evaluation: Evaluation,
     sections: Sequence[Section],
     histories: Mapping[str, Mapping[str, Sequence[float]]],
@@ -40,7 +39,7 @@ def run_page(
     masks = {name: f"{mask.sum()} of {mask.size}" for name, mask in evaluation.masks.items()}
     sets = [
         {
-            "title": SET_TITLES[name],
+            "title": SET_TITLES.get(name, name),
             "count": evaluation.counts[name],
             "scores": scores,
             "best": {mask: _best(row) for mask, row in scores.items()},
@@ -48,10 +47,11 @@ def run_page(
         }
         for name, scores in evaluation.scores.items()
     ]
-    methods = {name: METHOD_TITLES[name] for name in evaluation.scores["test"]["full"]}
+    methods = {name: METHOD_TITLES.get(name, name) for name in evaluation.scores["test"]["full"]}
     curves = loss_curves(histories) if histories.get("pair") else None
-    parts = {s.name: s.figures() | {"pictures": s.pictures()} for s in sections}
-    return _templates.get_template("run.html").render(
+    parts = {s.name: {**s.figures(), "pictures": s.pictures()} for s in sections}
+    return _render(
+        "run.html",
         parts=parts,
         title=title,
         facts=facts,
@@ -63,7 +63,7 @@ def run_page(
 
 
 def reconstruction_page(
-    title: str, facts: Mapping[str, Any], samples: Sequence[Mapping[str, np.ndarray]]
+    title: str, facts: Mapping[str, object], samples: Sequence[Mapping[str, np.ndarray]]
 ) -> str:
     """Each sample has ``observed``, with NaN in the gaps, and ``x``, ``y`` and ``misfit``."""
     rows = [
@@ -78,9 +78,13 @@ def reconstruction_page(
         }
         for sample in samples
     ]
-    return _templates.get_template("reconstruction.html").render(
-        title=title, facts=facts, rows=rows
-    )
+    return _render("reconstruction.html", title=title, facts=facts, rows=rows)
+
+
+def _render(template: str, **content: object) -> str:
+    page = _templates.get_template(template).render(content)
+    # A file's name need not be valid text.
+    return page.encode(errors="backslashreplace").decode()
 
 
 def _spread(sample: Mapping[str, np.ndarray]) -> tuple[str, str] | None:
@@ -93,14 +97,14 @@ def _spread(sample: Mapping[str, np.ndarray]) -> tuple[str, str] | None:
     return title, picture(values, (0, value_range(values)[1]), "magma")
 
 
-def _best(row: Mapping[str, Mapping[str, Any]]) -> dict[str, float | None]:
+def _best(row: Mapping[str, Score]) -> Score:
     def values(metric: str) -> list[float]:
-        return [score[metric] for score in row.values() if score[metric] is not None]
+        return [value for score in row.values() if (value := score[metric]) is not None]
 
     return {"rre": min(values("rre"), default=None), "ssim": max(values("ssim"), default=None)}
 
 
-def _pictures(example: Example, masks: Mapping[str, np.ndarray]) -> dict[str, Any]:
+def _pictures(example: Example, masks: Mapping[str, np.ndarray]) -> dict[str, object]:
     limits = value_range(example.x)
     error_limits = 0.0, _ERROR_SHARE * (limits[1] - limits[0])
     return {

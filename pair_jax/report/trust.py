@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 from matplotlib.collections import LineCollection
@@ -21,24 +20,26 @@ from pair_jax.pair import Pair
 from pair_jax.report.evaluation import Sets
 from pair_jax.report.figures import figure_uri, picture
 from pair_jax.report.metrics import auroc, plain, rank_correlation, relative_errors
-from pair_jax.trust.bounds import bounds
+from pair_jax.trust.bounds import Bounds, bounds
 from pair_jax.trust.diagnostics import judge, pair_metrics
 
 _MOST, _MOST_WITH_LBFGS = 200, 16
 _SCATTERED = 16
-_GAPS = ("block", "missing90", "arc60")
 
 
 @dataclasses.dataclass
 class Trust:
+    """The bounds and the scatter plot are for ``shown_mask``."""
+
     model: Pair
     forward: Forward | None
+    shown_mask: str
     name: str = "trust"
     _count: int = 0
-    _masks: dict[str, Any] = dataclasses.field(default_factory=dict)
+    _masks: dict[str, object] = dataclasses.field(default_factory=dict)
     _curves: dict[str, list[float]] = dataclasses.field(default_factory=dict)
     _maps: dict[str, tuple[np.ndarray, np.ndarray]] = dataclasses.field(default_factory=dict)
-    _bounds: dict[str, Any] | None = None
+    _bounds: dict[str, object] | None = None
     _scatter: str = ""
 
     def inspect(self, sets: Sets, masks: Mapping[str, np.ndarray], name: str, shown: int) -> None:
@@ -56,7 +57,7 @@ class Trust:
                 "auroc": auroc(familiar.p_value, strange.p_value),
             }
         self._masks[name], self._count = plain(figures), len(x)
-        if name == next((gap for gap in _GAPS if gap in masks), "full"):
+        if name == (self.shown_mask if self.shown_mask in masks else "full"):
             x, y = x[:_SCATTERED], y[:_SCATTERED]
             self._scatter = _scatter(model, x, y, mask, found, name)
             if len(x) > 2:
@@ -64,7 +65,7 @@ class Trust:
                     bounds(model, x, y, mask, forward=self.forward)
                 )
 
-    def _intervals(self, name: str, found: Result, x: np.ndarray) -> dict[str, Any]:
+    def _intervals(self, name: str, found: Result, x: np.ndarray) -> dict[str, float]:
         half, errors = np.asarray(found.upper) - found.x, np.abs(np.asarray(found.x) - x)
         self._maps[name] = np.asarray(half[0]), errors[0]
         inside = x > float(self.model.calibration["air"])
@@ -83,10 +84,10 @@ class Trust:
             ),
         }
 
-    def figures(self) -> dict[str, Any]:
+    def figures(self) -> dict[str, object]:
         return {"examples": self._count, "masks": self._masks, "bounds": self._bounds}
 
-    def pictures(self) -> dict[str, Any]:
+    def pictures(self) -> dict[str, object]:
         top = max(np.quantile(half, 0.99) for half, _ in self._maps.values())
         maps = {n: [picture(a, (0, top), "magma") for a in pair] for n, pair in self._maps.items()}
         figure = Figure(figsize=(4.2, 3.8), layout="constrained")
@@ -99,7 +100,7 @@ class Trust:
         return {"maps": maps, "calibration": figure_uri(figure), "scatter": self._scatter}
 
 
-def _as_dict(found: Any) -> dict[str, Any]:
+def _as_dict(found: Bounds) -> dict[str, object]:
     fields = dataclasses.asdict(found)
     for name in ("completion", "error", "residual"):
         fields[name] |= {

@@ -1,93 +1,331 @@
-"""A run folder: a saved model, plus what the commands know about its training."""
+"""`Run`: a trained run folder, and the jobs that take files through it."""
 
-import dataclasses
 import functools
-import json
+import os
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
+import jax
 import numpy as np
+from jaxtyping import Float, Int
 
 from pair_jax import files
-from pair_jax.files.atomic import replacing
+from pair_jax.files.atomic import check_writable
+from pair_jax.files.sources import Source
+from pair_jax.learning.noise import add_noise
 from pair_jax.pair import Pair
-from pair_jax.runs.applications import APPLICATIONS, Application
-from pair_jax.saving import load, read_config
+from pair_jax.runs import applications, flags, folder
+from pair_jax.runs.application import Application
+from pair_jax.runs.examples import require_finite
+from pair_jax.runs.measurements import Measurements, as_indices, marked
+from pair_jax.runs.reconstruction import Reconstruction, reconstruct
+from pair_jax.runs.settings import Effort, Indices, Measured, Solving, Training
+from pair_jax.saving import load, read_config, settings_of
 
-SETTINGS = "run.json"
-HISTORY = "history.json"
-METRICS = "metrics.json"
-REPORT = "report.html"
-EXAMPLES = "examples.npz"
-BASELINES = ("full", "random", "block")
+_CHUNK = 128
 
 
-@dataclasses.dataclass(frozen=True)
 class Run:
-    folder: Path
+    """A run folder that `runs.train` or `save` wrote. Each command is one of its methods.
 
-    @classmethod
-    def open(cls, folder: Path) -> "Run":
-        """A run whose training has finished."""
-        read_config(folder)
-        return cls(folder)
+    Files are read as `read` does, and notices go to the logger ``pair_jax``. An output that would
+    replace one of the run's files, an input or another output is refused before the work starts.
 
-    @functools.cached_property
-    def settings(self) -> dict[str, Any]:
-        """Empty for a model that was saved from Python."""
-        return self.read_json(SETTINGS)
+    Args:
+        path: The folder.
+
+    Attributes:
+        folder: The same, as a path.
+
+    Examples:
+        >>> import pair_jax as pj
+        >>> pj.save(pj.linear_pair(np.tri(8, 2), np.eye(2), 1e-4 * np.eye(8)), "run")
+        >>> np.save("x.npy", [[1.0, 2.0]])
+        >>> run = pj.Run("run")
+        >>> run.simulate("x.npy", "y.npy", noise=0)
+        (1, 8)
+        >>> done = run.reconstruct("y.npy", "estimates.npy", missing="4:8")
+        >>> pj.read("estimates.npy").round(1).tolist()
+        [[1.0, 2.0]]
+    """
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.folder = Path(path).expanduser()
+        read_config(self.folder)
+
+    def __repr__(self) -> str:
+        return f"Run({str(self.folder)!r})"
 
     @functools.cached_property
     def model(self) -> Pair:
+        """The trained pair."""
         return load(self.folder)
 
     @functools.cached_property
+    def _settings(self) -> tuple[Application, Training] | None:
+        return folder.read_settings(self.folder)
+
+    @functools.cached_property
     def application(self) -> Application:
-        try:
-            kind = APPLICATIONS[self.settings.get("application", "pairs")]
-            application = kind(self.settings)
-            application.facts()  # which reads the geometry or the survey
-        except (KeyError, TypeError) as error:
-            raise self._damaged(SETTINGS) from error
+        """The problem, such as a `runs.Ct` with its ``geometry``, or else `runs.Pairs`."""
+        application = self._settings[0] if self._settings else applications.class_of("pairs")()
+        if not application.describes(self.model):
+            raise folder.damaged(self.folder, folder.SETTINGS, "it does not fit the model")
         return application
 
-    def mask_of(self, slices: np.ndarray) -> np.ndarray:
-        """One value for each angle or receiver, shaped to broadcast against the data."""
-        after = len(self.model.data_shape) - 1 - self.application.gap_axis(self.model)
-        return slices.reshape(-1, *[1] * after)
+    @property
+    def training(self) -> Training:
+        """Its ``preset``, ``epochs``, ``width`` and ``seed``, and the number of ``examples``."""
+        return self._settings[1] if self._settings else Training()
 
-    def baseline_folder(self, mask: str) -> Path:
-        return self.folder / "baselines" / mask
+    @property
+    def examples(self) -> dict[str, np.ndarray]:
+        """What was set aside from training: ``test`` and ``ood``, perhaps with ``*_data``."""
+        return folder.read_examples(self.folder)
+
+    @property
+    def metrics(self) -> dict[str, Any]:
+        """The content of ``metrics.json``, with ``["scores"][set][mask][method]["rre"]``."""
+        return folder.read_json(self.folder, folder.METRICS)
+
+    @property
+    def report(self) -> Path:
+        """The page that `evaluate` writes."""
+        return self.folder / folder.REPORT
+
+    @property
+    def format_version(self) -> int:
+        """Of the saved model."""
+        return int(read_config(self.folder)["format_version"])
 
     def baselines(self) -> dict[str, Pair]:
         """The paper's encoder-decoders, by the mask that each was trained for."""
-        folders = {mask: self.baseline_folder(mask) for mask in BASELINES}
-        return {mask: load(folder) for mask, folder in folders.items() if folder.exists()}
+        paths = {name: self.folder / folder.BASELINES / name for name in self.application.baselines}
+        return {name: load(path) for name, path in paths.items() if path.exists()}
 
-    def read_json(self, name: str) -> dict[str, Any]:
-        if not (self.folder / name).exists():
-            return {}
-        try:
-            return dict(json.loads((self.folder / name).read_text(encoding="utf-8-sig")))
-        except (TypeError, ValueError) as error:
-            raise self._damaged(name) from error
+    def describe(self) -> dict[str, str]:
+        """What ``pair-jax info`` prints, under its headings."""
+        model, training = self.model, self.training
+        fields = settings_of(model.architecture)
+        own = [f"{name} {value}" for name, value in fields.items() if type(value) is int]
+        numbers = sum(leaf.size for leaf in jax.tree.leaves(model))
+        facts = {
+            "Model": ", ".join([model.architecture.family, *own, f"{numbers:,} stored numbers"]),
+            "Unknown": " × ".join(map(str, model.unknown_shape)),
+            "Data": " × ".join(map(str, model.data_shape)),
+            **self.application.facts(),
+            "Calibrated": "yes"
+            if model.calibration
+            else "no, so there are no p-values or intervals",
+        }
+        if self._settings:
+            source = self.application.source or "the built-in generator"
+            facts["Preset"] = f"{training.preset}, seed {training.seed}"
+            facts["Trained on"] = f"{training.examples} examples from {source}"
+            if epochs := folder.read_json(self.folder, folder.HISTORY).get("pair", {}).get("epoch"):
+                facts["Epochs"] = f"{epochs[-1]:g}"
+        return facts
 
-    def write_json(self, name: str, content: dict[str, Any]) -> None:
-        files.write_text(self.folder / name, json.dumps(content, indent=2, allow_nan=False) + "\n")
+    def simulate(
+        self, unknowns: Source, out: Source, *, noise: float | None = None, seed: int = 0
+    ) -> tuple[int, ...]:
+        """Write the noisy data of a file of unknowns, and return their shape.
 
-    def read_examples(self) -> dict[str, np.ndarray]:
-        """What was set aside from training: ``test`` and ``ood``, perhaps with ``*_data``."""
-        if not (self.folder / EXAMPLES).exists():
-            return {}
-        try:
-            with (self.folder / EXAMPLES).open("rb") as file:
-                return dict(np.load(file))
-        except Exception as error:  # a broken zip file surfaces as many exception types
-            raise self._damaged(EXAMPLES) from error
+        Args:
+            unknowns: A file, or a folder of images.
+            out: A .npy, .npz, .tif or .mat file.
+            noise: Relative to each sample's norm. By default, as in training.
+            seed: Of the noise.
+        """
+        flags.check("noise", noise, flags.SHARE)
+        flags.check("seed", seed, flags.SEED)
+        with folder.guarding(self.folder):
+            files.check_output(out)
+            x, single = self.application.read_unknowns(self.model, unknowns)
+            require_finite(unknowns, x)
+            level = self.application.noise_level if noise is None else noise
+            rng = np.random.default_rng(seed)
+            with files.ArrayWriter(out, count=len(x), single=single, main="y") as writer:
+                for first in range(0, len(x), _CHUNK):
+                    chunk = np.asarray(x[first : first + _CHUNK], np.float32)
+                    clean = self.application.simulate(self.model, chunk)
+                    writer.write({"y": add_noise(clean, level, seed=rng)})
+        return clean.shape[1:] if single else (len(x), *clean.shape[1:])
 
-    def write_examples(self, examples: dict[str, Any]) -> None:
-        with replacing(self.folder / EXAMPLES) as file:
-            np.savez_compressed(file, **examples)
+    def read(
+        self,
+        observed: Source,
+        *,
+        missing: Indices | None = None,
+        mask: Source | None = None,
+        angles: Source | None = None,
+        geometry: Source | None = None,
+        centre: float | None = None,
+    ) -> Float[np.ndarray, " batch *data"]:
+        """A file's data as `reconstruct` hands them to the model, with NaN in every gap."""
+        measurements = self._measurements(
+            Measured(observed, missing, mask, angles, geometry, centre)
+        )
+        return measurements.read(np.arange(len(measurements)))
 
-    def _damaged(self, name: str) -> ValueError:
-        return ValueError(f"{self.folder / name} is damaged. Copy the whole run folder again.")
+    def _measurements(self, measured: Measured) -> Measurements:
+        application = self.application
+        reading = application.read_data(self.model, measured)
+        return marked(reading, measured, application.gap_axis(self.model), application.blank_slices)
+
+    def reconstruct(
+        self,
+        observed: Source,
+        out: Source,
+        *,
+        method: Literal["lsi", "pair", "mlsi", "fbp", "tv"] = "lsi",
+        samples: int | None = None,
+        seed: int = 0,
+        report: Source | None = None,
+        missing: Indices | None = None,
+        mask: Source | None = None,
+        angles: Source | None = None,
+        geometry: Source | None = None,
+        centre: float | None = None,
+        noise: float | None = None,
+        robust: bool = False,
+        space: Literal["y", "x"] | None = None,
+        iterations: int | None = None,
+        start: Literal["mean", "lsi"] | None = None,
+        weight: float | None = None,
+        progress: bool = False,
+    ) -> Reconstruction:
+        """Estimate the unknowns of a file of data with gaps, a part at a time.
+
+        Args:
+            observed: One sample, a batch or a scan. NaN means missing.
+            out: A .npy, .tif or .mat file for the estimates, or a .npz file for all results.
+            method: ``"pair"`` is the direct inverse. ``"fbp"`` and ``"tv"`` need a CT run.
+            samples: Add an ensemble of this many, and 90% intervals.
+            seed: Of the ensemble.
+            report: An .html page to write, which shows the first samples.
+            missing: Angles or receivers, counted from 0: a list, or ranges like ``"60:105,170"``.
+            mask: A file that is 1 where measured, for each angle, entry or sample's entry.
+            angles: For CT, a file of the degrees of the data's columns, if not the run's.
+            geometry: For CT, a .toml file of what differs from the run's scan.
+            centre: For CT, the ray on which the axis lies, counted from 0.
+            noise: For LSI, the relative noise level. By default it is estimated.
+            robust: For LSI, find and drop corrupt entries.
+            space: For LSI, the latent space to search.
+            iterations: Of L-BFGS, in M-LSI or the paper's LSI.
+            start: Of M-LSI.
+            weight: Of TV. By default it follows the noise.
+            progress: Show a progress bar.
+        """
+        solving = Solving(
+            method=method,
+            seed=seed,
+            thorough=Path(out).suffix.lower() == ".npz",
+            noise=noise,
+            robust=robust or None,
+            space=space,
+            samples=samples,
+            iterations=iterations,
+            start=start,
+            weight=weight,
+        )
+        with folder.guarding(self.folder):
+            files.check_output(out)
+            if report:
+                _claim(report, "report", (".html", ".htm"))
+            solve = self.application.method(self.model, solving)
+            measured = Measured(observed, missing, mask, angles, geometry, centre)
+            measurements = self._measurements(measured)
+            return reconstruct(self.folder, measurements, solve, solving, out, report, progress)
+
+    def evaluate(
+        self,
+        *,
+        data: Source | None = None,
+        ood: Source | None = None,
+        tv: bool = False,
+        mlsi: int = 0,
+        iterations: int = 100,
+        progress: bool = False,
+    ) -> dict[str, Any]:
+        """Score every method on every mask, write the `report`, and return the `metrics`.
+
+        Args:
+            data: Examples to test on. By default, those kept in the run.
+            ood: Unfamiliar examples to test on.
+            tv: For CT, include TV past 64×64 too, where it is slow.
+            mlsi: For seismic, run M-LSI on this many models.
+            iterations: Of M-LSI.
+            progress: Show a progress bar.
+        """
+        from pair_jax.runs.evaluation import write_report  # matplotlib is slow to import
+
+        effort = Effort(slow=tv, mlsi=mlsi, iterations=iterations)
+        if mlsi and not self.application.runs_mlsi:
+            raise ValueError("--mlsi needs a seismic run. For CT, use reconstruct --method mlsi.")
+        with folder.guarding(self.folder):
+            check_writable(self.report, own=True)
+            examples, read = self.examples, self.application.read_examples
+            for name, source in (("test", data), ("ood", ood)):
+                if source:
+                    examples |= read(self.model, self.training, name, source, progress)
+            if "test" not in examples:
+                raise ValueError(f"{self.folder} keeps no test examples. Give some with --data.")
+            for name in (folder.METRICS, folder.REPORT):
+                check_writable(self.folder / name, own=True)
+            sources = {"Tested on": data, "Unfamiliar examples": ood}
+            given = {name: os.fspath(path) for name, path in sources.items() if path}
+            write_report(self, examples, given, effort, progress)
+        return self.metrics
+
+    def design(
+        self,
+        keep: int,
+        *,
+        allowed: Indices | os.PathLike[str] | None = None,
+        measured: Indices | os.PathLike[str] | None = None,
+        out: Source | None = None,
+        progress: bool = False,
+    ) -> Int[np.ndarray, " keep"]:
+        """The angles or receivers that are best to measure, counted from 0. See `pair_jax.design`.
+
+        Args:
+            keep: How many to choose.
+            allowed: Choose among these: a list, ranges like ``"0:90,120"``, or a file of indices.
+            measured: These are measured already, and the chosen ones come on top.
+            out: A .txt or .csv file to write them to, one a line.
+            progress: Show a progress bar.
+        """
+        from pair_jax.trust.design import design
+
+        flags.check("keep", keep, flags.KEEP)
+        with folder.guarding(self.folder):
+            if out:
+                _claim(out, "list", (".txt", ".csv"))
+            axis = self.application.gap_axis(self.model)
+            length = self.model.data_shape[axis]
+            chosen = design(
+                self.model,
+                keep,
+                allowed=None if allowed is None else _listed(allowed, length),
+                measured=() if measured is None else _listed(measured, length),
+                axis=axis,
+                progress=progress,
+            )
+            if out:
+                files.write_text(out, "".join(f"{index}\n" for index in chosen))
+        return chosen
+
+
+def _claim(path: Source, what: str, suffixes: tuple[str, ...]) -> None:
+    if Path(path).suffix.lower() not in suffixes:
+        raise ValueError(f"{path}: the name of the {what} must end in {' or '.join(suffixes)}.")
+    files.claim(path)
+
+
+def _listed(given: Indices | os.PathLike[str], length: int) -> list[int]:
+    if isinstance(given, os.PathLike):
+        return files.read_indices(given).tolist()
+    if isinstance(given, str) and (os.path.exists(given) or any(map(str.isalpha, given))):
+        return files.read_indices(given).tolist()
+    return as_indices(given, length).tolist()

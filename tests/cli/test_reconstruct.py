@@ -74,7 +74,7 @@ def test_samples_bring_intervals_and_wrong_units_a_warning(command, run, y):
 
 
 def test_a_short_last_chunk_compiles_nothing(command, run, y, monkeypatch):
-    monkeypatch.setattr("pair_jax.cli.measurements._LONGEST_CHUNK", 4)
+    monkeypatch.setattr("pair_jax.runs.measurements._LONGEST_CHUNK", 4)
     assert command("reconstruct", run, "y.npy", "-o", "four.npy")[0] == 0
     compiled = solve._cache_size()
     np.save("five.npy", y[[0, 1, 2, 3, 1]])

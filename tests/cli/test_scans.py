@@ -10,15 +10,17 @@ import scipy.io
 import scipy.ndimage
 
 import pair_jax as pj
-from pair_jax import files
+from pair_jax.ct.scans.formats import open_recording
 from pair_jax.report.metrics import rre
 
 
 @pytest.fixture(autouse=True)
 def few_phantoms(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("pair_jax.runs.applications.ct._COUNTS", {"train": 100, "test": 2})
-    monkeypatch.setattr("pair_jax.ct.scanner._CALIBRATION_SIZE", 32)
+    monkeypatch.setattr(
+        "pair_jax.runs.applications.ct.application._COUNTS", {"train": 100, "test": 2}
+    )
+    monkeypatch.setattr("pair_jax.ct.scans.calibration._CALIBRATION_SIZE", 32)
 
 
 def test_raw_counts_with_an_off_centre_axis(command):
@@ -54,11 +56,12 @@ def test_a_helsinki_file_gives_its_geometry(tmp_path):
     scipy.io.savemat(
         "scan.mat", {"CtDataLimited": {"sinogram": sinogram, "parameters": parameters}}
     )
-    scan = files.read_scan("scan.mat")
+    scan = pj.ct.read_scan("scan.mat")
     np.testing.assert_array_equal(scan.sinograms[0], sinogram.T)
-    assert (scan.source_distance, scan.detector_distance) == (400, 100)
-    assert scan.field == pytest.approx(512 * 0.16)
-    assert files.read_scan("scan.mat:sinogram") is None
+    assert (scan.geometry.source_distance, scan.geometry.detector_distance) == (400, 100)
+    assert scan.geometry.pixel_size == pytest.approx(0.16)
+    assert open_recording("scan.mat").field == pytest.approx(512 * 0.16)
+    assert open_recording("scan.mat:sinogram") is None
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])

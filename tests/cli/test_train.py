@@ -62,7 +62,7 @@ def test_the_paper_preset_reports_its_three_baselines(command, dataset, tmp_path
 def test_with_no_data_it_trains_on_phantoms(command, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(
-        "pair_jax.runs.applications.ct._COUNTS", {"train": 100, "test": 4, "ood": 4}
+        "pair_jax.runs.applications.ct.application._COUNTS", {"train": 100, "test": 4, "ood": 4}
     )
     assert command("train", "ct", "--preset", "linear", "--size", 12)[0] == 0
     block = scores(tmp_path / "runs" / "ct")["test"]["block"]

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from pair_jax import ct
-from pair_jax.ct import scanner
+from pair_jax.ct.scans import axis, calibration
 
 FAN = {"source_distance": 60.0, "detector_distance": 30.0}
 TARGET = ct.Geometry(size=32, rays=48, angles=np.arange(0, 180, 2))
@@ -55,24 +55,24 @@ def test_another_beam_or_no_angle_in_common_is_refused():
 @pytest.mark.parametrize("arc", [240, 360])
 def test_fan_beam_fbp_recovers_the_blob(arc):
     geometry = ct.Geometry(size=32, rays=96, angles=np.arange(0, arc, 2), **FAN)
-    axis = np.arange(32) - 15.5
-    truth = np.exp(-((axis - 5) ** 2 + (axis[:, None] - 3) ** 2) / 32)
+    place = np.arange(32) - 15.5
+    truth = np.exp(-((place - 5) ** 2 + (place[:, None] - 3) ** 2) / 32)
     image = ct.fbp(ct.projector(geometry), blob(geometry))
     assert np.linalg.norm(image - truth) < 0.04 * np.linalg.norm(truth)
 
 
 def test_the_axis_is_found():
     geometry = dataclasses.replace(TARGET, ray_spacing=1.25, offset=3.7)
-    assert scanner.axis_offset(blob(geometry)[None], geometry) == pytest.approx(3.7, abs=0.05)
+    assert axis.axis_offset(blob(geometry)[None], geometry) == pytest.approx(3.7, abs=0.05)
 
 
 def test_beam_hardening_is_measured_and_undone(monkeypatch):
-    monkeypatch.setattr(scanner, "_CALIBRATION_SIZE", 128)
+    monkeypatch.setattr(calibration, "_CALIBRATION_SIZE", 128)
     scan = ct.Geometry(size=128, rays=140, angles=np.arange(0, 180, 2))
     lengths = np.asarray(ct.projector(scan)(ct.phantoms(1, size=128, kind="discs")[0]))
     hardened = 0.02 * lengths - 3e-5 * lengths**2
-    target = scanner.matched_geometry(scan, 128, 32)
-    response = scanner.measure_response(hardened, scan, target, one_material=True)
+    target = calibration.matched_geometry(scan, 128, 32)
+    response = calibration.measure_response(hardened, scan, target, one_material=True)
     corrected = np.polyval(response.polynomial, hardened) / response.density
     best_scale = np.sum(hardened * lengths) / np.sum(hardened**2)
     assert np.linalg.norm(corrected - lengths) < 0.5 * np.linalg.norm(

@@ -1,6 +1,5 @@
 """What ``reconstruct`` was given: the data, and every way of saying what is missing."""
 
-import argparse
 import dataclasses
 import logging
 import math
@@ -9,14 +8,47 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from pair_jax import files
+from pair_jax.files.sources import Source
 from pair_jax.numerics.arrays import Shape, flatten
-from pair_jax.runs.applications.base import Reading
-from pair_jax.runs.run import Run
+from pair_jax.pair import Pair
+from pair_jax.runs.methods import Keywords
+from pair_jax.runs.settings import Indices, Measured
 
 _CHUNK_ENTRIES = 2**23
 _LONGEST_CHUNK = 256
 
 _log = logging.getLogger("pair_jax")
+
+
+@dataclasses.dataclass(frozen=True)
+class Reading:
+    """A batch of measurements, as its file has it.
+
+    Attributes:
+        single: Whether the file held one sample without a batch axis.
+        convert: From a part of ``values``, with NaN in its gaps, to the model's data.
+        keywords: Of `lsi`, for the samples at some indices: what is known besides the data.
+    """
+
+    values: np.ndarray
+    single: bool
+    convert: Callable[[np.ndarray], np.ndarray] = lambda y: y
+    keywords: Callable[[np.ndarray], Keywords] = lambda indices: {}
+
+
+def read_data_array(source: Source) -> np.ndarray:
+    return files.read_array(source, prefer=("y", "sinograms", "sinogram", "data"))
+
+
+def oriented(
+    array: np.ndarray, model: Pair, source: Source, shape: Shape | None = None
+) -> tuple[np.ndarray, bool]:
+    try:
+        return files.orient(array, shape or model.data_shape, what=str(source))
+    except ValueError as error:
+        if array.shape[-len(model.unknown_shape) :] == model.unknown_shape:
+            raise ValueError(f"{error} If these are unknowns, simulate makes their data.") from None
+        raise
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,6 +59,7 @@ class Measurements:
         blank: Finds the slices that are all zero, and so count as missing.
     """
 
+    source: Source
     reading: Reading
     mask: np.ndarray
     blank: Callable[[np.ndarray], np.ndarray]
@@ -52,25 +85,34 @@ class Measurements:
         return np.where(self.mask[indices], values, np.nan)
 
 
-def read_measurements(options: argparse.Namespace, run: Run) -> Measurements:
-    reading = run.application.read_data(run.model, options)
-    shape, axis = reading.values.shape, run.application.gap_axis(run.model)
+def marked(
+    reading: Reading, measured: Measured, axis: int, blank: Callable[[np.ndarray], np.ndarray]
+) -> Measurements:
+    """With the gaps that the user names. Those ``missing`` lie along ``axis`` of a sample."""
+    shape = reading.values.shape
     along = (-1, *[1] * (len(shape) - 2 - axis))
     mask = np.ones((), bool)
-    if options.mask:
-        mask = _fit_mask(files.read_mask(options.mask), options.mask, shape, along)
-    if options.missing is not None:
+    if measured.mask:
+        mask = _fit_mask(files.read_mask(measured.mask), str(measured.mask), shape, along)
+    if measured.missing is not None:
         kept = np.ones(shape[1 + axis], bool)
-        kept[files.parse_ranges(options.missing, len(kept))] = False
+        kept[as_indices(measured.missing, len(kept))] = False
         mask = mask & kept.reshape(along)
-    return Measurements(
-        reading, np.broadcast_to(mask, shape), lambda y: run.application.blank_slices(y, axis)
-    )
+    return Measurements(measured.source, reading, np.broadcast_to(mask, shape), blank)
 
 
-def usable_samples(measurements: Measurements, source: str) -> np.ndarray:
+def as_indices(given: Indices, count: int) -> np.ndarray:
+    if isinstance(given, str):
+        return files.parse_ranges(given, count)
+    indices = np.ravel(given)
+    if indices.size and not (indices.dtype.kind in "iu" and np.isin(indices, range(count)).all()):
+        raise ValueError(f"Expected indices from 0 to {count - 1}, got {indices}.")
+    return indices.astype(int)
+
+
+def usable_samples(measurements: Measurements) -> np.ndarray:
     """Which samples have any measured entry. Reads them all, to fail before any work is done."""
-    usable, infinite, blank = [], [], 0
+    source, usable, infinite, blank = measurements.source, [], [], 0
     for indices in measurements.chunks():
         y = measurements.as_marked(indices)
         usable.append(~flatten(np.isnan(y)).all(axis=1))

@@ -11,8 +11,6 @@ from pair_jax.ct.geometry import Geometry
 from pair_jax.ct.projector import projector
 from pair_jax.ct.resampling import resample
 
-LEAST_ARC = 170.0
-"""In degrees: a shorter scan can neither locate the axis nor calibrate."""
 _LEAST_NOISE = 0.01
 _CALIBRATION_SIZE = 256
 _CALIBRATION_ANGLES = 24
@@ -26,26 +24,20 @@ class Response:
         density: The attenuation of the scanned object's main material.
         noise: Relative to the data's norm, with what the calibration leaves unexplained.
         polynomial: From a measured value to a line integral, highest power first.
+        rays: Of the detector.
+        offset: Of the axis, for later scans that are too short to show it.
     """
 
     density: float
     noise: float
     polynomial: tuple[float, ...] = (1.0, 0.0)
+    rays: int = 0
+    offset: float = 0.0
 
-
-def axis_offset(sinograms: np.ndarray, geometry: Geometry) -> float:
-    """`Geometry.offset`, from the sinusoid that the object's centre of mass follows.
-
-    The object must stay within the detector.
-    """
-    sinogram = np.nan_to_num(sinograms).mean(axis=0)
-    mass = np.maximum(sinogram - 0.05 * np.quantile(sinogram, 0.99), 0)
-    seen = mass.sum(axis=0) > 0
-    positions = (np.arange(geometry.rays) - (geometry.rays - 1) / 2) * geometry.ray_spacing
-    centres = positions @ mass[:, seen] / mass[:, seen].sum(axis=0)
-    angles = np.radians(geometry.angles)[seen]
-    terms = np.stack([np.ones_like(angles), np.cos(angles), np.sin(angles)], axis=1)
-    return -float(np.linalg.lstsq(terms, centres)[0][0])
+    def __post_init__(self) -> None:
+        for name in ("density", "noise", "offset"):
+            object.__setattr__(self, name, float(getattr(self, name)))
+        object.__setattr__(self, "polynomial", tuple(map(float, self.polynomial)))
 
 
 def matched_geometry(scan: Geometry, field: float, size: int) -> Geometry:
@@ -80,7 +72,7 @@ def measure_response(
     if not one_material:
         bends = np.abs(np.diff(measured, 2, axis=1))
         noise = 1.4826 * np.nanmedian(bends) / np.sqrt(6 * np.nanmean(measured**2))
-        return Response(density, max(2 * float(noise), _LEAST_NOISE))
+        return Response(density, max(2 * noise, _LEAST_NOISE), rays=scan.rays, offset=scan.offset)
 
     # Hardening brightens the rim, so an edge lies halfway up to the material beside it.
     core = scipy.ndimage.binary_erosion(inside, iterations=2)
@@ -102,4 +94,6 @@ def measure_response(
     values, integrals = measured[:, ::step][known], density * lengths[known]
     polynomial = np.polyfit(values, integrals, 3)
     noise = np.linalg.norm(np.polyval(polynomial, values) - integrals) / np.linalg.norm(integrals)
-    return Response(density, max(float(noise), _LEAST_NOISE), tuple(polynomial.tolist()))
+    return Response(
+        density, max(float(noise), _LEAST_NOISE), tuple(polynomial), scan.rays, scan.offset
+    )

@@ -1,0 +1,145 @@
+"""From users' files to CT geometries, and from their scans to a run's sinograms."""
+
+import dataclasses
+import logging
+from pathlib import Path
+
+import numpy as np
+
+from pair_jax import ct, files
+from pair_jax.ct.scans.axis import LEAST_ARC, with_centre
+from pair_jax.ct.scans.calibration import Response, matched_geometry, measure_response
+from pair_jax.ct.scans.formats import open_recording
+from pair_jax.ct.scans.scan import require_recording, scan_of
+from pair_jax.files.sources import Source
+from pair_jax.pair import Pair
+from pair_jax.runs.applications.ct import SIZES
+from pair_jax.runs.measurements import Reading, oriented, read_data_array
+from pair_jax.runs.settings import Measured
+
+_SCAN_SIZE = 128
+_MOST_CROSSINGS = 2**27  # rays × angles × size: about the projector's non-zeros
+_MOST_ENTRIES = 2**20  # rays × angles: training holds hundreds of sinograms
+
+_log = logging.getLogger("pair_jax")
+
+
+def training_geometry(
+    source: Source, size: int | None, phantoms: str | None
+) -> tuple[ct.Geometry, Response | None]:
+    """From a .toml file, or from a measured scan, which also shows the scanner's response."""
+    if Path(source).suffix.lower() == ".toml":
+        geometry = _from_toml(source, ct.Geometry())
+        if size:
+            pixel = geometry.pixel_size * geometry.size / size
+            geometry = dataclasses.replace(geometry, size=size, pixel_size=pixel)
+        return within_limits(source, geometry), None
+    recording = require_recording(source)
+    scan = scan_of(recording)
+    own = scan.geometry
+    geometry = within_limits(source, matched_geometry(own, recording.field, size or _SCAN_SIZE))
+    if np.ptp(own.angles) < LEAST_ARC:
+        raise ValueError(
+            f"{source}: covers only {np.ptp(own.angles):g}°. Calibrating needs a complete scan, of "
+            f"{LEAST_ARC:g}° or more. Give one, or describe the scanner in a .toml file."
+        )
+    _log.info("Calibrating on %s", source)
+    middle = scan.sinograms[len(scan.sinograms) // 2]
+    return geometry, measure_response(middle, own, geometry, one_material=phantoms == "discs")
+
+
+def read_sinograms(
+    model: Pair, target: ct.Geometry, scanner: Response | None, measured: Measured
+) -> Reading:
+    """``reconstruct``'s file, with the way from its geometry to the run's."""
+    if (recording := open_recording(measured.source)) is None:
+        return _read_bare(model, target, measured)
+    if measured.angles or measured.geometry:
+        raise ValueError(f"{measured.source} carries its own angles and geometry.")
+    usual = scanner.offset if scanner and scanner.rays == recording.geometry.rays else 0.0
+    scan = scan_of(recording, centre=measured.centre, usual_offset=usual)
+    values, source = scan.sinograms, scan.geometry
+    polynomial = np.array(scanner.polynomial if scanner else (1, 0), np.float32)
+    if len(polynomial) > 2:
+        _log.info("Correcting beam hardening as on the scan that the run was calibrated on.")
+    return Reading(
+        values,
+        single=len(values) == 1,
+        convert=lambda y: np.polyval(polynomial, ct.resample(y, source, target)),
+        keywords=lambda _: {"noise": scanner.noise} if scanner else {},
+    )
+
+
+def _read_bare(model: Pair, target: ct.Geometry, measured: Measured) -> Reading:
+    array, source = read_data_array(measured.source), target
+    if measured.geometry:
+        source = _from_toml(measured.geometry, target)
+    if measured.angles:
+        source = _with_angles(source, measured.angles)
+    if not measured.geometry:
+        source = _with_binning(source, array.shape, measured.source)
+    if measured.centre is not None:
+        source = with_centre(source, measured.centre)
+    try:
+        values, single = oriented(array, model, measured.source, source.sinogram_shape)
+    except ValueError as error:
+        hint = "" if measured.angles else " If angles were left out, list the rest with --angles."
+        raise ValueError(f"{error}{hint} --geometry describes another detector.") from None
+    if source == target:
+        return Reading(values, single)
+    return Reading(values, single, lambda y: ct.resample(y, source, target))
+
+
+def _from_toml(source: Source, defaults: ct.Geometry) -> ct.Geometry:
+    names = [field.name for field in dataclasses.fields(ct.Geometry)]
+    settings = files.read_settings(source, names, lists=["angles"])
+    try:
+        return dataclasses.replace(defaults, **settings)
+    except (OverflowError, TypeError, ValueError) as error:
+        raise ValueError(f"{source}: {error}") from None
+
+
+def within_limits(source: Source, geometry: ct.Geometry) -> ct.Geometry:
+    """What a run that stores its projector can take."""
+    if not SIZES.allows(geometry.size):
+        raise ValueError(
+            f"{source}: size must be from {SIZES.least} to {SIZES.most}. Set it, or give --size."
+        )
+    entries = geometry.rays * len(geometry.angles)
+    for what, count, most in (
+        ("rays × angles", entries, _MOST_ENTRIES),
+        ("rays × angles × size", entries * geometry.size, _MOST_CROSSINGS),
+    ):
+        if count > most:
+            raise ValueError(
+                f"{source}: {what} is past the limit of {most:,}. Train on fewer rays or angles: "
+                "reconstruct bins a finer scan."
+            )
+    return geometry
+
+
+def _with_angles(geometry: ct.Geometry, source: Source) -> ct.Geometry:
+    angles = files.read_numbers(source)
+    if len(angles) > 1 and np.abs(angles).max() <= 2 * np.pi + 1e-3 and (angles % 0.5).any():
+        raise ValueError(
+            f"{source}: the angles reach only {angles.max():.3g}, so they look like radians. "
+            "Give degrees."
+        )
+    return dataclasses.replace(geometry, angles=tuple(angles))
+
+
+def _with_binning(geometry: ct.Geometry, shape: tuple[int, ...], source: Source) -> ct.Geometry:
+    """Twice or half the rays, and so on, are the same detector binned differently."""
+    rays, angles = geometry.sinogram_shape
+    others = {n for n, m in (shape[-2:], shape[:-3:-1]) if m == angles} if len(shape) > 1 else set()
+    if rays in shape or len(others) != 1:
+        return geometry
+    (given,) = others
+    if max(given, rays) % min(given, rays) or given < rays / 4:
+        return geometry
+    _log.warning(
+        "%s: has %d rays for the run's %d, taken to span the same detector.", source, given, rays
+    )
+    return dataclasses.replace(
+        geometry, rays=given, ray_spacing=geometry.ray_spacing * rays / given
+    )

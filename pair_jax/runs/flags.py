@@ -1,0 +1,114 @@
+"""The values that a setting may take, be it a flag, a keyword or an entry of ``run.json``.
+
+``pair-jax --help`` reads this, so it imports nothing slow.
+"""
+
+import dataclasses
+import math
+import numbers
+import os
+from collections.abc import Iterable
+from typing import ClassVar, Protocol
+
+
+class Values(Protocol):
+    def holds(self, value: object) -> bool:
+        """Whether the value is of the right type."""
+
+    def allows(self, value: object) -> bool:
+        """Whether it is also within the limits."""
+
+    def __str__(self) -> str:
+        """What is expected, for an error."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Number:
+    least: float
+    most: float
+    words: str = ""
+    parse: ClassVar[type[float] | type[int]] = float
+
+    def holds(self, value: object) -> bool:
+        return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+    def allows(self, value: object) -> bool:
+        return self.holds(value) and self.least <= value <= self.most  # type: ignore[operator]
+
+    def __str__(self) -> str:
+        return self.words or f"a number from {self.least:,g} to {self.most:,g}"
+
+
+class Whole(Number):
+    parse = int
+
+    def holds(self, value: object) -> bool:
+        return isinstance(value, numbers.Integral) and not isinstance(value, bool)
+
+    def __str__(self) -> str:
+        return f"a whole number from {self.least:,} to {self.most:,}"
+
+
+class Choice(tuple[str, ...]):
+    def holds(self, value: object) -> bool:
+        return isinstance(value, str)
+
+    def allows(self, value: object) -> bool:
+        return self.holds(value) and value in self
+
+    def __str__(self) -> str:
+        return f"one of {', '.join(self)}"
+
+
+class _Path:
+    def holds(self, value: object) -> bool:
+        return isinstance(value, str | os.PathLike)
+
+    allows = holds
+
+    def __str__(self) -> str:
+        return "a path"
+
+
+PATH = _Path()
+SHARE = Number(0, 1, "a share from 0 to 1 (0.1 is 10%)")
+POSITIVE = Number(math.ulp(0), 1e30, "a positive number")
+SEED = Whole(0, 2**31 - 1)
+SAMPLES = Whole(2, 1000)
+ITERATIONS = Whole(0, 100_000)
+MLSI_MODELS = Whole(0, 10_000)
+KEEP = Whole(1, 100_000)
+PROCESSES = Whole(1, 65_536)
+PROCESS_IDS = Whole(0, 65_535)
+METHODS = Choice(("lsi", "pair", "mlsi", "fbp", "tv"))
+SPACES = Choice(("y", "x"))
+STARTS = Choice(("mean", "lsi"))
+
+
+@dataclasses.dataclass(frozen=True)
+class Flag:
+    """A flag of ``train``, which sets the ``field`` of that name. None means not given."""
+
+    field: str
+    values: Values
+    help: str
+    metavar: str | None = None
+    spelling: str | None = None
+
+
+TRAINING = (
+    Flag("preset", Choice(("default", "quick", "paper", "linear")), "the model"),
+    Flag("epochs", Whole(1, 100_000), "passes over the examples (default: the preset's)"),
+    Flag("width", Whole(1, 4096), "the networks' channels (default: the preset's)"),
+    Flag("seed", SEED, "(default: 0)"),
+)
+
+
+def check(name: str, value: object, values: Values, *, limits: bool = True) -> None:
+    if value is not None and not (values.allows if limits else values.holds)(value):
+        raise ValueError(f"{name} must be {values}, got {str(value)[:40]}.")
+
+
+def check_fields(settings: object, flags: Iterable[Flag], *, limits: bool = True) -> None:
+    for flag in flags:
+        check(flag.field, getattr(settings, flag.field), flag.values, limits=limits)

@@ -1,0 +1,77 @@
+"""``reconstruct``'s methods, each from data with NaN in the gaps to the arrays to write."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pair_jax.inference.direct import invert, sampled_inverse
+from pair_jax.inference.lsi import lsi
+from pair_jax.inference.mlsi import mlsi
+from pair_jax.inference.observations import observe
+from pair_jax.inference.result import Result
+from pair_jax.learning.physics import Forward
+from pair_jax.numerics.arrays import flatten, root_mean_square
+from pair_jax.pair import Pair
+from pair_jax.runs.settings import Solving
+from pair_jax.trust.diagnostics import diagnose, judge
+
+Keywords = Mapping[str, Any]
+Outputs = dict[str, ArrayLike]
+Method = Callable[[np.ndarray, Keywords], Outputs]
+"""It takes a batch, and the keywords of `lsi` that came with it, such as a scanner's noise."""
+
+_WRITTEN = ("x", "y", "misfit", "noise", "status", "distrusted")
+_WRITTEN_WITH_SAMPLES = ("samples", "std", "y_std", "lower", "upper", "error")
+
+
+def learned(
+    model: Pair,
+    solving: Solving,
+    predict: Callable[[np.ndarray], np.ndarray],
+    physics: Callable[[], Forward],
+) -> Method:
+    """LSI, M-LSI or the direct inverse, with the diagnosis if the model is calibrated."""
+    if solving.method not in ("lsi", "mlsi", "pair"):
+        raise ValueError(f"--method {solving.method} needs a CT run, and this has no geometry.")
+    given: Keywords = solving.keywords()
+    forward = physics() if solving.method == "mlsi" else None
+
+    def method(y: np.ndarray, known: Keywords) -> Outputs:
+        found = None
+        if solving.method == "lsi":
+            found = lsi(model, y, key=solving.seed, **{**known, **given})
+            arrays = _arrays(found)
+        elif forward is not None:
+            arrays = _arrays(mlsi(model, forward, y, key=solving.seed, **given))
+        else:
+            arrays = scored(invert(model, y), y, predict)
+            if solving.samples:
+                samples = sampled_inverse(model, y, None, solving.samples, solving.seed)
+                arrays |= {"samples": samples, "std": samples.std(axis=1)}
+        if not model.calibration:
+            return arrays
+        found = lsi(model, y, **known) if found is None else found
+        if solving.thorough and solving.space != "x":
+            verdict = diagnose(model, y, result=found)
+        else:
+            verdict = judge(model, observe(y, None, model.data_shape, model.dtype), found)
+        summary = {name: getattr(verdict, name) for name in ("p_value", "flagged", "cause")}
+        return {**arrays, **verdict.metrics, **summary}
+
+    return method
+
+
+def scored(x: ArrayLike, y: np.ndarray, predict: Callable[[np.ndarray], np.ndarray]) -> Outputs:
+    """Estimates with their data, and the misfit to what was measured of ``y``."""
+    x = np.asarray(x)
+    failed, completed = flatten(np.isnan(x)).any(axis=1), predict(np.nan_to_num(x))
+    residual, measured = (np.nan_to_num(values).astype(float) for values in (completed - y, y))
+    misfit = root_mean_square(residual) / np.maximum(root_mean_square(measured), 1e-30)
+    return {"x": x, "y": completed, "misfit": np.where(failed, np.nan, misfit).astype(y.dtype)}
+
+
+def _arrays(result: Result) -> Outputs:
+    names = (*_WRITTEN, *_WRITTEN_WITH_SAMPLES)
+    return {name: value for name in names if (value := getattr(result, name)) is not None}

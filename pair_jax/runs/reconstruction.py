@@ -1,0 +1,133 @@
+"""From a file of data to a file of estimates, a part at a time."""
+
+import dataclasses
+import logging
+import os
+from pathlib import Path
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from pair_jax import files
+from pair_jax.files.sources import Source
+from pair_jax.inference.result import Status
+from pair_jax.progress import progress_bar
+from pair_jax.runs.examples import Arrays
+from pair_jax.runs.measurements import Measurements, name_samples, usable_samples
+from pair_jax.runs.methods import Method, Outputs
+from pair_jax.runs.settings import Solving
+
+_SHOWN = 8
+_NOTED = ("misfit", "flagged", "cause")
+_BLANKS = {"status": Status.NO_DATA, "distrusted": False, "flagged": True, "cause": 0}
+# In the order of `Diagnosis.cause`.
+_WARNINGS = (
+    "the estimate is unlike the training examples, so it may show the model's habits "
+    "and not the object",
+    "nothing that the model knows explains the data. Check the geometry and the order of "
+    "the axes, or try --robust",
+    "the values are far larger or smaller than in training. Check the units, unless the object "
+    "is of another size or material",
+)
+
+_log = logging.getLogger("pair_jax")
+
+
+@dataclasses.dataclass(frozen=True)
+class Reconstruction:
+    """How `Run.reconstruct` went. The estimates are in its output file.
+
+    Attributes:
+        misfit: Of each sample, relative to its measured data. NaN if it had no usable data.
+        flagged: As in `Diagnosis`, or None if the method or the model gives no diagnosis.
+        cause: Likewise.
+        distrusted: How many entries ``robust`` left out as corrupt.
+
+    Examples:
+        >>> Reconstruction(misfit=np.array([0.1, np.nan])).failed.tolist()
+        [False, True]
+    """
+
+    misfit: Float[np.ndarray, " batch"]
+    flagged: Bool[np.ndarray, " batch"] | None = None
+    cause: Int[np.ndarray, " batch"] | None = None
+    distrusted: int = 0
+
+    @property
+    def failed(self) -> Bool[np.ndarray, " batch"]:
+        """The samples whose estimates are NaN."""
+        return np.isnan(self.misfit)
+
+
+def reconstruct(
+    run: Path,
+    measurements: Measurements,
+    method: Method,
+    solving: Solving,
+    out: Source,
+    report: Source | None,
+    progress: bool,
+) -> Reconstruction:
+    usable, reading = usable_samples(measurements), measurements.reading
+    count, notes, distrusted, length = len(measurements), [], 0, 0
+    shown: list[Arrays] = []
+    with (
+        files.ArrayWriter(out, count=count, single=reading.single) as writer,
+        progress_bar("Reconstructing", count, show=progress) as advance,
+    ):
+        for indices in measurements.chunks(solving.samples or 1):
+            # A usable sample stands in for each empty one, whose results are then blanked.
+            chosen = np.where(usable[indices], indices, usable.argmax())
+            y = measurements.read(chosen)
+            # Empty samples fill a short last chunk, so that it needs no compiling of its own.
+            length = max(length, len(y))
+            filling = (0, length - len(y))
+            y = np.pad(y, [filling] + [(0, 0)] * (y.ndim - 1), constant_values=np.nan)
+            known = reading.keywords(np.pad(chosen, filling, mode="edge"))
+            results = _blank(method(y, known), ~usable[indices])
+            writer.write(results)
+            notes.append({name: results[name] for name in _NOTED if name in results})
+            distrusted += int(np.sum(results.get("distrusted", 0)))
+            if report and not shown:
+                arrays = results | {"observed": measurements.read(indices[:_SHOWN])}
+                shown = [{k: v[i] for k, v in arrays.items()} for i in range(len(indices[:_SHOWN]))]
+            advance(len(indices))
+
+    noted = {name: np.concatenate([note[name] for note in notes]) for name in notes[0]}
+    done = Reconstruction(noted["misfit"], noted.get("flagged"), noted.get("cause"), distrusted)
+    _warn(done, solving, out)
+    if report:
+        from pair_jax.report.page import reconstruction_page  # matplotlib is slow to import
+
+        facts = {"Run": run, "Method": solving.method, "Samples": count}
+        files.write_text(report, reconstruction_page(os.fspath(measurements.source), facts, shown))
+    return done
+
+
+def _warn(done: Reconstruction, solving: Solving, out: Source) -> None:
+    rest = "" if solving.thorough else " An .npz output holds them."
+    if done.failed.any():
+        _log.warning(
+            "No usable data in %s, so the estimate there is NaN.",
+            name_samples(np.flatnonzero(done.failed)),
+        )
+    if solving.robust:
+        _log.warning(
+            "Distrusted %d entries as corrupt, and left them out.%s", done.distrusted, rest
+        )
+    if solving.samples and rest:
+        _log.warning("%s has no room for the ensemble or the intervals.%s", out, rest)
+    if done.flagged is not None and (flagged := done.flagged & ~done.failed).any():
+        for cause, warning in enumerate(_WARNINGS):
+            if (indices := np.flatnonzero(flagged & (done.cause == cause))).size:
+                _log.warning("Warning, %s flagged: %s.", name_samples(indices), warning)
+        _log.warning(
+            "That is %d of %d. Chance alone flags about 1 in 20.", flagged.sum(), len(flagged)
+        )
+
+
+def _blank(results: Outputs, empty: np.ndarray) -> Arrays:
+    arrays = {name: np.array(values)[: len(empty)] for name, values in results.items()}
+    for name, array in arrays.items():
+        array[empty] = _BLANKS.get(name, np.nan)
+    return arrays
