@@ -5,15 +5,18 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from pair_jax import ct, runs, seismic
-    from pair_jax.families.autoencoders.model import Networks
+    from pair_jax.families import register_family
     from pair_jax.families.linear.fit import linear_pair
+    from pair_jax.family import Family, Preset
     from pair_jax.files import read
     from pair_jax.fitting import fit
     from pair_jax.inference.direct import invert, surrogate
     from pair_jax.inference.lsi import lsi
     from pair_jax.inference.mlsi import mlsi
     from pair_jax.inference.result import Result, Status
+    from pair_jax.layers.networks import Networks
     from pair_jax.learning.noise import add_noise
+    from pair_jax.numerics.record import Record
     from pair_jax.pair import Pair
     from pair_jax.runs.run import Run
     from pair_jax.saving import load, save
@@ -26,8 +29,11 @@ __all__ = [
     "Bound",
     "Bounds",
     "Diagnosis",
+    "Family",
     "Networks",
     "Pair",
+    "Preset",
+    "Record",
     "Result",
     "Run",
     "Status",
@@ -43,6 +49,7 @@ __all__ = [
     "lsi",
     "mlsi",
     "read",
+    "register_family",
     "runs",
     "save",
     "seismic",
@@ -54,8 +61,11 @@ _MODULES = {
     "Bound": "trust.bounds",
     "Bounds": "trust.bounds",
     "Diagnosis": "trust.diagnostics",
-    "Networks": "families.autoencoders.model",
+    "Family": "family",
+    "Networks": "layers.networks",
     "Pair": "pair",
+    "Preset": "family",
+    "Record": "numerics.record",
     "Result": "inference.result",
     "Run": "runs.run",
     "Status": "inference.result",
@@ -70,6 +80,7 @@ _MODULES = {
     "lsi": "inference.lsi",
     "mlsi": "inference.mlsi",
     "read": "files",
+    "register_family": "families",
     "save": "saving",
     "surrogate": "inference.direct",
 }

@@ -1,11 +1,13 @@
 """The paper's seismic figures: ensembles, and error against missing data."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
-from typing import Any
+from typing import Literal
 
 import numpy as np
 from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 
 from pair_jax.inference.direct import invert, sampled_inverse
 from pair_jax.inference.lsi import lsi
@@ -17,7 +19,10 @@ from pair_jax.report.evaluation import Sets
 from pair_jax.report.figures import figure_uri, picture, value_range
 from pair_jax.report.metrics import plain, relative_errors
 
+_Row = tuple[ArrayLike, ArrayLike | None]  # an estimate, and its ensemble
+
 _MEMBERS, _MLSI_MEMBERS, _SHOWN_MEMBERS = 25, 2, 2
+_STARTS: dict[str, Literal["mean", "lsi"]] = {"mlsi": "mean", "mlsi_from_lsi": "lsi"}
 _TITLES = {
     "pair": "PAIR, direct",
     "lsi": "PAIR + LSI",
@@ -39,7 +44,7 @@ class Ensembles:
     name: str = "ensembles"
     _missing: dict[str, float] = dataclasses.field(default_factory=dict)
     _errors: dict[str, dict[str, np.ndarray]] = dataclasses.field(default_factory=dict)
-    _pictures: dict[str, Any] = dataclasses.field(default_factory=dict)
+    _pictures: dict[str, object] = dataclasses.field(default_factory=dict)
 
     def inspect(self, sets: Sets, masks: Mapping[str, np.ndarray], name: str, shown: int) -> None:
         model, mask = self.model, masks[name]
@@ -56,44 +61,35 @@ class Ensembles:
         if name != list(masks)[-1]:
             return
         ensemble = lsi(model, y[0], mask, samples=_MEMBERS)
-        rows: dict[str, Any] = {
+        rows: dict[str, _Row] = {
             "pair": (invert(model, y[0], mask), None),
             "lsi": (ensemble.x, ensemble.samples),
         }
         if model.architecture.variational:
             rows["pair"] = rows["pair"][0], sampled_inverse(model, y[:1], mask, _MEMBERS, 0)[0]
-        for method, start in (("mlsi", "mean"), ("mlsi_from_lsi", "lsi")) if self.forward else ():
-            options: dict[str, Any] = {"start": start, "iterations": self.mlsi_iterations}
-            assert self.forward
-            first = mlsi(model, self.forward, y[0], mask, samples=_MLSI_MEMBERS, **options)
-            rest = [
-                mlsi(model, self.forward, one, mask, **options).x for one in y[1 : self.mlsi_count]
-            ]
-            self._errors[name][method] = (
-                relative_errors([first.x, *rest], x[: 1 + len(rest)]) / guess
-            )
-            rows[method] = first.x, first.samples
-        self._pictures = {"data": _data_row(y[0], mask, ensemble), "mask": name} | _model_rows(
-            x[0], rows
-        )
+        if self.forward:
+            solve = functools.partial(mlsi, model, self.forward, iterations=self.mlsi_iterations)
+            for method, start in _STARTS.items():
+                first = solve(y[0], mask, start=start, samples=_MLSI_MEMBERS)
+                rest = [solve(one, mask, start=start).x for one in y[1 : self.mlsi_count]]
+                errors = relative_errors([first.x, *rest], x[: 1 + len(rest)])
+                self._errors[name][method], rows[method] = errors / guess, (first.x, first.samples)
+        data, models = _data_row(y[0], mask, ensemble), _model_rows(x[0], rows)
+        self._pictures = {"mask": name, "data": data, "models": models}
 
     def _mean_model(self) -> np.ndarray:
-        model = self.model
-        mean = (
-            model.calibration["novelty"]["mean"].reshape(model.unknown_shape)
-            if model.calibration
-            else 0.0
-        )
-        return np.asarray(model.unknown_scaling.restore(np.asarray(mean)))
+        model, usual = self.model, self.model.calibration.usual_unknown
+        mean = 0.0 if usual is None else usual.reshape(model.unknown_shape)
+        return np.asarray(model.unknown_scaling.restore(mean))
 
-    def figures(self) -> dict[str, Any]:
+    def figures(self) -> dict[str, object]:
         means = {
             mask: plain({k: np.mean(v) for k, v in row.items()})
             for mask, row in self._errors.items()
         }
         return {"errors": means}
 
-    def pictures(self) -> dict[str, Any]:
+    def pictures(self) -> dict[str, object]:
         figure = Figure(figsize=(9.5, 3.4), layout="constrained")
         panels = {
             "Data: relative error": ("gaps", "completed"),
@@ -134,18 +130,16 @@ def _data_row(y: np.ndarray, mask: np.ndarray, ensemble: Result) -> dict[str, st
     }
 
 
-def _model_rows(truth: np.ndarray, rows: Mapping[str, Any]) -> dict[str, Any]:
-    limits, shown = value_range(truth), {}
+def _model_rows(truth: np.ndarray, rows: Mapping[str, _Row]) -> dict[str, object]:
+    def draw(model: ArrayLike) -> str:
+        return picture(np.asarray(model), value_range(truth), "viridis")
+
+    shown: dict[str, object] = {}
     for method, (estimate, samples) in rows.items():
-        cells = {"Estimate": picture(estimate, limits, "viridis")}
+        shown[method] = cells = {"Truth": draw(truth), "Estimate": draw(estimate)}
         if samples is not None:
-            deviation = np.std(samples, axis=0)
-            cells |= {
-                f"Member {i + 1}": picture(samples[i], limits, "viridis")
-                for i in range(_SHOWN_MEMBERS)
-            }
-            cells[f"Deviation, to {deviation.max():.3g} m/s"] = picture(
-                deviation, (0, deviation.max()), "magma"
-            )
-        shown[method] = {"Truth": picture(truth, limits, "viridis")} | cells
-    return {"models": shown}
+            members = np.asarray(samples)
+            cells |= {f"Member {i + 1}": draw(members[i]) for i in range(_SHOWN_MEMBERS)}
+            top = (deviation := members.std(axis=0)).max()
+            cells[f"Deviation, to {top:.3g} m/s"] = picture(deviation, (0, top), "magma")
+    return shown

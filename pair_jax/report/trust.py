@@ -10,7 +10,7 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
 from pair_jax.inference.direct import encode, invert
-from pair_jax.inference.intervals import COVERAGE, LEVELS, MEMBERS
+from pair_jax.inference.intervals import LEVELS, MEMBERS
 from pair_jax.inference.lsi import lsi
 from pair_jax.inference.observations import observe
 from pair_jax.inference.result import Result
@@ -68,12 +68,10 @@ class Trust:
     def _intervals(self, name: str, found: Result, x: np.ndarray) -> dict[str, float]:
         half, errors = np.asarray(found.upper) - found.x, np.abs(np.asarray(found.x) - x)
         self._maps[name] = np.asarray(half[0]), errors[0]
-        inside = x > float(self.model.calibration["air"])
+        inside = self.model.calibration.inside(x)
         half, errors = (np.asarray(a)[inside if inside.any() else ~inside] for a in (half, errors))
-        factors = np.asarray(self.model.calibration["intervals"]["factors"])
-        self._curves[name] = [
-            np.mean(errors <= half * f) for f in factors / factors[LEVELS.index(COVERAGE)]
-        ]
+        widths = self.model.calibration.relative_widths()
+        self._curves[name] = [np.mean(errors <= half * width) for width in widths]
         coverage = np.mean(errors <= half)
         return {
             "coverage": coverage,

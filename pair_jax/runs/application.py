@@ -147,8 +147,8 @@ class Application(abc.ABC):
         return read_data_array(source)
 
     def gap_axis(self, model: Pair) -> int:
-        known = model.calibration.get("axis") if model.calibration else None
-        return long_axes(model.data_shape)[-1] if known is None else int(known)
+        known = model.calibration.gap_axis
+        return long_axes(model.data_shape)[-1] if known is None else known
 
     def blank_slices(self, y: np.ndarray) -> np.ndarray:
         """Where zeros stand for a gap. In data of an unknown kind, they may be measured."""

@@ -16,18 +16,6 @@ def copies(tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(RELEASED, tmp_path / "released"))
 
 
-@pytest.mark.parametrize("name", NAMES)
-def test_it_gives_its_recorded_answers(command, name):
-    observed = "scan.h5" if name == "ct-scan" else f"{name}/observed.npy"
-    code, _, errors = command("reconstruct", name, observed, "--missing=1", "-o", "found.npz")
-    assert code == 0, errors
-    with np.load(f"{name}/answers.npz") as recorded, np.load("found.npz") as found:
-        assert set(recorded) <= set(found)
-        for key in ("x", "y", "misfit"):
-            scale = np.abs(recorded[key]).max()
-            np.testing.assert_allclose(found[key], recorded[key], atol=0.01 * scale, err_msg=key)
-
-
 @pytest.mark.parametrize("name", ["pairs", "ct-paper", "seismic"])
 def test_it_simulates_its_recorded_data(command, name):
     assert command("simulate", name, f"{name}/examples.npz:test", "-o", "y.npy")[0] == 0

@@ -1,0 +1,11 @@
+"""For the examples in the docstrings, which write files. The wheel leaves this out."""
+
+from pathlib import Path
+
+import pytest
+
+
+@pytest.fixture(autouse=True)
+def in_a_folder_of_its_own(tmp_path: Path, monkeypatch: pytest.MonkeyPatch) -> None:
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PAIR_JAX_CACHE", str(tmp_path / "cache"))
