@@ -9,32 +9,34 @@ from collections.abc import Callable
 
 import jax
 import numpy as np
-from common import MASKS, RACE, images, in_turns, parser, print_table, race_row, sinograms
 from scico import functional, linop, loss
 from scico.optimize.admm import ADMM, LinearSubproblemSolver
 
 import pair_jax as pj
+from benchmarks.common import RACE, CtBench, Table, in_turns, race_row
 from pair_jax.ct.tuning import tuned_tv
 from pair_jax.report.metrics import rre
 
-MASK, SCANNER = MASKS["block"], pj.ct.projector()
 CLOSE = 0.01  # to the converged image, which is a looser test than our TV's own
 MOST_ITERATIONS = 100
 
 
-def scico_admm(y: np.ndarray, weight: float, penalty: float, inner: int) -> Callable[[], ADMM]:
+def scico_admm(
+    bench: CtBench, y: np.ndarray, weight: float, penalty: float, inner: int
+) -> Callable[[], ADMM]:
     """Starts ADMM on a whole batch, with our projector and a few conjugate gradients a step."""
-    shape = (len(y), *SCANNER.geometry.image_shape)
+    scanner, mask = bench.scanner, bench.masks["block"]
+    shape = (len(y), *scanner.geometry.image_shape)
     forward = linop.LinearOperator(
         shape,
         y.shape,
-        eval_fn=lambda x: MASK * SCANNER(x),
-        adj_fn=lambda y: SCANNER.adjoint(MASK * y),
+        eval_fn=lambda x: mask * scanner(x),
+        adj_fn=lambda y: scanner.adjoint(mask * y),
         output_dtype=np.float32,
         jit=True,
     )
     solver = ADMM(
-        f=loss.SquaredL2Loss(jax.numpy.asarray(MASK * y), A=forward),
+        f=loss.SquaredL2Loss(jax.numpy.asarray(mask * y), A=forward),
         g_list=[weight * functional.L21Norm(), functional.NonNegativeIndicator()],
         C_list=[linop.FiniteDifference(shape, axes=(1, 2), append=0), linop.Identity(shape)],
         rho_list=[penalty, penalty],
@@ -65,12 +67,15 @@ def solve(restart: Callable[[], ADMM], iterations: int) -> jax.Array:
     return solver.x
 
 
-if __name__ == "__main__":
-    x = np.resize(images(parser(__doc__).parse_args().data)[1], (256, 52, 52))
-    y = sinograms(x)
-    converged, weight = tuned_tv(SCANNER, {"tuning": (x[:8], y[:8])}, MASK)["tuning"]
+def tv(run: pj.Run) -> Table:
+    """Our TV beside SCICO's ADMM, on the run's test images."""
+    bench = CtBench(run)
+    x, scanner, mask = bench.images(256), bench.scanner, bench.masks["block"]
+    y = bench.sinograms(x)
+    start = functools.partial(scico_admm, bench)
+    converged, weight = tuned_tv(scanner, {"tuning": (x[:8], y[:8])}, mask)["tuning"]
     tried = {
-        (penalty, inner): iterations_needed(scico_admm(y[:8], weight, penalty, inner)(), converged)
+        (penalty, inner): iterations_needed(start(y[:8], weight, penalty, inner)(), converged)
         for penalty in (10, 30, 100)
         for inner in (3, 8)
     }
@@ -78,8 +83,9 @@ if __name__ == "__main__":
     best = min(tried, key=lambda choice: tried[choice] * (choice[1] + 1))
     if tried[best] == sys.maxsize:
         raise SystemExit(f"SCICO did not converge in {MOST_ITERATIONS} iterations.")
-    ours = functools.partial(pj.ct.tv, SCANNER, y, MASK, weight=weight)
-    rival = functools.partial(solve, scico_admm(y, weight, *best), tried[best])
+    ours = functools.partial(pj.ct.tv, scanner, y, mask, weight=weight)
+    rival = functools.partial(solve, start(y, weight, *best), tried[best])
     times, first = in_turns(ours, rival, repeats=3)
     name = f"our TV with its factorisation (RRE {rre(ours(), x):.3f}, {rre(rival(), x):.3f})"
-    print_table(RACE, [race_row(name, len(x), times[0], times[1], first[0])])
+    yield RACE
+    yield race_row(name, len(x), times[0], times[1], first[0])

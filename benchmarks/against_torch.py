@@ -1,38 +1,37 @@
 """The paper's LSI and training step, beside the same networks and weights in PyTorch."""
 
 import dataclasses
-import itertools
 import sys
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import jax
 import numpy as np
 import optax
 import torch
-from common import MASKS, RACE, images, in_turns, parser, print_table, race, race_row, sinograms
-from torch_pair import TorchPair, dense
 
 import pair_jax as pj
+from benchmarks.common import RACE, CtBench, Row, Table, in_turns, race, race_row
+from benchmarks.torch_pair import TorchPair, dense
 from pair_jax.families.autoencoders.fit import paper_loss
 from pair_jax.families.autoencoders.model import PairModule
 from pair_jax.families.autoencoders.resnet import ResNet
 from pair_jax.learning.loop import initial_variables, make_step
 from pair_jax.learning.losses import LossWeights
+from pair_jax.pair import Scaling
 from pair_jax.report.metrics import rre
 
-MASK = MASKS["block"]
 
-
-def normalised(scaling: Any, values: np.ndarray) -> torch.Tensor:
+def normalised(scaling: Scaling, values: np.ndarray) -> torch.Tensor:
     return torch.tensor(np.asarray(scaling.normalise(values)))
 
 
-def torch_lsi(model: pj.Pair, rival: TorchPair, y: np.ndarray) -> tuple[np.ndarray, float, float]:
+def torch_lsi(
+    model: pj.Pair, rival: TorchPair, y: np.ndarray, block: np.ndarray
+) -> tuple[np.ndarray, float, float]:
     """The estimates, their mean misfit, and the mean number of evaluations."""
     data, mask, latents, evaluations = (
-        normalised(model.data_scaling, y * MASK),
-        torch.tensor(MASK),
+        normalised(model.data_scaling, y * block),
+        torch.tensor(block),
         [],
         0,
     )
@@ -59,17 +58,18 @@ def torch_lsi(model: pj.Pair, rival: TorchPair, y: np.ndarray) -> tuple[np.ndarr
         completed = model.data_scaling.restore(rival.decode("decode_data", z, y.shape[1:]).numpy())
     return (
         model.unknown_scaling.restore(x.numpy()),
-        rre(completed * MASK, y * MASK),
+        rre(completed * block, y * block),
         evaluations / len(y),
     )
 
 
-def inference(model: pj.Pair, default: pj.Pair | None, x: np.ndarray) -> Iterator[list[Any]]:
-    y, rival = sinograms(x), TorchPair(model, training=False)
+def inference(bench: CtBench, default: pj.Pair | None, x: np.ndarray) -> Iterator[Row]:
+    model, block = bench.model, bench.masks["block"]
+    y, rival = bench.sinograms(x), TorchPair(model, training=False)
     # The fewest iterations that fit as well as PyTorch's ten.
-    _, goal, _ = torch_lsi(model, rival, y[:16])
+    _, goal, _ = torch_lsi(model, rival, y[:16], block)
     for iterations in (*range(8, 13), 16, 24):
-        misfit = pj.lsi(model, y[:16], MASK, iterations=iterations).misfit.mean()
+        misfit = pj.lsi(model, y[:16], block, iterations=iterations).misfit.mean()
         print(f"{iterations} iterations: misfit {misfit:.4f}, against {goal:.4f}", file=sys.stderr)
         if misfit <= goal:
             break
@@ -77,15 +77,15 @@ def inference(model: pj.Pair, default: pj.Pair | None, x: np.ndarray) -> Iterato
         raise SystemExit("Our LSI never fitted the data as well as PyTorch's.")
 
     def objective(model: pj.Pair, z: jax.Array, y: jax.Array) -> jax.Array:
-        return ((MASK * (model.decode_data(z) - y)) ** 2).sum()
+        return ((block * (model.decode_data(z) - y)) ** 2).sum()
 
     gradient, z = jax.jit(jax.value_and_grad(objective, argnums=1)), model.encode_data(y[:16])
     batches, found = (iterations + 1) * len(x) // 16, {}
     works = [
-        lambda: found.update(ours=pj.lsi(model, y, MASK, iterations=iterations).misfit.mean()),
-        lambda: found.update(theirs=torch_lsi(model, rival, y)),
+        lambda: found.update(ours=pj.lsi(model, y, block, iterations=iterations).misfit.mean()),
+        lambda: found.update(theirs=torch_lsi(model, rival, y, block)),
         lambda: [gradient(model, z, y[:16]) for _ in range(batches)],
-        lambda: default and pj.lsi(default, y, MASK),
+        lambda: default and pj.lsi(default, y, block),
     ]
     jax.clear_caches()  # the search above has compiled LSI, which the first turn should time
     (ours, theirs, floor, hybrid), first = in_turns(*works, repeats=3)
@@ -95,13 +95,13 @@ def inference(model: pj.Pair, default: pj.Pair | None, x: np.ndarray) -> Iterato
     name = f"the same, {iterations + 1} batched gradients (PyTorch takes {evaluations:.1f})"
     yield race_row(name, len(x), ours, floor, first[0])
     if default:
-        errors = f"RRE {rre(pj.lsi(default, y, MASK).x, x):.3f}, {rre(estimates, x):.3f}"
+        errors = f"RRE {rre(pj.lsi(default, y, block).x, x):.3f}, {rre(estimates, x):.3f}"
         yield race_row(f"the default model ({errors})", len(x), hybrid, theirs, first[3])
 
 
-def training(model: pj.Pair, x: np.ndarray, width: int) -> list[Any]:
+def training(bench: CtBench, x: np.ndarray, width: int) -> Row:
     """From fresh weights, as a step costs the same whatever they are."""
-    y, optimiser = sinograms(x), optax.adam(1e-3)
+    model, y, optimiser = bench.model, bench.sinograms(x), optax.adam(1e-3)
     scalings = model.unknown_scaling, model.data_scaling
     module = PairModule(dataclasses.replace(model.architecture, width=width))
     params = initial_variables(module, 0, x[:1], y[:1])
@@ -117,7 +117,7 @@ def training(model: pj.Pair, x: np.ndarray, width: int) -> list[Any]:
         [jax.tree.map(np.array, model.params), optimiser.init(model.params["params"])],
     )
 
-    def ours() -> Any:
+    def ours() -> object:
         state[:] = step(*state, (x, y, 0))[:2]
         return state
 
@@ -129,19 +129,18 @@ def training(model: pj.Pair, x: np.ndarray, width: int) -> list[Any]:
     return race(f"a training step of 16, at width {width}", 1, ours, theirs)
 
 
-if __name__ == "__main__":
-    arguments = parser(__doc__)
-    arguments.add_argument("--paper", help="a run of that preset (default: a narrow, brief one)")
-    arguments.add_argument("--default", help="a run of the default preset, to race too")
-    arguments.add_argument("--count", type=int, default=256, help="of sinograms")
-    options = arguments.parse_args()
-    train, test = images(options.data)
-    if options.paper:
-        model = pj.load(options.paper)
-    else:
-        few = train[:: len(train) // 640]
-        model = pj.fit(few, sinograms(few), preset="paper", width=128, epochs=1, calibrate=False)
-    default = options.default and pj.load(options.default)
-    x = np.resize(test, (options.count, 52, 52))
-    steps = (training(model, x[:16], width) for width in (128, ResNet.width))
-    print_table(RACE, itertools.chain(inference(model, default, x), steps))
+def races(
+    run: pj.Run,
+    *,
+    default: str | None = None,
+    count: int = 256,
+    widths: Sequence[int] = (128, ResNet.width),
+) -> Table:
+    """LSI on --count sinograms, and a training step at these --widths, beside PyTorch.
+
+    RUN is one of the paper preset. --default is a run of the default preset, to race too.
+    """
+    bench = CtBench(run)
+    yield RACE
+    yield from inference(bench, pj.load(default) if default else None, bench.images(count))
+    yield from (training(bench, bench.images(16), width) for width in widths)

@@ -3,16 +3,17 @@
 It gets the default model's masks, augmentation, loss and optimiser, for the wall time given.
 """
 
+import sys
 import time
-from typing import Any
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import MASKS, RACE, images, parser, print_table, race, sinograms
+from jaxtyping import PyTree
 
 import pair_jax as pj
+from benchmarks.common import CtBench, Table, in_turns, spread
 from pair_jax.layers.pixels import shuffle, unshuffle
 from pair_jax.layers.refiner import Convolution
 from pair_jax.learning.augment import Augmenter
@@ -30,20 +31,21 @@ class UNet(nn.Module):
             x = Convolution(channels)(x)
             return x + Convolution(channels, 0.4)(nn.relu(Convolution(channels, 1.4)(nn.relu(x))))
 
-        x, skips = jnp.pad(image, ((0, 0), (2, 2), (2, 2)))[..., None], []
+        side = image.shape[1]
+        before, after = -side % 8 // 2, (-side % 8 + 1) // 2
+        x, skips = jnp.pad(image, ((0, 0), (before, after), (before, after)))[..., None], []
         for channels in (32, 64, 96):
             skips.append(x := block(unshuffle(x), channels))
         for skip in skips[-2::-1]:
             x = block(skip + shuffle(nn.Dense(4 * skip.shape[-1])(x)), skip.shape[-1])
-        return (
-            image + shuffle(nn.Dense(4, kernel_init=nn.initializers.zeros)(x))[:, 2:-2, 2:-2, 0] / 4
-        )
+        change = shuffle(nn.Dense(4, kernel_init=nn.initializers.zeros)(x))
+        return image + change[:, before : before + side, before : before + side, 0] / 4
 
 
-def train(x: np.ndarray, budget: float) -> Any:
-    scanner, rng, augment = pj.ct.projector(), np.random.default_rng(0), Augmenter.of(x, 0, 0.25)
+def train(scanner: pj.ct.Projector, x: np.ndarray, budget: float) -> PyTree:
+    rng, augment = np.random.default_rng(0), Augmenter.of(x, 0, 0.25)
 
-    def loss(variables: Any, batch: Any) -> Any:
+    def loss(variables: PyTree, batch: PyTree) -> PyTree:
         return log_error_loss(UNet().apply(variables, batch[0]), batch[1]), ({}, {})
 
     # Its schedule counts steps, so the clock is written into its counter.
@@ -62,33 +64,25 @@ def train(x: np.ndarray, budget: float) -> Any:
         )
         variables, state, terms = step(variables, state, (first, truth))
         count += 1
-    print(f"Trained for {count} steps, to a loss of {terms['loss']:.2f}")
+    print(f"Trained for {count} steps, to a loss of {terms['loss']:.2f}", file=sys.stderr)
     return variables
 
 
-if __name__ == "__main__":
-    arguments = parser(__doc__)
-    arguments.add_argument("run", help="a run of the default preset")
-    arguments.add_argument("--seconds", type=float, default=300, help="that run's training time")
-    options = arguments.parse_args()
-    model, (x, test) = pj.load(options.run), images(options.data)
-    variables, network, y = (
-        train(x / x.std(), options.seconds),
-        jax.jit(UNet().apply),
-        sinograms(test),
-    )
-    unit = x.std()
+def unet(run: pj.Run, *, seconds: float = 390, data: str | None = None) -> Table:
+    """The RRE of FBP and a U-Net, trained here for as many --seconds as the run was.
+
+    --data is where the run's images are now, if they have moved.
+    """
+    bench = CtBench(run)
+    x, y, scanner = bench.training(data).x, bench.sinograms(bench.x), bench.scanner
+    unit, network = x.std(), jax.jit(UNet().apply)
+    variables = train(scanner, x / unit, seconds)
     methods = {
-        "PAIR + LSI": lambda mask: pj.lsi(model, y, mask).x,
-        "FBP + U-Net": lambda mask: (
-            unit * network(variables, pj.ct.fbp(pj.ct.projector(), y / unit, mask))
-        ),
+        "PAIR + LSI": lambda mask: pj.lsi(run.model, y, mask).x,
+        "FBP + U-Net": lambda mask: unit * network(variables, pj.ct.fbp(scanner, y / unit, mask)),
     }
-    print_table(
-        ["RRE", *MASKS],
-        ([name, *(rre(f(m), test) for m in MASKS.values())] for name, f in methods.items()),
-    )
-    print_table(
-        RACE,
-        [race("block mask", len(y), *(lambda f=f: f(MASKS["block"]) for f in methods.values()))],
-    )
+    times, _ = in_turns(*(lambda f=f: f(bench.masks["block"]) for f in methods.values()))
+    yield ["RRE", *bench.masks, "A slice, ms"]
+    for (name, method), taken in zip(methods.items(), times, strict=True):
+        errors = (rre(method(mask), bench.x) for mask in bench.masks.values())
+        yield [name, *errors, spread(1000 * taken / len(y), 2)]

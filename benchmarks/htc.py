@@ -1,19 +1,16 @@
 """The Helsinki Tomography Challenge 2022: a run's MCC on measured scans, beside TV's."""
 
-import argparse
 import tempfile
-from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import print_table
 from skimage.filters import threshold_otsu
 from skimage.transform import resize
 
 import pair_jax as pj
+from benchmarks.common import Table
 
 WEIGHTS = (0.3, 1.0, 3.0, 10.0)
 
@@ -36,7 +33,7 @@ def boxed_tv(run: pj.Run, scan: Path) -> np.ndarray:
         return jnp.stack([jnp.roll(x, -1, axis) - x for axis in (0, 1)])
 
     def solve(weight: jax.Array) -> jax.Array:
-        def step(_: Any, state: Any) -> Any:
+        def step(_: int, state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
             x, ahead, data, edges = state
             data = (data + (scanner(ahead) - y) / rows) / (1 + 1 / rows)
             edges += gradient(ahead) / 2
@@ -51,8 +48,10 @@ def boxed_tv(run: pj.Run, scan: Path) -> np.ndarray:
     return np.asarray(jax.jit(jax.vmap(solve))(np.array(WEIGHTS)))
 
 
-def levels(run: pj.Run, folder: Path) -> Iterator[list[Any]]:
+def levels(run: pj.Run, folder: Path) -> Table:
+    """The score at each level. RUN is one of --phantoms discs, and FOLDER has the scans."""
     scores = []
+    yield ["Disc", "PAIR + LSI", "Best TV"]
     for scan in sorted(folder.glob("htc2022_0*_limited.mat")):
         truth = pj.read(str(scan).replace("limited", "recon_fbp_seg")) > 0
         with tempfile.TemporaryDirectory() as scratch:
@@ -61,13 +60,3 @@ def levels(run: pj.Run, folder: Path) -> Iterator[list[Any]]:
         scores.append((ours, max(mcc(image, truth) for image in boxed_tv(run, scan))))
         yield [scan.name.split("_")[1], *scores[-1]]
     yield ["mean", *map(float, np.mean(scores, axis=0))]
-
-
-if __name__ == "__main__":
-    arguments = argparse.ArgumentParser(description=__doc__)
-    arguments.add_argument("run", type=Path, help="a run of --phantoms discs")
-    arguments.add_argument("folder", type=Path, help="the challenge's files")
-    options = arguments.parse_args()
-    print_table(
-        ["Disc", "PAIR + LSI", "Best TV"], list(levels(pj.Run(options.run), options.folder))
-    )

@@ -1,21 +1,20 @@
 """The projector beside ASTRA and scikit-image, and the bridge beside Deepwave called directly."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import astra
 import jax
 import numpy as np
 import torch
-from common import RACE, print_table, race
 from skimage.transform import iradon, radon
 
 import pair_jax as pj
+from benchmarks.common import RACE, Row, Table, race
 from pair_jax.seismic.bridge import workers
 from pair_jax.seismic.waves import well_solver
 
 
-def projectors() -> Iterator[list[Any]]:
+def projectors() -> Iterator[Row]:
     """Each rival has a slice on each core."""
     x, angles = pj.ct.phantoms(64), np.arange(181.0)
     scanner, both = pj.ct.projector(), jax.jit(lambda a, x: a.adjoint(a(x)))
@@ -32,7 +31,7 @@ def projectors() -> Iterator[list[Any]]:
         yield race(f"projector and adjoint, {name}", len(x), lambda: both(scanner, x), each)
 
 
-def bridge() -> list[Any]:
+def bridge() -> Row:
     """The rival has the same one-thread workers, with a well on each."""
     survey = pj.seismic.Survey()
     model, solve = pj.seismic.velocity_models(1)[0], well_solver(survey)
@@ -51,5 +50,8 @@ def bridge() -> list[Any]:
     )
 
 
-if __name__ == "__main__":
-    print_table(RACE, [*projectors(), bridge()])
+def races() -> Table:
+    """The projector beside ASTRA and scikit-image, and the bridge beside Deepwave."""
+    yield RACE
+    yield from projectors()
+    yield bridge()

@@ -1,52 +1,51 @@
-"""The manual's pictures of reconstructions: FBP, TV and LSI side by side, and their errors."""
+"""FBP, TV and LSI side by side on one scan."""
 
-import argparse
 import tempfile
-from pathlib import Path
+from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.figure import Figure
 
 import pair_jax as pj
+from benchmarks.common import Table
+from pair_jax.report.metrics import rre
 
 METHODS = {"fbp": "FBP", "tv": "TV", "lsi": "pair-jax"}
 
 
-def reconstruct(run: str, observed: str, method: str, missing: str) -> np.ndarray:
-    with tempfile.TemporaryDirectory() as scratch:
-        out = f"{scratch}/x.npy"
-        pj.Run(run).reconstruct(observed, out, method=method, missing=missing or None)
-        images = np.load(out)
-    return images.reshape(-1, *images.shape[-2:])[0]
+def scan(
+    run: pj.Run,
+    observed: str,
+    *,
+    missing: Sequence[str] = ("", "60:105"),
+    truth: str | None = None,
+    picture: str | None = None,
+) -> Table:
+    """The RRE on the first sample of OBSERVED, with a row for each of the ranges --missing.
 
-
-if __name__ == "__main__":
-    arguments = argparse.ArgumentParser(description=__doc__)
-    arguments.add_argument("run")
-    arguments.add_argument("observed", help="its first sample is shown")
-    arguments.add_argument("out", type=Path)
-    arguments.add_argument("--missing", nargs="+", default=[""], help="a row for each")
-    arguments.add_argument("--truth", help="a .npy file of the true image, or of a reference")
-    options = arguments.parse_args()
-    truth = None if options.truth is None else np.load(options.truth)
-    rows = [
-        {
-            title: reconstruct(options.run, options.observed, name, missing)
-            for name, title in METHODS.items()
-        }
-        | ({} if truth is None else {"Truth": truth})
-        for missing in options.missing
-    ]
-    figure = Figure(figsize=(2.1 * len(rows[0]), 2.3 * len(rows)), layout="constrained")
-    top = np.quantile([*rows[0].values()][-1], 0.998)
-    for line, row, missing in zip(
-        figure.subplots(len(rows), len(rows[0]), squeeze=False), rows, options.missing, strict=True
-    ):
-        line[0].set_ylabel(f"without angles {missing}" if missing else "all angles")
-        for axes, (title, image) in zip(line, row.items(), strict=True):
-            if truth is not None and image is not truth:
-                title += f", error {np.linalg.norm(image - truth) / np.linalg.norm(truth):.2f}"
-                print(f"{line[0].get_ylabel()}: {title}")
-            axes.imshow(image, cmap="gray", vmin=0, vmax=top)
+    --truth is a file of the true image. Without it, TV on all angles is the reference.
+    --picture is a .png file in which to draw the images.
+    """
+    reference = _image(run, observed, "tv", "") if truth is None else pj.read(truth)
+    figure = Figure(figsize=(2.1 * (len(METHODS) + 1), 2.3 * len(missing)), layout="constrained")
+    lines = figure.subplots(len(missing), len(METHODS) + 1, squeeze=False)
+    yield ["Angles", *METHODS.values()]
+    for line, ranges in zip(lines, missing, strict=True):
+        images = [_image(run, observed, method, ranges) for method in METHODS]
+        errors = [rre(image[None], reference[None]) for image in images]
+        titles = [f"{t}, error {e:.2f}" for t, e in zip(METHODS.values(), errors, strict=True)]
+        titles.append("Truth" if truth else "TV on all angles")
+        for axes, title, image in zip(line, titles, [*images, reference], strict=True):
+            axes.imshow(image, cmap="gray", vmin=0, vmax=np.quantile(reference, 0.998))
             axes.set(title=title, xticks=[], yticks=[])
-    figure.savefig(options.out, dpi=100)
+        line[0].set_ylabel(f"without angles {ranges}" if ranges else "all angles")
+        yield [line[0].get_ylabel(), *errors]
+    if picture:
+        figure.savefig(picture, dpi=100)
+
+
+def _image(run: pj.Run, observed: str, method: str, missing: str) -> np.ndarray:
+    with tempfile.TemporaryDirectory() as scratch:
+        run.reconstruct(observed, f"{scratch}/x.npy", method=method, missing=missing or None)
+        images = np.load(f"{scratch}/x.npy")
+    return images.reshape(-1, *images.shape[-2:])[0]

@@ -1,59 +1,87 @@
 """A seismic run beside a tuned linear pair, M-LSI and plain full-waveform inversion."""
 
-import argparse
 import time
-from collections.abc import Callable, Iterator
-from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
 import scipy.optimize
-from common import in_turns, print_table
+from numpy.typing import ArrayLike
 
 import pair_jax as pj
+from benchmarks.common import Row, Table, in_turns
 from pair_jax.report.metrics import rre
 
 SEEDS = range(5)  # of the masks
-Score = Callable[[Any, np.ndarray], float]
 
 
-def accuracy(
-    name: str,
-    model: pj.Pair,
-    survey: Any,
-    x: np.ndarray,
-    y: np.ndarray,
-    score: Score,
-    **options: Any,
-) -> list[Any]:
-    """Means over five random masks."""
-    row = [name, score(pj.lsi(model, y, **options).x, x)]
+class SeismicBench:
+    """A seismic run with its survey, and its first ``count`` test models with their data."""
+
+    def __init__(self, run: pj.Run, count: int | None = None) -> None:
+        if not isinstance(run.application, pj.runs.Seismic):
+            raise SystemExit(f"This table needs a seismic run, and {run.folder} is not one.")
+        self.model, self.survey = run.model, run.application.survey
+        self.x, self.y = (run.examples[name][:count] for name in ("test", "test_data"))
+
+    def score(self, estimates: ArrayLike) -> float:
+        """The RRE over that of guessing the mean model."""
+        return rre(estimates, self.x) / rre(mean_model(self.model, len(self.x)), self.x)
+
+
+def mean_model(model: pj.Pair, count: int) -> np.ndarray:
+    mean = model.unknown_scaling.restore(model.params.unknown_mean.reshape(model.unknown_shape))
+    return np.broadcast_to(mean, (count, *mean.shape))
+
+
+def accuracy(run: pj.Run, *, linear: str | None = None) -> Table:
+    """The error over that of the mean model, as a mean over five random masks.
+
+    --linear is a run of the linear preset on the same models.
+    """
+    bench = SeismicBench(run)
+    yield ["Preset", "Complete", "50% missing", "90% missing", "90%, direct", "90%, completed data"]
+    yield [run.training.preset, *_errors(bench, run.model)]
+    if linear:
+        # What its decoder misses is smooth, so the prior deserves more than its usual weight.
+        yield ["linear", *_errors(bench, pj.load(linear), prior_weight=30)]
+
+
+def _errors(bench: SeismicBench, model: pj.Pair, **options: float) -> Row:
+    y, score = bench.y, bench.score
+    row = [score(pj.lsi(model, y, **options).x)]
     for share in (0.5, 0.9):
-        masks = [pj.seismic.receiver_mask(share, survey, seed=seed) for seed in SEEDS]
+        masks = [pj.seismic.receiver_mask(share, bench.survey, seed=seed) for seed in SEEDS]
         found = [pj.lsi(model, y, mask, **options) for mask in masks]
-        row += [float(np.mean([score(result.x, x) for result in found]))]
-    direct = float(np.mean([score(pj.invert(model, y, mask), x) for mask in masks]))
+        row += [np.mean([score(result.x) for result in found])]
+    direct = np.mean([score(pj.invert(model, y, mask)) for mask in masks])
     completed = [rre(result.y, y) for result in found]
     return [*row, direct, f"{np.mean(completed):.3f} ({min(completed):.3f}–{max(completed):.3f})"]
 
 
-def receivers(model: pj.Pair, x: np.ndarray, y: np.ndarray, score: Score) -> list[Any]:
-    count, rng = y.shape[2], np.random.default_rng(0)
+def receivers(run: pj.Run, *, keep: int = 5) -> Table:
+    """The error from designed receivers, beside evenly spaced and random ones."""
+    bench, rng = SeismicBench(run), np.random.default_rng(0)
+    count = bench.y.shape[2]
 
     def error(chosen: np.ndarray) -> float:
-        return score(pj.lsi(model, y, np.isin(np.arange(count), chosen)[:, None]).x, x)
+        mask = np.isin(np.arange(count), chosen)[:, None]
+        return bench.score(pj.lsi(run.model, bench.y, mask).x)
 
-    chosen, even = pj.design(model, 5), np.round(np.linspace(0, count - 1, 5))
-    random = np.median([error(rng.choice(count, 5, replace=False)) for _ in range(7)])
-    return [chosen.tolist(), *(f"{value:.4f}" for value in (error(chosen), error(even), random))]
+    chosen, even = pj.design(run.model, keep), np.round(np.linspace(0, count - 1, keep))
+    random = np.median([error(rng.choice(count, keep, replace=False)) for _ in range(7)])
+    yield ["Receivers", "Designed", "Even", "Median of 7 random"]
+    yield [chosen.tolist(), *(f"{value:.4f}" for value in (error(chosen), error(even), random))]
 
 
-def with_physics(
-    model: pj.Pair, survey: Any, x: np.ndarray, y: np.ndarray, iterations: int, score: Score
-) -> Iterator[list[Any]]:
-    """With 90% of the receivers missing. The rival gets as many gradients as M-LSI took."""
+def with_physics(run: pj.Run, *, models: int = 2, iterations: int = 30) -> Table:
+    """M-LSI and full-waveform inversion on some --models, with 90% of the receivers missing.
+
+    The rival gets as many gradients as M-LSI took in its --iterations.
+    """
+    bench = SeismicBench(run, models)
+    model, survey, x, y = bench.model, bench.survey, bench.x, bench.y
     mask, forward, calls = pj.seismic.receiver_mask(0.9, survey), pj.seismic.forward(survey), []
+    yield ["Method", "Error", "Misfit", "On all receivers", "Gradients", "Seconds"]
 
     @jax.custom_vjp
     def tallied(velocities: jax.Array) -> jax.Array:
@@ -68,10 +96,10 @@ def with_physics(
     def counted(velocities: jax.Array) -> jax.Array:
         return forward(tallied(velocities))
 
-    def row(name: str, estimates: Any, solves: float, taken: float) -> list[Any]:
+    def row(name: str, estimates: ArrayLike, solves: float, taken: float) -> Row:
         simulated = pj.seismic.simulate(np.clip(estimates, *forward.limits), survey)
         misfits = rre(simulated * mask, y * mask), rre(simulated, y)
-        return [name, score(estimates, x), *misfits, f"{solves:.0f}", f"{taken:.3g}"]
+        return [name, bench.score(estimates), *misfits, f"{solves:.0f}", f"{taken:.3g}"]
 
     works = (lambda: pj.lsi(model, y[0], mask), lambda: pj.lsi(model, y[0], mask, samples=25))
     for name, times in zip(
@@ -123,41 +151,13 @@ def with_physics(
     )
 
 
-if __name__ == "__main__":
-    arguments = argparse.ArgumentParser(description=__doc__)
-    arguments.add_argument("run", type=Path, help="a seismic run of the default preset")
-    arguments.add_argument("--linear", help="a run of the linear preset on the same models")
-    arguments.add_argument("--models", type=int, default=2, help="for M-LSI; 0 skips it")
-    arguments.add_argument("--iterations", type=int, default=100, help="of M-LSI")
-    options = arguments.parse_args()
-    run = pj.Run(options.run)
-    model, survey, (x, y) = (
-        run.model,
-        run.application.survey,
-        run.application.sets(run.examples)["test"],
-    )
-    mean = np.asarray(
-        model.unknown_scaling.restore(model.params["unknown_mean"].reshape(x.shape[1:]))
-    )
-
-    def score(estimates: Any, truths: np.ndarray) -> float:
-        return rre(estimates, truths) / rre(np.broadcast_to(mean, truths.shape), truths)
-
-    rows = [accuracy("default", model, survey, x, y, score)]
-    if options.linear:
-        linear = pj.load(options.linear)
-        # What its decoder misses is smooth, so the prior deserves more than its usual weight.
-        rows += [accuracy("linear", linear, survey, x, y, score, prior_weight=30)]
-    print_table(
-        ["Model", "Complete", "50% missing", "90% missing", "90%, direct", "90%, completed data"],
-        rows,
-    )
-    print_table(
-        ["Designed receivers", "Error", "Even", "Median of 7 random"],
-        [receivers(model, x, y, score)],
-    )
-    if count := options.models:
-        header = ["Method", "Error", "Misfit", "On all receivers", "Gradients", "Seconds"]
-        print_table(
-            header, with_physics(model, survey, x[:count], y[:count], options.iterations, score)
-        )
+def transfer(run: pj.Run, *, other: str | None = None) -> Table:
+    """The RRE on the run's test models, for it and for an --other run with the same survey."""
+    bench = SeismicBench(run)
+    x, y, mask = bench.x, bench.y, pj.seismic.receiver_mask(0.9, bench.survey)
+    yield ["Run", "Its mean model", "Complete", "90% missing", "Flagged"]
+    for each in [run, pj.Run(other)] if other else [run]:
+        model = each.model
+        estimates = mean_model(model, len(x)), pj.lsi(model, y).x, pj.lsi(model, y, mask).x
+        flagged = pj.diagnose(model, y, mask).flagged.mean()
+        yield [each.folder.name, *(rre(found, x) for found in estimates), f"{flagged:.0%}"]

@@ -1,15 +1,14 @@
 """The paper's CT networks in PyTorch, reading the Flax parameter tree, for the benchmarks."""
 
-from typing import Any
-
 import numpy as np
 import torch
+from jaxtyping import PyTree
 from torch.nn import functional
 
 import pair_jax as pj
 
 
-def tensors(tree: Any) -> Any:
+def tensors(tree: PyTree) -> PyTree:
     """Convolution kernels change to PyTorch's layout, channels last."""
     if isinstance(tree, dict):
         return {name: tensors(value) for name, value in tree.items()}
@@ -32,7 +31,7 @@ class TorchPair:
                 if "Block" in name:
                     _to_transposed_convolutions(block)
 
-    def leaves(self, tree: Any = None) -> list[torch.Tensor]:
+    def leaves(self, tree: PyTree = None) -> list[torch.Tensor]:
         values = (tree or self.params).values()
         return [leaf for v in values for leaf in (self.leaves(v) if isinstance(v, dict) else [v])]
 
@@ -90,7 +89,7 @@ def dense(layer: dict[str, torch.Tensor], x: torch.Tensor) -> torch.Tensor:
     return x @ layer["kernel"] + layer["bias"]
 
 
-def _to_transposed_convolutions(block: dict[str, Any]) -> None:
+def _to_transposed_convolutions(block: dict[str, PyTree]) -> None:
     """An `UpBlock` stores its two transposed convolutions as dense layers."""
     skip, up = (block.pop(name)["kernel"] for name in ("Dense_0", "Dense_1"))
     inputs = len(skip)

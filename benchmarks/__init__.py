@@ -1,0 +1,34 @@
+"""The manual's tables. ``python -m benchmarks TABLE RUN`` measures one again, from a saved run.
+
+A table is a function that takes the run, if it needs one, and yields a header and then rows. Its
+keyword-only arguments become flags, and its docstring their help.
+"""
+
+TABLES = {
+    # docs/results.md
+    "scores": "reported:scores",
+    "ablation": "ct_training:ablation",
+    "noise": "ct_conditions:noise",
+    "corruption": "ct_conditions:corruption",
+    "bare-pairs": "ct_training:bare_pairs",
+    "unet": "fbp_unet:unet",
+    "htc": "htc:levels",
+    "scan": "pictures:scan",
+    "seismic": "seismic:accuracy",
+    "physics": "seismic:with_physics",
+    "transfer": "seismic:transfer",
+    "trust": "reported:trust",
+    "bounds": "reported:bounds",
+    "faults": "ct_trust:faults",
+    "angles": "ct_trust:designs",
+    "receivers": "seismic:receivers",
+    # docs/throughput.md
+    "speed": "ct_speed:races",
+    "profile": "ct_speed:profile",
+    "sizes": "ct_speed:sizes",
+    "scico": "against_scico:tv",
+    "torch": "against_torch:races",
+    "operators": "operators:races",
+    "start-up": "command_line:start_up",
+    "batches": "command_line:batches",
+}

@@ -1,0 +1,61 @@
+"""Measure one of the manual's tables again, and print it as Markdown."""
+
+import argparse
+import inspect
+import pkgutil
+import sys
+from collections.abc import Callable, Sequence
+
+import pair_jax as pj
+from benchmarks import TABLES
+
+
+def main(arguments: Sequence[str]) -> None:
+    parser = argparse.ArgumentParser(
+        prog="python -m benchmarks",
+        usage="%(prog)s TABLE [RUN] [FLAGS]",
+        description=__doc__,
+        epilog="TABLE --help gives a table's own flags.",
+    )
+    parser.add_argument("table", choices=TABLES, metavar="TABLE", help="one of: %(choices)s")
+    name = parser.parse_args(arguments[:1]).table
+    try:
+        table = pkgutil.resolve_name(f"benchmarks.{TABLES[name]}")
+    except ModuleNotFoundError as error:
+        parser.error(f"the table {name} needs {error.name}. docs/throughput.md says how to get it.")
+    options = _parser_of(table, f"{parser.prog} {name}").parse_args(arguments[1:])
+    from benchmarks.common import print_table  # which waits for JAX
+
+    print_table(table(**vars(options)))
+
+
+def _parser_of(table: Callable[..., object], command: str) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog=command,
+        description=inspect.getdoc(table),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    for name, parameter in inspect.signature(table).parameters.items():
+        kind, default = parameter.annotation, parameter.default
+        if parameter.kind is not parameter.KEYWORD_ONLY:
+            parser.add_argument(name, metavar=name.upper(), type=_run if kind is pj.Run else kind)
+        elif default is None:
+            parser.add_argument(f"--{name}")
+        elif isinstance(default, Sequence) and not isinstance(default, str):
+            parser.add_argument(f"--{name}", nargs="+", type=type(default[0]), default=default)
+        else:
+            parser.add_argument(
+                f"--{name}", type=kind, default=default, help="default: %(default)s"
+            )
+    return parser
+
+
+def _run(folder: str) -> "pj.Run":
+    try:
+        return pj.Run(folder)
+    except (OSError, ValueError) as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
