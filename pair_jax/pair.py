@@ -135,7 +135,8 @@ class Calibration(Record):
         return {}
 
 
-class Pair(struct.PyTreeNode, Generic[P]):
+# Generic comes first, as early Flax 0.12 hands subclassing on to no later base.
+class Pair(Generic[P], struct.PyTreeNode):
     """A trained pair of autoencoders, as a pytree.
 
     The six methods take and return batches, in the user's units.
