@@ -55,7 +55,13 @@ def test_every_released_name_argument_and_flag_is_still_there():
     assert released - interface() == set()
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/ct.md"])
+def test_the_api_pages_have_every_public_name():
+    pages = "".join(page.read_text() for page in (HERE.parent / "docs" / "api").iterdir())
+    documented = re.findall(r"auto\w+:: (?:pair_jax\.)?(\w+)", pages)
+    assert set(pj.__all__) - set(documented) == set()
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/ct.md", "docs/python.md"])
 def test_the_code_in_the_manual_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text, names = (HERE.parent / page).read_text(encoding="utf-8"), {}

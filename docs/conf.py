@@ -1,0 +1,60 @@
+"""The docs site: ``sphinx-build --fail-on-warning docs build/site``."""
+
+import re
+
+import jax
+import numpy.typing
+from sphinx.application import Sphinx
+from sphinx.util.typing import stringify_annotation
+
+import pair_jax
+from pair_jax.files.sources import Source
+from pair_jax.runs.application import Application
+
+project, release = "pair-jax", pair_jax.__version__
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx.ext.viewcode"]
+html_theme, html_title, html_show_copyright = "furo", project, False
+myst_heading_anchors = 3
+smartquotes = False  # or a --flag would get a dash
+
+default_role = "py:obj"
+add_module_names = False
+autodoc_default_options = {
+    "members": True,
+    "member-order": "bysource",
+    "exclude-members": "replace",
+}
+autodoc_preserve_defaults = True
+napoleon_use_ivar, napoleon_attr_annotations = True, False
+python_maximum_signature_line_length = 80
+toc_object_entries_show_parents = "hide"
+
+_SHORT = {
+    stringify_annotation(numpy.typing.ArrayLike, "smart"): "ArrayLike",
+    stringify_annotation(numpy.typing.DTypeLike, "smart"): "DTypeLike",
+    stringify_annotation(jax.typing.ArrayLike, "smart"): "ArrayLike",
+    stringify_annotation(Source, "smart"): "Source",
+    repr(pair_jax.ct.Geometry()): "Geometry()",
+    repr(pair_jax.seismic.Survey()): "Survey()",
+    repr(pair_jax.ct.Geometry().angles): "(0.0, 1.0, ..., 180.0)",
+}
+
+
+def _shorten(annotations: str | None) -> str | None:
+    """Aliases by their names, and classes without their modules."""
+    if annotations is None:
+        return None
+    for long, short in _SHORT.items():
+        annotations = annotations.replace(long, short)
+    return re.sub(r"~?\b(?:[a-z_]\w*\.)+(?=[A-Za-z_])", "", annotations)
+
+
+def _is_internal(app: Sphinx, what: str, name: str, *_: object) -> bool | None:
+    """To a user an application is its settings. Its methods serve the run."""
+    in_runs = app.env.docname == "api/runs" and what != "module"
+    return (in_runs and name in dir(Application)) or None
+
+
+def setup(app: Sphinx) -> None:
+    app.connect("autodoc-skip-member", _is_internal)
+    app.connect("autodoc-process-signature", lambda *event: tuple(map(_shorten, event[-2:])))
