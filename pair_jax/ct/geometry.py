@@ -7,6 +7,10 @@ from typing import Any
 
 import numpy as np
 
+MOST = {"size": 16_384, "rays": 65_536, "angles": 100_000}
+"""The limits of a geometry."""
+_MOST_ENTRIES = 2**29  # of one sinogram
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Geometry:
@@ -51,7 +55,18 @@ class Geometry:
             if not isinstance(value, int | np.integer) or value < 1:
                 raise ValueError(f"{name} must be a positive whole number, got {value!r}.")
             object.__setattr__(self, name, int(value))
+        self._check_limits()
         self._check_lengths()
+
+    def _check_limits(self) -> None:
+        for name, count in ("size", self.size), ("rays", self.rays), ("angles", len(self.angles)):
+            if count > MOST[name]:
+                raise ValueError(f"{name}: {count:,} is past the limit of {MOST[name]:,}.")
+        if self.rays * len(self.angles) > _MOST_ENTRIES:
+            raise ValueError(
+                f"{self.rays:,} rays at {len(self.angles):,} angles are past the limit of "
+                f"{_MOST_ENTRIES:,} entries in one sinogram."
+            )
 
     def _check_lengths(self) -> None:
         for name in ("pixel_size", "ray_spacing", "offset", "source_distance", "detector_distance"):
@@ -91,6 +106,17 @@ class Geometry:
     @property
     def is_full_circle(self) -> bool:
         return bool(np.ptp(self.angles) > 300)
+
+    @property
+    def is_half_field(self) -> bool:
+        """Whether a detector far to one side covers the other side half a turn later."""
+        return self.is_full_circle and abs(self.offset) > self.rays * self.ray_spacing / 16
+
+    def centred(self) -> "Geometry":
+        """With as many more rays on the detector's short side as make it reach about as far."""
+        more = round(2 * self.offset / self.ray_spacing)
+        offset = self.offset - more * self.ray_spacing / 2
+        return dataclasses.replace(self, rays=self.rays + abs(more), offset=offset)
 
     def ray_positions(self) -> np.ndarray:
         """Where each ray crosses the line through the axis that is parallel to the detector."""

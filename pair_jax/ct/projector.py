@@ -1,18 +1,27 @@
-"""The projector and its exact adjoint."""
+"""The projector and its exact adjoint, with a sparse matrix or without one."""
 
 import functools
+from collections.abc import Callable
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from flax import struct
-from jax.typing import ArrayLike
+from jaxtyping import Array, ArrayLike, Float
 
+from pair_jax.ct.binning import halved
+from pair_jax.ct.fourier import Slices, slices_of
 from pair_jax.ct.geometry import Geometry
 from pair_jax.ct.tracing import system_matrix
 from pair_jax.numerics import sparse
-from pair_jax.numerics.arrays import Array, Params, Shape
+from pair_jax.numerics.arrays import Params
+
+_MOST_SIZE = 256
+_MOST_CROSSINGS = 2**27  # rays × angles × size: about the matrix's non-zeros
+_MOST_STORED = 2**30
+_PIXELS_AT_ONCE = 2**18
 
 
 class Projector(struct.PyTreeNode):
@@ -23,38 +32,127 @@ class Projector(struct.PyTreeNode):
 
     geometry: Geometry = struct.field(pytree_node=False)
     matrix: Params
+    matrix_free: ClassVar[bool] = False
 
-    def __call__(self, images: ArrayLike) -> Array:
-        """Images ``(..., size, size)`` to sinograms ``(..., rays, angles)``."""
-        return _apply(self.matrix, images, self.geometry.image_shape, self.geometry.sinogram_shape)
+    @property
+    def unknown_shape(self) -> tuple[int, int]:
+        return self.geometry.image_shape
+
+    @property
+    def data_shape(self) -> tuple[int, int]:
+        return self.geometry.sinogram_shape
+
+    def __call__(
+        self, images: Float[ArrayLike, "*batch size size"]
+    ) -> Float[Array, "*batch rays angles"]:
+        """Images to sinograms."""
+        stack = _stacked(images, self.unknown_shape)
+        return self._project(stack).reshape(*np.shape(images)[:-2], *self.data_shape)
+
+    def adjoint(
+        self, sinograms: Float[ArrayLike, "*batch rays angles"]
+    ) -> Float[Array, "*batch size size"]:
+        """The exact transpose: sinograms to images."""
+        stack = _stacked(sinograms, self.data_shape)
+        return self._backproject(stack).reshape(*np.shape(sinograms)[:-2], *self.unknown_shape)
 
     def to_scipy(self) -> scipy.sparse.csr_array:
         """The matrix from a flattened image to a flattened sinogram."""
         return sparse.unpack(self.matrix)
 
-    def adjoint(self, sinograms: ArrayLike) -> Array:
-        """The exact transpose: sinograms to images."""
-        shapes = self.geometry.sinogram_shape, self.geometry.image_shape
-        return _apply(sparse.transpose(self.matrix), sinograms, *shapes)
+    def coarser(self) -> "Projector":
+        """The same scan of an image with half as many pixels along a side."""
+        return _matrix_free(halved(self.geometry).geometry)
+
+    def binned(
+        self, y: Float[Array, "rays angles"], weights: Float[Array, "rays angles"]
+    ) -> tuple[Float[Array, "fewer views"], Float[Array, "fewer views"]]:
+        """A sinogram and its inverse variances, as `coarser` would have measured them."""
+        return halved(self.geometry)(y, weights)
+
+    def evened(self, weights: Float[Array, "rays angles"]) -> Float[Array, "rays angles"]:
+        """Weights that depend on the view alone, under which every pixel is blurred alike."""
+        return jnp.broadcast_to(weights.mean(axis=0), weights.shape)
+
+    def rehearse(
+        self, x: Float[np.ndarray, "side side"], kind: int, rng: np.random.Generator
+    ) -> tuple["Projector", Float[np.ndarray, "rays angles"], Float[np.ndarray, "rays angles"]]:
+        """A random scan of an image, by any scanner and at any dose, to train on."""
+        from pair_jax.ct.acquisitions import acquire  # which makes projectors
+
+        return acquire(x, kind, rng)
+
+    def _project(self, images: Float[Array, "n size size"]) -> Array:
+        return sparse.multiply(self.matrix, images.reshape(len(images), self.geometry.size**2))
+
+    def _backproject(self, sinograms: Float[Array, "n rays angles"]) -> Array:
+        flat = sinograms.reshape(len(sinograms), np.prod(self.data_shape))
+        return sparse.multiply(sparse.transpose(self.matrix), flat)
 
 
-@functools.lru_cache(maxsize=2)
-def projector(geometry: Geometry | None = None) -> Projector:
-    """The projector of a geometry, by default the paper's.
+class MatrixFree(Projector):
+    """By the Fourier slice theorem. Its ``matrix`` holds interpolation tables instead."""
+
+    matrix: Slices  # type: ignore[assignment]
+    matrix_free: ClassVar[bool] = True
+
+    def to_scipy(self) -> scipy.sparse.csr_array:
+        """The matrix of exact ray-pixel lengths, which is built on each call."""
+        return system_matrix(self.geometry)
+
+    def _project(self, images: Float[Array, "n size size"]) -> Array:
+        return _each(Slices.project, self.matrix, images)
+
+    def _backproject(self, sinograms: Float[Array, "n rays angles"]) -> Array:
+        return _each(Slices.backproject, self.matrix, sinograms)
+
+
+def projector(geometry: Geometry | None = None, *, matrix_free: bool | None = None) -> Projector:
+    """The projector ``A`` of a geometry, by default the paper's: ``(A x)(ray) = ∫ x dl``.
 
     >>> projector()(np.ones((52, 52))).shape
     (96, 181)
+
+    Args:
+        matrix_free: True takes the Fourier slice theorem, whose cost grows as n² log n. False
+            stores the exact length of each ray in each pixel, which is faster for batches of small
+            images. By default images past 256×256, and very fine scans, have no matrix.
     """
     geometry = geometry or Geometry()
+    crossings = geometry.rays * len(geometry.angles) * geometry.size
+    if matrix_free is None:
+        matrix_free = geometry.size > _MOST_SIZE or crossings > _MOST_CROSSINGS
+    elif not matrix_free and crossings > _MOST_STORED:
+        raise ValueError(
+            f"This scan's matrix would have about {crossings:,} entries, past the limit of "
+            f"{_MOST_STORED:,}. Leave matrix_free out."
+        )
+    return _matrix_free(geometry) if matrix_free else _with_matrix(geometry)
+
+
+@functools.lru_cache(maxsize=2)
+def _with_matrix(geometry: Geometry) -> Projector:
     with jax.ensure_compile_time_eval():  # the cache must not keep a tracer
         return Projector(geometry, sparse.pack(system_matrix(geometry)))
 
 
-def _apply(matrix: Params, values: ArrayLike, source: Shape, target: Shape) -> Array:
-    if np.shape(values)[-2:] != source:
-        raise ValueError(f"Expected an array ending in shape {source}, got {np.shape(values)}.")
+@functools.lru_cache(maxsize=8)  # one scan with all its coarser ones
+def _matrix_free(geometry: Geometry) -> Projector:
+    with jax.ensure_compile_time_eval():
+        return MatrixFree(geometry, slices_of(geometry))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _each(apply: Callable[[Slices, Array], Array], slices: Slices, stack: Array) -> Array:
+    """A few at a time, as one spectrum takes many times the memory of its image."""
+    if len(stack) == 1:
+        return apply(slices, stack[0])[None]
+    at_once = max(_PIXELS_AT_ONCE // len(slices.taper) ** 2, 1)
+    return jax.lax.map(functools.partial(apply, slices), stack, batch_size=at_once)
+
+
+def _stacked(values: ArrayLike, shape: tuple[int, int]) -> Array:
+    if np.shape(values)[-2:] != shape:
+        raise ValueError(f"Expected an array ending in shape {shape}, got {np.shape(values)}.")
     array = jnp.asarray(values)
-    array = array.astype(jnp.promote_types(array.dtype, jnp.float32))
-    leading = array.shape[:-2]
-    flat = array.reshape(*leading, source[0] * source[1])
-    return sparse.multiply(matrix, flat).reshape(*leading, *target)
+    return array.astype(jnp.promote_types(array.dtype, jnp.float32)).reshape(-1, *shape)

@@ -86,6 +86,7 @@ def to_parallel(y: np.ndarray, fan: Geometry) -> tuple[np.ndarray, Geometry]:
     parallel = dataclasses.replace(
         fan,
         angles=tuple(np.arange(count) * 180 / count),
+        rays=fan.centred().rays if fan.is_half_field else fan.rays,
         ray_spacing=fan.ray_spacing / fan.magnification,
         offset=0.0,
         source_distance=None,

@@ -17,14 +17,16 @@ from pair_jax.ct.tv_weight import weight_from_noise
 from pair_jax.inference.observations import Observations, observe
 from pair_jax.numerics import sparse
 from pair_jax.numerics.arrays import Array, flatten, matmul, per_sample
-from pair_jax.numerics.batching import in_batches
+from pair_jax.numerics.batching import in_batches, one_by_one
 from pair_jax.numerics.linalg import conjugate_gradients, gram, spd_inverse
+from pair_jax.numerics.total_variation import first_look, total_variation
 
 _MOST_FACTORISED_PIXELS = 64 * 64
 _RELAXATION = 1.8
 _CHECK_EVERY = 10
 _INNER_ITERATIONS = 3
 _PENALTY = 5.0
+_LEAST_DEVIATION = 1e-5  # of the largest datum
 
 
 class _Splitting(struct.PyTreeNode):
@@ -40,35 +42,83 @@ def tv(
     mask: ArrayLike | None = None,
     *,
     weight: ArrayLike | None = None,
+    deviation: ArrayLike | None = None,
     tolerance: float = 1e-4,
     iterations: int = 3000,
 ) -> Array:
-    """``argmin_{x ≥ 0} ½‖P A x − y‖² + weight · TV(x)``, for one sinogram or a batch.
+    """``argmin_{x ≥ 0} ½‖P (A x − y) / deviation‖² + weight · TV(x)``, for a sinogram or a batch.
 
     TV is isotropic, with forward differences. Small images that share a mask share one
     factorisation; otherwise conjugate gradients update the image.
 
     Args:
-        weight: λ in the data's units, one for all or one for each sample. By default it is set
-            from each sample's noise.
+        y: One sinogram or a batch. NaN means missing.
+        mask: True where measured.
+        weight: λ, one for all or one for each sample. By default it is set from each sample's
+            noise.
+        deviation: Of each entry's noise, such as ``counts ** -0.5``. Infinity means missing. By
+            default it is 1, which leaves λ in the data's units.
         tolerance: Stop once an iteration changes every image by less than this, relatively.
         iterations: Stop here in any case, with a warning.
+
+    Examples:
+        >>> import pair_jax as pj
+        >>> scanner = pj.ct.projector(pj.ct.Geometry(size=8, rays=12))
+        >>> round(float(tv(scanner, scanner(np.ones((8, 8))), weight=1.0).mean()), 2)
+        1.0
     """
-    observed = observe(y, mask, projector.geometry.sinogram_shape, np.float32)
-    weights = weight_from_noise(projector, observed) if weight is None else np.asarray(weight)
+    observed = observe(y, mask, projector.geometry.sinogram_shape, np.float32, deviation=deviation)
+    exactness = np.asarray(observed.mask, np.float32)
+    if observed.deviation is not None:
+        least = _LEAST_DEVIATION * (np.abs(observed.values).max() or 1.0)
+        exactness = exactness / np.maximum(observed.deviation, least) ** 2
+    if weight is None:
+        weight = weight_from_noise(projector, observed, None if deviation is None else exactness)
+    weights = np.asarray(weight)
     if weights.shape not in ((), (len(observed.values),)) or not np.all(weights > 0):
         raise ValueError(f"weight must be a positive number, or one for each sample; got {weight}.")
     weights = np.broadcast_to(weights, len(observed.values)).astype(np.float32)
+    if projector.matrix_free or deviation is not None:
+        solve = functools.partial(_weighted, projector, tolerance, iterations)
+        x, converged = one_by_one(solve, observed.values, exactness, weights)
+    else:
+        x, converged = _with_matrix(projector, observed, weights, tolerance, iterations)
+    if tolerance and not np.all(converged):
+        logging.getLogger("pair_jax").warning("TV did not converge in %d iterations.", iterations)
+    return observed.as_given(x)
+
+
+@jax.jit
+def _weighted(
+    projector: Projector,
+    tolerance: float,
+    iterations: int,
+    y: Array,
+    exactness: Array,
+    weights: Array,
+) -> tuple[Array, Array]:
+    """A batch of one."""
+    unit, problem, start = first_look(projector, y[0], exactness[0])
+    x, converged = total_variation(
+        problem, y[0] / unit, weights[0] * unit, start, iterations=iterations, tolerance=tolerance
+    )
+    return jnp.where(exactness.any(), unit * x, jnp.nan)[None], converged[None]
+
+
+def _with_matrix(
+    projector: Projector,
+    observed: Observations,
+    weights: np.ndarray,
+    tolerance: float,
+    iterations: int,
+) -> tuple[Array, Array]:
     splitting = _split(projector, observed, weights)
     if splitting.inverse is None and (used := observed.mask.any(axis=0)).mean() < 0.5:
         projector = projector.replace(
             matrix=sparse.pack(sparse.only_rows(projector.to_scipy(), used))
         )
     solve = functools.partial(_admm, projector, splitting, tolerance, iterations)
-    x, converged = in_batches(solve, observed.values, observed.mask, weights, size=128)
-    if tolerance and not np.all(converged):
-        logging.getLogger("pair_jax").warning("TV did not converge in %d iterations.", iterations)
-    return observed.as_given(x)
+    return in_batches(solve, observed.values, observed.mask, weights, size=128)
 
 
 def _split(projector: Projector, observed: Observations, weights: np.ndarray) -> _Splitting:

@@ -1,19 +1,38 @@
 """TV's weight for a user who has no truth to tune it against."""
 
 import numpy as np
+from jaxtyping import Float
 
 from pair_jax.ct.projector import Projector
 from pair_jax.inference.observations import Observations
 from pair_jax.numerics.arrays import flatten
+from pair_jax.numerics.least_squares import footprint
 
 
-def weight_from_noise(projector: Projector, observed: Observations) -> np.ndarray:
-    """For each sample, half the deviation of its backprojected noise, less where rays are few."""
-    deviations = np.array(list(map(_deviation, observed.values, observed.mask)))
+def weight_from_noise(
+    projector: Projector,
+    observed: Observations,
+    exactness: Float[np.ndarray, "batch rays angles"] | None = None,
+) -> Float[np.ndarray, " batch"]:
+    """For each sample, half the deviation of its backprojected noise, less where rays are few.
+
+    With ``exactness``, the inverse variances, it is the weight for a misfit that they weigh.
+    """
+    if exactness is None:
+        deviations = np.array(list(map(_deviation, observed.values, observed.mask)))
+    else:
+        through = np.abs(observed.values) * (exactness > 0) + 1e-30
+        logs = np.log(np.where(exactness > 0, exactness, 1))
+        deviations = np.exp(np.average(flatten(logs), 1, flatten(through)) / 2)
     shares = np.maximum(flatten(observed.mask).mean(axis=1), 1e-6)
-    lengths = np.asarray(projector.matrix["direct"]["values"])
-    gain = np.sqrt(np.sum(lengths**2)) / projector.geometry.size
-    return 0.5 * gain * deviations * shares**0.35
+    return 0.5 * _gain(projector) * deviations * shares**0.35
+
+
+def _gain(projector: Projector) -> float:
+    """The root mean square norm of a pixel's sinogram."""
+    if projector.matrix_free:
+        return float(np.linalg.norm(footprint(projector)))
+    return float(np.linalg.norm(projector.matrix["direct"]["values"])) / projector.geometry.size
 
 
 def _deviation(sinogram: np.ndarray, mask: np.ndarray) -> float:

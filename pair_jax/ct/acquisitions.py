@@ -1,0 +1,72 @@
+"""Random scans to train a size-free pair on: any dose, any gap, parallel and fan beams."""
+
+import functools
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from pair_jax.ct.geometry import Geometry
+from pair_jax.ct.projector import Projector, projector
+
+Sinogram = Float[np.ndarray, "rays angles"]
+
+
+@functools.cache
+def scanner(side: int, kind: int) -> Projector:
+    """Few geometries serve, since each is compiled, and the gaps vary them enough."""
+    rays = 2 * round(side * 23 / 32)
+    if kind == 1:
+        lengths = {"source_distance": 1.6 * side, "detector_distance": side, "ray_spacing": 1.625}
+        angles = np.linspace(0, 360, max(side, 16), endpoint=False)
+        geometry = Geometry(size=side, rays=rays, angles=tuple(angles), offset=0.4, **lengths)
+    else:
+        count = max(round(side * (2 if kind else 45 / 64 if side > 256 else 45 / 32)), 16)
+        angles = np.linspace(0, 180, count, endpoint=False)
+        geometry = Geometry(size=side, rays=rays, angles=tuple(angles))
+    return projector(geometry, matrix_free=True)
+
+
+def acquire(
+    image: Float[np.ndarray, "side side"], kind: int, rng: np.random.Generator
+) -> tuple[Projector, Sinogram, Sinogram]:
+    """The projector, the noisy line integrals, and their inverse variances with 0 in the gaps.
+
+    Args:
+        kind: 0 for a parallel beam, 1 for a fan, and 2 for a parallel beam with angles to spare.
+    """
+    operator = scanner(len(image), kind)
+    clean = np.maximum(operator(image), 0)
+    deep = np.quantile(clean[clean > 0.05 * clean.max()], 0.9)
+    if rng.random() < 0.1:
+        variance = np.full_like(clean, (deep * _log_uniform(1e-3, 0.08, rng)) ** 2)
+        y = clean + np.sqrt(variance) * rng.standard_normal(clean.shape)
+    else:
+        unit = deep / (rng.uniform(3.5, 6.5) if rng.random() < 0.8 else _log_uniform(0.5, 4, rng))
+        photons = _log_uniform(*((5e3, 8e4) if rng.random() < 0.6 else (7e2, 3e6)), rng)
+        photons *= (1.6 if kind else 1) if len(image) > 256 else 2
+        counts = np.maximum(rng.poisson(photons * np.exp(-clean / unit)), 0.5)
+        y, variance = unit * np.log(photons / counts), unit**2 / counts
+    measured = _measured(operator.geometry, rng)
+    return operator, (y * measured).astype(np.float32), (measured / variance).astype(np.float32)
+
+
+def _measured(geometry: Geometry, rng: np.random.Generator) -> Bool[np.ndarray, "rays angles"]:
+    angles, kept = np.array(geometry.angles), np.ones(geometry.sinogram_shape, bool)
+    turn = 360 if geometry.source_distance else 180
+    wedge, sparse = [(0, 0), (1, 0), (0, 1), (1, 1)][rng.choice(4, p=(0.27, 0.38, 0.29, 0.06))]
+    if wedge:
+        missing = rng.uniform(15, 65) if rng.random() < 0.75 else rng.uniform(65, 125)
+        kept &= (angles - rng.uniform(0, turn)) % turn < 180 - missing
+    if sparse:
+        step = round(_log_uniform(1.6, max(len(angles) / (60 if wedge else 22), 2), rng))
+        even = np.arange(len(angles)) % step == rng.integers(step)
+        kept &= even if rng.random() < 0.7 else rng.permutation(even)
+    if rng.random() < 0.12:
+        kept &= rng.random((geometry.rays, 1)) > _log_uniform(0.005, 0.15, rng)
+    if rng.random() < 0.05:
+        kept &= rng.random(kept.shape) > rng.uniform(0.05, 0.6)
+    return kept if kept.sum() > geometry.rays else np.ones_like(kept)
+
+
+def _log_uniform(low: float, high: float, rng: np.random.Generator) -> float:
+    return float(np.exp(rng.uniform(np.log(low), np.log(high))))

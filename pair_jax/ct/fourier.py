@@ -1,0 +1,175 @@
+"""Line integrals by the Fourier slice theorem, in n² log n time and with no matrix.
+
+The image's spectrum is computed on a twofold grid, and read along each view's line through the
+origin with a Kaiser–Bessel kernel (O'Sullivan, IEEE Trans. Med. Imaging 4:200, 1985). A fan beam
+reads its rays from a fine parallel sinogram.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.fft
+import scipy.special
+from flax import struct
+from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
+
+from pair_jax.ct.geometry import Geometry
+
+_TAPS = 4
+_SHARPNESS = 8.996  # the kernel's β for four taps on a twofold grid (Beatty et al., 2005)
+_BORDER = 2  # frequencies kept beyond each end of the half spectrum
+_VIEWS_FOR_EACH_RAY = 1.7  # in half a turn of a fan's parallel sinogram; sampling needs π/2
+
+
+class Stencil(struct.PyTreeNode):
+    """Interpolation of a grid at scattered points, each from a square of 4×4 neighbours."""
+
+    corners: Int[Array, "points 2"]
+    down: Float[Array, "points taps"]
+    across: Float[Array, "points taps"]
+
+    def __call__(self, grid: Inexact[Array, "rows columns"]) -> Inexact[Array, " points"]:
+        axes = jax.lax.GatherDimensionNumbers((1, 2), (), (0, 1))
+        near = jax.lax.gather(grid, self.corners, axes, (_TAPS, _TAPS), mode="promise_in_bounds")
+        weights = self.down[:, :, None] * self.across[:, None, :]
+        return jnp.sum(near * weights, axis=(1, 2))
+
+
+class Slices(struct.PyTreeNode):
+    """The tables of one scan.
+
+    Attributes:
+        taper: Undoes what the kernel does to the image, along each axis.
+        mirrored: The samples that are read from the opposite frequency, and conjugated.
+        response: The pixel's own spectrum, and the phase of the first ray's position.
+        period: The length of a projection's inverse transform.
+        fan: Reads a fan's rays from the parallel sinogram.
+    """
+
+    taper: Float[Array, " size"]
+    stencil: Stencil
+    mirrored: Bool[Array, "views frequencies"]
+    response: Complex[Array, "views frequencies"]
+    fan: Stencil | None
+    period: int = struct.field(pytree_node=False)
+    shape: tuple[int, int] = struct.field(pytree_node=False)
+
+    def project(self, image: Float[Array, "size size"]) -> Float[Array, "rays angles"]:
+        grid, margins = _grid(len(self.taper))
+        rows = jnp.pad(image * self.taper * self.taper[:, None], ((0, 0), margins))
+        return self._from_rows(jnp.fft.rfft(rows, grid))
+
+    def backproject(self, sinogram: Float[Array, "rays angles"]) -> Float[Array, "size size"]:
+        """The exact transpose. JAX's own would take a complex transform for the real one."""
+        size = len(self.taper)
+        grid, (before, _) = _grid(size)
+        rows = jax.ShapeDtypeStruct((size, grid // 2 + 1), jnp.result_type(sinogram, 1j))
+        (half,) = jax.linear_transpose(self._from_rows, rows)(sinogram)
+        ends = np.arange(grid // 2 + 1) % (grid // 2) == 0
+        half = jnp.where(ends, 2 * half.real, half.conj()) * (grid / 2)
+        image = jnp.fft.irfft(half, grid)[:, before : before + size]
+        return image * self.taper * self.taper[:, None]
+
+    def _from_rows(self, half: Complex[Array, "size half"]) -> Float[Array, "rays angles"]:
+        """From the transform of each row of the image."""
+        beyond = half[:, _BORDER:0:-1].conj(), half, half[:, -2 : -2 - _BORDER : -1].conj()
+        columns = jnp.pad(jnp.concatenate(beyond, axis=1).T, ((0, 0), _grid(len(half))[1]))
+        spectrum = jnp.fft.fft(columns)
+        spectrum = jnp.concatenate([spectrum, spectrum[:, : _TAPS - 1]], axis=1)
+        samples = self.stencil(spectrum).reshape(self.response.shape)
+        samples = jnp.where(self.mirrored, samples.conj(), samples) * self.response
+        parallel = jnp.fft.irfft(samples, self.period)
+        if self.fan is None:
+            return parallel[:, : self.shape[0]].T
+        return self.fan(parallel).reshape(self.shape)
+
+
+def slices_of(geometry: Geometry) -> Slices:
+    """All lengths in here are in pixels."""
+    positions = geometry.ray_positions() / geometry.pixel_size
+    spacing = geometry.ray_spacing / geometry.magnification / geometry.pixel_size
+    angles, fan, band = np.radians(geometry.angles), None, 0.5 / spacing
+    first, last = positions[0], positions[-1]
+    if geometry.source_distance:
+        spacing /= 2  # so that a cubic interpolates well
+        tilts = np.arctan(geometry.ray_positions() / geometry.source_distance)[:, None]
+        step = np.pi / max(math.ceil(_VIEWS_FOR_EACH_RAY * geometry.size * min(2 * band, 1)), 16)
+        views, places = _within_half_a_turn(angles - tilts, positions[:, None] * np.cos(tilts))
+        first, last = places.min() - 2 * spacing, places.max() + 3 * spacing
+        angles = np.arange(views.min() - 2 * step, views.max() + 3 * step, step)
+        fan = _stencil((views - angles[0]) / step, (places - first) / spacing, _cubic)
+    # No copy of the image's shadow, a period away, may reach the detector.
+    shadow = geometry.size / math.sqrt(2) + 2
+    length = max(last + shadow, shadow - first, last - first + spacing)
+    period = 2 * scipy.fft.next_fast_len(math.ceil(length / spacing / 2), real=True)
+    frequencies = np.arange(int(band * spacing * period + 1e-6) + 1) / (period * spacing)
+    across, down = np.outer(np.cos(angles), frequencies), np.outer(-np.sin(angles), frequencies)
+
+    off_centre = geometry.size // 2 - (geometry.size - 1) / 2
+    response = np.exp(2j * np.pi * (frequencies * first - off_centre * (across + down)))
+    response *= np.sinc(across) * np.sinc(down) * geometry.pixel_size / spacing
+    if 2 * (len(frequencies) - 1) == period:
+        response[:, -1] = 0  # the highest frequency has no phase, so it could not follow the axis
+    grid = _grid(geometry.size)[0]
+    across -= np.round(across)
+    signs = np.where(across < 0, -grid, grid)
+    stencil = _stencil(across * signs, down * signs, _kaiser_bessel)
+    # The image lies in the middle of the grid, which turns the sign of every other frequency.
+    parity = 1 - 2 * ((stencil.corners[:, :, None] + np.arange(_TAPS)) % 2).astype(np.float32)
+    stencil = Stencil(
+        (stencil.corners + np.array([_BORDER, 0], np.int32)) % np.int32(grid),
+        stencil.down * parity[:, 0],
+        stencil.across * parity[:, 1],
+    )
+    taper = 1 / _kernel_spectrum((np.arange(geometry.size) - geometry.size // 2) / grid)
+    tables = taper.astype(np.float32), stencil, signs < 0, response.astype(np.complex64), fan
+    return Slices(*jax.device_put(tables), period, geometry.sinogram_shape)  # type: ignore[call-arg]
+
+
+def _grid(size: int) -> tuple[int, tuple[int, int]]:
+    """The side of the padded image, and the zeros before and after it."""
+    grid = 2 * scipy.fft.next_fast_len(max(size, 2 * _TAPS), real=True)
+    return grid, (grid // 2 - size // 2, grid // 2 - (size + 1) // 2)
+
+
+def _within_half_a_turn(views: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The same lines, as half a turn later each is met again from its other end."""
+    turns, rest = np.divmod(views - views.min(), np.pi)
+    return views.min() + rest, np.where(turns % 2, -places, places)
+
+
+def _stencil(
+    rows: np.ndarray, columns: np.ndarray, kernel: Callable[[np.ndarray], np.ndarray]
+) -> Stencil:
+    points = np.stack([rows.ravel(), columns.ravel()], axis=1)
+    corners = np.floor(points).astype(np.int32) - 1
+    weights = kernel(
+        (points - corners).astype(np.float32)[:, :, None] - np.arange(_TAPS, dtype="f4")
+    )
+    return Stencil(corners, weights[:, 0], weights[:, 1])  # type: ignore[arg-type]
+
+
+def _cubic(lag: np.ndarray) -> np.ndarray:
+    """Keys' kernel (IEEE Trans. Acoust. Speech Signal Process. 29:1153, 1981)."""
+    d = np.abs(lag)
+    return np.where(d < 1, (1.5 * d - 2.5) * d**2 + 1, ((2.5 - 0.5 * d) * d - 4) * d + 2)
+
+
+def _kaiser_bessel(lag: np.ndarray) -> np.ndarray:
+    table = _kernel_table()
+    return table[np.rint(np.abs(lag) * (2 * (len(table) - 1) / _TAPS)).astype(np.int32)]
+
+
+@functools.cache
+def _kernel_table() -> np.ndarray:
+    values = scipy.special.i0(_SHARPNESS * np.sqrt(1 - np.linspace(0, 1, 2**16) ** 2))
+    return (values / values[0]).astype(np.float32)
+
+
+def _kernel_spectrum(frequency: np.ndarray) -> np.ndarray:
+    root = np.sqrt(_SHARPNESS**2 - (np.pi * _TAPS * frequency) ** 2)
+    return _TAPS * np.sinh(root) / root / scipy.special.i0(_SHARPNESS)

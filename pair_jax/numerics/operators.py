@@ -1,0 +1,42 @@
+"""What a linear operator offers, so that its problems can be solved with no matrix."""
+
+from typing import Protocol, runtime_checkable
+
+import numpy as np
+from jaxtyping import Array, Float
+
+
+@runtime_checkable
+class Operator(Protocol):
+    """A pytree from an image to data, each entry of which sums pixels with weights of 0 or more."""
+
+    @property
+    def unknown_shape(self) -> tuple[int, int]: ...
+
+    @property
+    def data_shape(self) -> tuple[int, ...]: ...
+
+    def __call__(self, x: Float[Array, "height width"], /) -> Float[Array, "*data"]: ...
+
+    def adjoint(self, y: Float[Array, "*data"], /) -> Float[Array, "height width"]: ...
+
+    def coarser(self) -> "Operator":
+        """The same physics for an image with half as many pixels along a side."""
+
+    def binned(
+        self, y: Float[Array, "*data"], weights: Float[Array, "*data"]
+    ) -> tuple[Float[Array, "*fewer"], Float[Array, "*fewer"]]:
+        """Data and their inverse variances, as `coarser` would have measured them."""
+
+    def evened(self, weights: Float[Array, "*data"]) -> Float[Array, "*data"]:
+        """Like weights, under which ``AᵀWA`` is nearly a convolution."""
+
+
+@runtime_checkable
+class Rehearsing(Protocol):
+    """Physics that can make up measurements of its own kind, for a prior to train on."""
+
+    def rehearse(
+        self, x: Float[np.ndarray, "side side"], kind: int, rng: np.random.Generator
+    ) -> tuple[Operator, Float[np.ndarray, "*data"], Float[np.ndarray, "*data"]]:
+        """An operator of that ``kind``, noisy data, and their inverse variances with 0 in gaps."""
