@@ -1,0 +1,77 @@
+"""The noise of each entry, estimated from the data as a function of the signal.
+
+Fourth differences keep the noise and little of a smooth signal. Their log-variance is fitted as a
+polyline in the signal, which is level for white noise and straight for the logs of photon counts.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+_KNOTS = 10
+_BINOMIAL = np.array([1, 4, 6, 4, 1])
+_LOG_BIAS = 1.2704  # −E[log n²], for a standard normal n
+_STIFFNESS = 300.0  # as many entries as it takes to bend the line
+_FEWEST = 64  # differences along an axis, for it to count
+_LEAST, _UNKNOWN = 1e-4, 0.02  # of the signal's size
+
+
+def estimate_deviation(
+    y: Float[Array, "*data"], mask: Bool[Array, "*data"]
+) -> Float[Array, "*data"]:
+    """For one sample, along whichever axis its signal is smoother.
+
+    Examples:
+        >>> signal = np.linspace(0, 4, 200)[:, None] * np.ones(200)
+        >>> y = np.random.default_rng(0).normal(signal, 0.01 * np.exp(signal / 2))
+        >>> found = estimate_deviation(y, np.ones(y.shape, bool))
+        >>> [round(float(found[row].mean()), 2) for row in (0, 199)]
+        [0.01, 0.07]
+    """
+    y = jnp.where(mask, y, 0)
+    largest = jnp.abs(y).max() + jnp.finfo(y.dtype).tiny
+    size = largest * jnp.sqrt(jnp.sum((y / largest) ** 2) / jnp.maximum(mask.sum(), 1))
+    y /= jnp.where(size > 0, size, 1)
+    # Wild entries must not stretch the knots.
+    low = jnp.maximum(jnp.min(y, where=mask, initial=jnp.inf), -5)
+    high = jnp.minimum(jnp.max(y, where=mask, initial=-jnp.inf), 5)
+
+    def place(signal: Array) -> Array:
+        return jnp.clip((signal - low) / jnp.maximum(high - low, 1e-6), 0, 1) * (_KNOTS - 1)
+
+    knots = jnp.full(_KNOTS, jnp.inf, y.dtype)
+    for axis in range(y.ndim):
+        if y.shape[axis] >= len(_BINOMIAL):
+            values, measured = (_neighbours(array, axis) for array in (y, mask))
+            signal = sum(
+                weight / 16 * v for weight, v in zip(_BINOMIAL.tolist(), values, strict=True)
+            )
+            rough = jnp.diff(y, 4, axis) / 70**0.5
+            # A run of equal values is saturated, or was filled in, and says nothing of noise.
+            usable = jnp.all(jnp.stack(measured), axis=0) & (jnp.abs(rough) > 1e-7)
+            knots = jnp.minimum(knots, _polyline(place(signal), rough, usable))
+    knots = jnp.where(jnp.isfinite(knots), knots, 2 * np.log(_UNKNOWN))
+    # Where counts run out they vary less, and yet are worth no more.
+    knots = knots.at[_KNOTS // 2 :].set(jax.lax.cummax(knots[_KNOTS // 2 :]))
+    log_variance = sum(knots[k] * _hat(place(y), k) for k in range(_KNOTS))
+    return size * jnp.clip(jnp.exp(log_variance / 2), _LEAST, 10)
+
+
+def _neighbours(array: Array, axis: int) -> list[Array]:
+    count = array.shape[axis] - len(_BINOMIAL) + 1
+    return [jax.lax.slice_in_dim(array, k, k + count, axis=axis) for k in range(len(_BINOMIAL))]
+
+
+def _hat(places: Array, knot: Array | int) -> Array:
+    return jnp.maximum(1 - jnp.abs(places - knot), 0)
+
+
+def _polyline(places: Array, rough: Array, usable: Array) -> Float[Array, " knots"]:
+    """Edges and wild entries move the mean of a log little. Infinite if too few are usable."""
+    hats = _hat(places.ravel(), jnp.arange(_KNOTS)[:, None]) * usable.ravel()
+    logs = jnp.log(jnp.where(usable, rough**2, 1).ravel()) + _LOG_BIAS
+    bends, slopes = (np.diff(np.eye(_KNOTS), order, axis=0) for order in (2, 1))
+    penalty = (_STIFFNESS * bends.T @ bends + slopes.T @ slopes).astype(hats.dtype)
+    knots = jnp.linalg.solve(hats @ hats.T + penalty, hats @ logs)
+    return jnp.where(usable.sum() >= _FEWEST, knots, jnp.inf)
