@@ -28,6 +28,7 @@ from pair_jax.pair import Calibration, P, Pair
 from pair_jax.trust.calibrated import Calibrated
 
 if TYPE_CHECKING:
+    from pair_jax.learning.physics import Forward
     from pair_jax.learning.task import Task
 
 
@@ -91,6 +92,15 @@ class Family(abc.ABC, Generic[P]):
     def solver(self, model: Pair[P], request: Request) -> Solver:
         """What runs a call of `lsi`. It refuses the options that it cannot honour."""
         return LatentSolver.of(model, request)
+
+    def with_physics(self, model: Pair[P], forward: "Forward | None") -> Pair[P]:
+        """The pair whose ``d_y`` is ``forward``, or with None the pair as it is saved."""
+        if forward is not None:
+            raise ValueError(
+                f"A {self.family} pair learned its physics in training, and takes no forward. "
+                "mlsi solves with another one, and a size-free pair serves any scan."
+            )
+        return model
 
     def calibrate(self, model: Pair[P], task: "Task", *, brief: bool) -> Calibration:
         """What `diagnose` and the intervals need, from the examples that ``task`` sets aside."""
@@ -157,6 +167,7 @@ class Preset(NamedTuple):
         epochs: Unless `fit` is told. Zero leaves them to the fitter.
         brief: Calibrate under few masks.
         takes_networks: It is the one that ``fit(networks=...)`` runs, and is not chosen by name.
+        matrix_free: It stands for its name when ``forward`` has no matrix, and only then.
     """
 
     name: str
@@ -167,6 +178,7 @@ class Preset(NamedTuple):
     epochs: int = 0
     brief: bool = False
     takes_networks: bool = False
+    matrix_free: bool = False
 
     def with_settings(self, **settings: object) -> "Preset":
         """The same preset, starting from other settings."""

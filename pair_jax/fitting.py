@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import inspect
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -55,7 +55,9 @@ def fit(
             ``"linear"`` pair in closed form.
         networks: Your own Flax modules, to train with the paper's loss in place of a preset.
         forward: The physics, if known: a JAX function from one unknown to its data. If it is
-            linear, the default model is built on it; otherwise the pairs stand in for it.
+            linear, the default model is built on it; otherwise the pairs stand in for it. A
+            projector with no matrix gives a size-free pair, which trains on random scans of ``x``
+            and then serves any geometry, gaps and noise.
         noise: The noise in simulated data, relative to their norm.
         subjects: A label for each example, such as its patient. An eighth of the examples is set
             aside from training, and then by whole subjects.
@@ -79,12 +81,12 @@ def fit(
         preset = next(known for known in all_presets() if known.takes_networks)
         preset = preset.with_settings(networks=Networks(*networks))
     elif not isinstance(preset, Preset):
-        preset = choose((known for known in all_presets() if not known.takes_networks), preset)
+        preset = choose(_named_presets(matrix_free=getattr(forward, "matrix_free", False)), preset)
     _check_settings(preset, settings)
     for name, value, least in (("epochs", 1 if epochs is None else epochs, 1), ("seed", seed, 0)):
         if not isinstance(value, int | np.integer) or value < least:
             raise ValueError(f"{name} must be a whole number, {least} or more, got {value!r}.")
-    examples, physics = _examples(x, y, forward, noise, seed)
+    examples, physics = _examples(x, y, forward, noise, seed, preset.matrix_free)
     wanted = int(np.clip(len(examples) // 8, 1, _MOST_SET_ASIDE))
     aside = set_aside(len(examples), wanted, subjects, seed)
     uses_all = preset.sets_aside == "never" or (preset.sets_aside != "always" and not calibrate)
@@ -122,8 +124,18 @@ def choose(presets: Iterable[Preset], name: str) -> Preset:
     raise ValueError(f"There is no preset {name!r}. Choose from {', '.join(others)}.")
 
 
+def _named_presets(*, matrix_free: bool) -> Iterator[Preset]:
+    own = {p.name: p for p in all_presets() if p.matrix_free} if matrix_free else {}
+    return (own.get(p.name, p) for p in all_presets() if not (p.takes_networks or p.matrix_free))
+
+
 def _examples(
-    x: ArrayLike, y: ArrayLike | None, forward: Forward | None, noise: float, seed: int
+    x: ArrayLike,
+    y: ArrayLike | None,
+    forward: Forward | None,
+    noise: float,
+    seed: int,
+    matrix_free: bool,
 ) -> tuple[Examples, Physics | None]:
     x = checked("x", x)
     indices, physics, first = np.arange(len(x)), None, as_float(x[:3])
@@ -142,7 +154,8 @@ def _examples(
     if y is not None and shape != y.shape:
         raise ValueError(f"forward returns shape {shape[1:]}, but each y has shape {y.shape[1:]}.")
     if len(x) > 2 and is_affine(simulate, first):
-        physics = Physics(simulate, forward.to_scipy() if hasattr(forward, "to_scipy") else None)
+        to_scipy = None if matrix_free else getattr(forward, "to_scipy", None)
+        physics = Physics(simulate, to_scipy() if to_scipy else None, forward)
     if y is not None:
         return Examples(x, y, indices), physics
     simulated = Simulated(x, simulate, noise, seed, shape)

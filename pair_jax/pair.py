@@ -29,6 +29,7 @@ from pair_jax.numerics.record import Record
 if TYPE_CHECKING:
     from pair_jax.family import Family
     from pair_jax.inference.result import Result
+    from pair_jax.learning.physics import Forward
 
 P = TypeVar("P", bound=Record)
 """A family's parameters."""
@@ -181,7 +182,16 @@ class Pair(Generic[P], struct.PyTreeNode):
     def dtype(self) -> np.dtype:
         return self.data_scaling.scale.dtype
 
+    def with_physics(self, forward: "Forward | None") -> "Pair[P]":
+        """A size-free pair for one scan's operator, or with None for any scan again."""
+        return self.architecture.with_physics(self, forward)
+
     def prior(self, space: str) -> Gaussian:
+        if not self.priors:
+            raise ValueError(
+                f"This needs a Gaussian prior on the latents, which a {self.architecture.family} "
+                "pair does not have. Reconstruct with lsi, from its own start."
+            )
         return self.priors.get(space, self.priors["y"])
 
     def encode_unknown(self, x: Unknowns) -> Latents:

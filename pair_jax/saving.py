@@ -36,6 +36,7 @@ def save(model: Pair, path: str | os.PathLike[str], *, overwrite: bool = False) 
         raise TypeError(
             f"save takes the model first and then the path, got {type(model).__name__}."
         )
+    model = model.with_physics(None)
     folder, family = Path(path).expanduser(), model.architecture.family
     if family_named(family) is not type(model.architecture):
         raise ValueError(

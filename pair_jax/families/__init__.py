@@ -12,6 +12,7 @@ _FOLDERS = (
     "autoencoders",
     "linear",
     "traces",
+    "size_free",
 )
 _Kind = TypeVar("_Kind", bound=type[Family])
 _registered: dict[str, tuple[type[Family], tuple[Preset, ...]]] = {}

@@ -1,7 +1,7 @@
 """Latent space inference: checking the request, and handing it to the family's solver."""
 
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,12 +17,16 @@ from pair_jax.numerics.arrays import (
 from pair_jax.numerics.batching import is_traced
 from pair_jax.pair import Pair
 
+if TYPE_CHECKING:
+    from pair_jax.learning.physics import Forward
+
 
 def lsi(
     model: Pair,
     y: ArrayLike,
     mask: ArrayLike | None = None,
     *,
+    forward: "Forward | None" = None,
     space: Literal["y", "x"] = "y",
     noise: ArrayLike | None = None,
     deviation: ArrayLike | None = None,
@@ -51,6 +55,7 @@ def lsi(
     Args:
         y: One sample or a batch. NaN means missing.
         mask: True where measured. It broadcasts against ``y``, so it may differ between samples.
+        forward: For a size-free pair, the scan's own operator, such as ``ct.projector(geometry)``.
         space: The latent space to search.
         noise: The noise's norm over that of the complete data (0.1 is 10%), for all samples or for
             each. The default model estimates it otherwise, and the others assume that of training.
@@ -79,6 +84,7 @@ def lsi(
     Returns:
         A `Result`. A sample that cannot be solved has NaN estimates, and a status that says why.
     """
+    model = model if forward is None else model.with_physics(forward)
     _check_choice("space", space, ("y", "x"))
     _check_choice("batching", batching, ("auto", "vmap", "map"))
     _check_choice("solver", solver, ("auto", "linear", "lbfgs"))

@@ -12,6 +12,13 @@ from numpy.typing import DTypeLike
 from pair_jax.numerics.arrays import AnyArray, Data, Flags, HostMask, Masks, Shape, flatten
 from pair_jax.numerics.batching import is_traced, namespace
 
+ANY_SHAPE = (0, 0)
+"""The shapes of a pair that has not been given its physics."""
+NEEDS_PHYSICS = (
+    "This pair takes its physics at inference. Give lsi a forward, such as "
+    "pair_jax.ct.projector(geometry), or use model.with_physics(forward)."
+)
+
 
 @dataclasses.dataclass(frozen=True)
 class Observations:
@@ -52,6 +59,8 @@ def as_batch(
     values: ArrayLike, shape: Shape, name: str, dtype: DTypeLike
 ) -> tuple[Float[AnyArray, "batch ..."], bool]:
     """``values`` with a batch axis, and whether it had none."""
+    if shape == ANY_SHAPE:
+        raise ValueError(NEEDS_PHYSICS)
     array = _real(values, name, dtype)
     if shape not in (array.shape, array.shape[1:]):
         transposed = len(shape) > 1 and array.shape[-len(shape) :] == shape[::-1]

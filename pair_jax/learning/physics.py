@@ -24,6 +24,7 @@ class Physics:
 
     simulate: Simulator
     matrix: scipy.sparse.csr_array | None
+    forward: Forward | None = None
 
 
 def simulator(forward: Forward, example: np.ndarray) -> Simulator:

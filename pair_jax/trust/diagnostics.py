@@ -1,5 +1,7 @@
 """Whether a reconstruction can be believed, judged without the truth."""
 
+from typing import TYPE_CHECKING
+
 import jax
 from flax import struct
 from jax.typing import ArrayLike
@@ -16,6 +18,9 @@ from pair_jax.numerics.batching import namespace
 from pair_jax.pair import Pair
 from pair_jax.trust.calibrated import FEWEST
 from pair_jax.trust.calibrated import pair_metrics as pair_metrics
+
+if TYPE_CHECKING:
+    from pair_jax.learning.physics import Forward
 
 THRESHOLD = 0.05
 
@@ -41,7 +46,13 @@ class Diagnosis(struct.PyTreeNode):
 
 
 def diagnose(
-    model: Pair, y: ArrayLike, mask: ArrayLike | None = None, *, result: Result | None = None
+    model: Pair,
+    y: ArrayLike,
+    mask: ArrayLike | None = None,
+    *,
+    result: Result | None = None,
+    forward: "Forward | None" = None,
+    deviation: ArrayLike | None = None,
 ) -> Diagnosis:
     """Say whether data are like those that the model was trained on.
 
@@ -52,11 +63,14 @@ def diagnose(
         y: One sample or a batch. NaN means missing.
         mask: True where measured.
         result: What `lsi` gave for them, to save solving again.
+        forward: For a size-free pair, the scan's own operator.
+        deviation: Each entry's noise, as for `lsi`.
     """
     require_calibration(model)
-    observed = observe(y, mask, model.data_shape, model.dtype)
+    model = model if forward is None else model.with_physics(forward)
+    observed = observe(y, mask, model.data_shape, model.dtype, deviation=deviation)
     if result is None:
-        result = lsi(model, observed.values, observed.mask)
+        result = lsi(model, observed.values, observed.mask, deviation=observed.deviation)
     elif observed.single:
         result = jax.tree.map(lambda array: array[None], result)
     assert result is not None

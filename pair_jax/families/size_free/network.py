@@ -1,0 +1,79 @@
+"""The network in ``d_x``: a U-Net that decides how much of a solve to believe, and cleans it."""
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+from flax import struct
+from jaxtyping import Array, Float
+
+from pair_jax.layers.pixels import shuffle, unshuffle
+from pair_jax.layers.refiner import Convolution, ResidualBlock
+from pair_jax.numerics.arrays import AnyArray, Variables
+
+CONTEXT = 8
+
+
+class View(struct.PyTreeNode):
+    """What the network is shown in one round, in units of the object's typical value.
+
+    Attributes:
+        planes: The last answer, the solve's step from it, the step to this level's first solve,
+            and the log of each pixel's noise.
+        context: The log of the typical noise; whether the round is the level's first, and the level
+            the finest or the coarsest; the shares of the coarse and of the fine directions that are
+            unseen; and cos 2θ and sin 2θ of the unseen direction.
+    """
+
+    planes: Float[AnyArray, "*batch height width 4"]
+    context: Float[AnyArray, "*batch 8"]
+
+
+class UNet(nn.Module):
+    """From a batch of views to the next answers, and the log of a bound on 90% of their errors.
+
+    Attributes:
+        widths: The channels of each level. The first has half the image's resolution.
+    """
+
+    widths: tuple[int, ...]
+
+    @nn.compact
+    def __call__(
+        self, view: View
+    ) -> tuple[Float[Array, "batch height width"], Float[Array, "batch height width"]]:
+        last, step, first, noise = jnp.moveaxis(view.planes, -1, 0)
+        context, (height, width) = view.context, last.shape[1:]
+        # About the size of what is left to correct, so that every dose looks alike.
+        unit = jnp.clip(0.075 * jnp.exp(1.2 * context[:, :1, None]), 0.02, 0.3)
+        seen = jnp.stack([2 * last - 1, step / unit, first / unit, noise], axis=-1)
+        cell = 2 ** len(self.widths)
+        padding = [(0, max(-side % cell, 2 * cell - side)) for side in (height, width)]
+        state = Convolution(self.widths[0])(unshuffle(jnp.pad(seen, [(0, 0), *padding, (0, 0)])))
+
+        skipped = []
+        for channels in self.widths[1:]:
+            skipped.append(ResidualBlock()(state, context))
+            state = _dense(channels, 1.0)(unshuffle(skipped[-1]))
+        state = ResidualBlock()(ResidualBlock()(state, context), context)
+        for skip in skipped[::-1]:
+            state = skip + shuffle(_dense(4 * skip.shape[-1], 0.4)(state))
+            state = ResidualBlock()(state, context)
+
+        update, gate = jnp.moveaxis(shuffle(_dense(8, 0.0)(state) / 4)[:, :height, :width], -1, 0)
+        x = last + (0.6 + jnp.tanh(gate)) * step + (unit + 0.2 * context[:, 4:5, None]) * update
+        # The error is read off the same features, but must not shape them.
+        hidden = nn.Dense(32)(jax.lax.stop_gradient(state))
+        hidden = nn.relu(hidden + nn.Dense(32, name="context")(context)[:, None, None])
+        bound = shuffle(_dense(4, 0.0)(hidden) / 2)[:, :height, :width, 0]
+        return x, bound + jnp.log(unit)
+
+    @nn.nowrap
+    def run(
+        self, variables: Variables, view: View
+    ) -> tuple[Float[Array, "batch height width"], Float[Array, "batch height width"]]:
+        return self.apply(variables, view)  # type: ignore[return-value]
+
+
+def _dense(channels: int, gain: float) -> nn.Dense:
+    initial = nn.initializers.variance_scaling(gain**2, "fan_in", "uniform")
+    return nn.Dense(channels, use_bias=False, kernel_init=initial)

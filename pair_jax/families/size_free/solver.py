@@ -1,0 +1,122 @@
+"""`lsi` for the size-free pair: the noise, the climb, corrupt entries and the intervals."""
+
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from flax import struct
+from jaxtyping import Array, Bool, Float
+
+from pair_jax.families.size_free.assessment import Assessment, clues
+from pair_jax.families.size_free.ladder import Entries, Ladder
+from pair_jax.families.size_free.outliers import corrupt, stray
+from pair_jax.families.size_free.params import SizeFreeParams
+from pair_jax.inference.noise import estimate_deviation
+from pair_jax.inference.result import Result, Status, conclude
+from pair_jax.inference.solve import Request, Rows, Solver
+from pair_jax.numerics.arrays import flatten
+from pair_jax.numerics.least_squares import Image
+from pair_jax.pair import Calibration, Pair
+
+Mask = Bool[Array, "*data"]
+
+_LEAST_DEVIATION = 1e-5  # of the largest datum
+_ROBUST_CLIMBS = 3
+
+
+class Estimate(NamedTuple):
+    """An image with its typical value, and what `Assessment` reads the size of its errors from."""
+
+    x: Image
+    scale: Float[Array, ""]
+    clues: Float[Array, "height width clues"]
+
+
+def reconstruct(
+    ladder: Ladder, params: SizeFreeParams, y: Entries, mask: Mask, deviation: Entries
+) -> Estimate:
+    """One sample, in any units."""
+    assert params.levels is not None
+    y = jnp.where(mask, y, 0)
+    largest = jnp.abs(y).max()
+    unit = jnp.where(largest > 0, largest, 1)
+    weights = jnp.where(mask, jnp.maximum(deviation / unit, _LEAST_DEVIATION) ** -2, 0)
+    found = ladder.climb(params.coarse, params.fine, params.levels, y / unit, weights)
+    scale = largest * found.scale
+    return Estimate(scale * found.fine[-1].answer[-1], scale, clues(found))
+
+
+class LadderSolver(Solver):
+    params: SizeFreeParams
+    calibration: Calibration
+    ladder: Ladder = struct.field(pytree_node=False)
+    robust: bool = struct.field(pytree_node=False)
+
+    @classmethod
+    def of(cls, ladder: Ladder, model: Pair[SizeFreeParams], request: Request) -> Self:
+        options = request.options
+        refused = {
+            "solver='lbfgs'": options.solver == "lbfgs",
+            "regulariser_z": options.regulariser_z is not None,
+            "regulariser_x": options.regulariser_x is not None,
+            "prior_weight": request.prior_weight is not None,
+        }
+        for name in filter(refused.get, refused):
+            raise ValueError(
+                f"A size-free pair takes no {name}: its networks are its prior, and the noise "
+                "weighs them. For a smoother image, give a larger deviation."
+            )
+        return cls(model.params, model.calibration, ladder, options.robust)
+
+    @property
+    def in_turn(self) -> bool:
+        return True
+
+    def solve(self, rows: Rows) -> Result:
+        assert self.params.levels is not None
+        row, operator = jax.tree.map(lambda array: array[0], rows), self.params.levels[0]
+
+        def attempt(trusted: Mask) -> tuple[Estimate, Entries, Entries]:
+            deviation = _deviation(row, trusted)
+            found = reconstruct(self.ladder, self.params, row.values, trusted, deviation)
+            return found, operator(found.x), deviation
+
+        def again(_: Array, state: tuple[Mask, Mask, tuple]) -> tuple[Mask, Mask, tuple]:
+            trusted = row.mask & ~state[0]
+            outcome = attempt(trusted)
+            return corrupt(row.values, row.mask, *outcome[1:]), trusted, outcome
+
+        if self.robust:
+            blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, row.mask))
+            first = stray(row.values, row.mask, _deviation(row, row.mask)), row.mask, blank
+            trusted, outcome = jax.lax.fori_loop(0, _ROBUST_CLIMBS, again, first)[1:]
+        else:
+            trusted, outcome = row.mask, attempt(row.mask)
+        return self._concluded(rows, *jax.tree.map(lambda array: array[None], (trusted, *outcome)))
+
+    def _concluded(
+        self, rows: Rows, trusted: Array, found: Estimate, completed: Array, deviation: Array
+    ) -> Result:
+        values = jnp.where(trusted, rows.values, 0)
+        size = jnp.abs(values).max() + jnp.finfo(values.dtype).tiny
+        noise = jnp.mean((deviation / size) ** 2, where=trusted)
+        level = jnp.sqrt(noise / jnp.maximum(jnp.mean((completed / size) ** 2), 1e-24))
+        status, observed = jnp.array([Status.CONVERGED]), (values, trusted, rows.infinite)
+        result = conclude(found.x, completed, flatten(found.x), status, observed, size, level[None])
+        result = result.replace(
+            deviation=jnp.where(trusted, deviation, 0),
+            distrusted=rows.mask & ~trusted if self.robust else None,
+        )
+        if not isinstance(self.calibration, Assessment):
+            return result
+        return self.calibration.around(result, found.scale, found.clues)
+
+
+def _deviation(row: Rows, trusted: Mask) -> Entries:
+    if row.deviation is not None:
+        return row.deviation
+    if row.level is None:
+        return estimate_deviation(row.values, trusted)
+    largest = jnp.abs(row.values).max() + jnp.finfo(row.values.dtype).tiny
+    size = largest * jnp.sqrt(jnp.mean((row.values / largest) ** 2, where=trusted))
+    return jnp.full_like(row.values, row.level * size)

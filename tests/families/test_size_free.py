@@ -1,0 +1,130 @@
+"""The size-free pair, trained for a moment. Most of what is tested does not depend on training."""
+
+import jax
+import numpy as np
+import pytest
+
+import pair_jax as pj
+from pair_jax.families.size_free.outliers import stray
+
+TINY = {"preset": "quick", "width": 8, "rounds": 2, "base": 16, "steps": 12, "epochs": 2}
+FAN = {"source_distance": 9.0, "detector_distance": 4.0, "ray_spacing": 0.16, "offset": 0.05}
+# Unlike any scan in training: another size, unit, detector and set of angles.
+GEOMETRY = pj.ct.Geometry(size=30, rays=46, angles=np.arange(3, 360, 5), pixel_size=0.11, **FAN)
+
+
+def train(**settings):
+    forward = pj.ct.projector(pj.ct.Geometry.for_size(32), matrix_free=True)
+    return pj.fit(pj.ct.phantoms(32, size=32), forward=forward, **TINY | settings)
+
+
+@pytest.fixture(scope="module")
+def prior(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("size-free")
+    pj.save(train(), folder)
+    return pj.load(folder)
+
+
+@pytest.fixture(scope="module")
+def scan():
+    forward, x = pj.ct.projector(GEOMETRY, matrix_free=True), pj.ct.phantoms(2, size=30, seed=5)
+    x *= 3 / np.max(forward(x))
+    counts = np.random.default_rng(0).poisson(1e4 * np.exp(-forward(x)))
+    return forward, x, np.log(1e4 / counts), counts**-0.5
+
+
+def errors(found, x):
+    return np.linalg.norm(found - x, axis=(1, 2)) / np.linalg.norm(x, axis=(1, 2))
+
+
+def test_a_saved_prior_beats_fbp_on_another_scanner_with_gaps(prior, scan):
+    forward, x, y, deviation = scan
+    mask = np.arange(72) < 28
+    found = pj.lsi(prior, y, mask, forward=forward, deviation=deviation)
+    assert (errors(found.x, x) < 0.7 * errors(pj.ct.fbp(forward, y, mask), x)).all()
+    np.testing.assert_allclose(found.y, forward(found.x), atol=1e-4)
+    assert np.mean((found.lower <= x) & (x <= found.upper)) > 0.7
+    assert np.all(np.abs(np.log(found.error / errors(found.x, x))) < np.log(3))
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+def test_the_answer_follows_the_units_of_the_data(prior, scan, unit):
+    forward, _, y, deviation = scan
+    expected = pj.lsi(prior, y, forward=forward, deviation=deviation)
+    found = pj.lsi(prior, unit * y, forward=forward, deviation=unit * deviation)
+    assert errors(found.x / unit, expected.x).max() < 2e-3
+    np.testing.assert_allclose(found.error, expected.error, rtol=0.01)
+
+
+def test_an_infinite_deviation_is_a_gap_and_samples_do_not_affect_each_other(prior, scan):
+    forward, _, y, deviation = scan
+    mask = np.arange(72) % 3 == 0
+    expected = pj.lsi(prior, y, mask, forward=forward, deviation=deviation).x
+    wild = np.where(mask, y, 1e6) * [[[1]], [[np.nan]]]
+    found = pj.lsi(prior, wild, forward=forward, deviation=np.where(mask, deviation, np.inf))
+    np.testing.assert_array_equal(found.x[0], expected[0])
+    assert found.status.tolist() == [pj.Status.CONVERGED, pj.Status.NO_DATA]
+
+
+def test_an_empty_scanner_gives_an_empty_image(prior, scan):
+    forward, _, y, deviation = scan
+    assert not pj.lsi(prior, 0 * y, forward=forward, deviation=deviation).x.any()
+
+
+def test_members_differ_by_about_the_noise_and_bad_data_are_flagged(prior, scan):
+    forward, x, y, deviation = scan
+    known = {"forward": forward, "deviation": deviation}
+    found = pj.lsi(prior, y, samples=3, **known)
+    assert found.samples.shape == (2, 3, 30, 30)
+    assert 0 < found.std.mean() < 2 * np.abs(found.x - x).mean()
+    shuffled = np.random.default_rng(0).permutation(y, axis=2)
+    verdict = pj.diagnose(prior, np.stack([y[0], shuffled[0]]), **known)
+    assert verdict.flagged[1]
+    assert verdict.metrics["inconsistency"][1] > verdict.metrics["inconsistency"][0] + 0.5
+
+
+def test_robust_finds_wild_entries_and_dead_rays_with_the_noise_unknown(prior, scan):
+    forward, x, y, deviation = scan
+    clean = errors(pj.lsi(prior, y, forward=forward, deviation=deviation).x, x)
+    corrupt = np.random.default_rng(1).random(y.shape) < 0.01
+    corrupt[:, 20] = True
+    spoilt = np.where(corrupt, 8.0, y)
+    spoilt[:, 20] = 0
+    found = pj.lsi(prior, spoilt, forward=forward, robust=True)
+    assert found.distrusted[corrupt].all()
+    assert found.distrusted[~corrupt].mean() < 0.03
+    assert (errors(found.x, x) < 1.4 * clean).all()
+
+
+def test_the_edges_of_clean_data_are_not_taken_for_strays(scan):
+    _, _, y, deviation = scan
+    assert stray(y[0], np.ones(y[0].shape, bool), deviation[0]).mean() < 0.01
+
+
+def test_killed_training_resumes_to_the_same_weights(prior, tmp_path):
+    seen = []
+
+    def kill(history):
+        seen.append(history)
+        if len(seen) == 5:  # after the fine network's first epoch
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        train(checkpoints=tmp_path, on_epoch=kill)
+    resumed = train(checkpoints=tmp_path, calibrate=False).with_physics(None)
+    jax.tree.map(np.testing.assert_array_equal, resumed.params, prior.params)
+
+
+def test_misuse_is_named(prior, scan, linear, unseen):
+    forward, _, y, _ = scan
+    for call, error, cause in [
+        (lambda: pj.lsi(prior, y), ValueError, "forward"),
+        (lambda: pj.invert(prior, y), ValueError, "with_physics"),
+        (lambda: pj.lsi(prior, y, forward=lambda x: x), TypeError, "projector"),
+        (lambda: pj.lsi(prior, y[:, :-1], forward=forward), ValueError, r"\(46, 72\)"),
+        (lambda: pj.lsi(prior, y, forward=forward, prior_weight=2), ValueError, "prior_weight"),
+        (lambda: pj.mlsi(prior.with_physics(forward), forward, y), ValueError, "with lsi"),
+        (lambda: pj.lsi(linear, unseen[1], forward=forward), ValueError, "takes no forward"),
+    ]:
+        with pytest.raises(error, match=cause):
+            call()
