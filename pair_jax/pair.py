@@ -182,6 +182,11 @@ class Pair(Generic[P], struct.PyTreeNode):
     def dtype(self) -> np.dtype:
         return self.data_scaling.scale.dtype
 
+    @property
+    def needs_physics(self) -> bool:
+        """Whether it is a size-free pair that has not been given a scan's operator."""
+        return 0 in self.data_shape
+
     def with_physics(self, forward: "Forward | None") -> "Pair[P]":
         """A size-free pair for one scan's operator, or with None for any scan again."""
         return self.architecture.with_physics(self, forward)

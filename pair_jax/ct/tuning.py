@@ -1,6 +1,6 @@
 """TV at its best: the weight tuned against the truth, which no user could do."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -19,28 +19,33 @@ def tuned_tv(
     mask: np.ndarray,
     *,
     tuning_images: int = 12,
+    deviation: Callable[[np.ndarray], np.ndarray] | None = None,
 ) -> dict[str, tuple[np.ndarray, float]]:
     """For each set of images and sinograms: TV's estimates, and the weight that gave them.
 
     The weight minimises the mean relative error of ``tuning_images`` spread over the set.
+    ``deviation`` gives the noise of each entry of some sinograms, for weighted TV.
     """
     subsets = {}
     for name, (x, y) in sets.items():
         chosen = np.linspace(0, len(x) - 1, min(tuning_images, len(x))).astype(int)
         observed = observe(y[chosen], _rows(mask, chosen), y.shape[1:], np.float32)
-        weights = np.mean(weight_from_noise(projector, observed)) * np.exp(_LOG_FACTORS)
-        subsets[name] = x[chosen], observed, weights
+        exactness = observed.mask / deviation(y[chosen]) ** 2 if deviation else None
+        weights = np.mean(weight_from_noise(projector, observed, exactness)) * np.exp(_LOG_FACTORS)
+        subsets[name] = (x[chosen], y[chosen]), observed, weights
     # One call for every set and weight, so that they share a factorisation.
     trials = _solve_all(
         projector,
-        [(o.values, o.mask, weight) for _, o, weights in subsets.values() for weight in weights],
+        [(y, o.mask, weight) for (_, y), o, weights in subsets.values() for weight in weights],
+        deviation,
     )
     best = {}
-    for index, (name, (x, _, weights)) in enumerate(subsets.items()):
+    for index, (name, ((x, _), _, weights)) in enumerate(subsets.items()):
         own = trials[index * len(weights) :][: len(weights)]
         errors = [np.mean(root_mean_square(trial - x) / root_mean_square(x)) for trial in own]
         best[name] = _lowest_point(weights, errors)
-    estimates = _solve_all(projector, [(y, mask, best[name]) for name, (_, y) in sets.items()])
+    problems = [(y, mask, best[name]) for name, (_, y) in sets.items()]
+    estimates = _solve_all(projector, problems, deviation)
     return {name: (x, best[name]) for name, x in zip(sets, estimates, strict=True)}
 
 
@@ -49,13 +54,16 @@ def _rows(mask: np.ndarray, chosen: np.ndarray) -> np.ndarray:
 
 
 def _solve_all(
-    projector: Projector, problems: list[tuple[AnyArray, AnyArray, float]]
+    projector: Projector,
+    problems: list[tuple[np.ndarray, np.ndarray, float]],
+    deviation: Callable[[np.ndarray], np.ndarray] | None,
 ) -> list[np.ndarray]:
     y = np.concatenate([y for y, _, _ in problems])
     mask = np.concatenate([np.broadcast_to(mask, y.shape) for y, mask, _ in problems])
     weights = np.concatenate([np.full(len(y), weight) for y, _, weight in problems])
     ends = np.cumsum([len(y) for y, _, _ in problems])
-    return np.split(np.asarray(tv(projector, y, mask, weight=weights)), ends[:-1])
+    x = tv(projector, y, mask, weight=weights, deviation=deviation(y) if deviation else None)
+    return np.split(np.asarray(x), ends[:-1])
 
 
 def _lowest_point(weights: np.ndarray, errors: list[float]) -> float:

@@ -89,11 +89,12 @@ def _render(template: str, **content: object) -> str:
 
 def _spread(sample: Mapping[str, np.ndarray]) -> tuple[str, str] | None:
     """A title and a picture for the intervals or, failing those, the ensemble's deviation."""
-    if "std" not in sample:
-        return None
-    title, values = "Deviation", sample["std"]
     if "upper" in sample:
         title, values = "90% interval, ±", (sample["upper"] - sample["lower"]) / 2
+    elif "std" in sample:
+        title, values = "Deviation", sample["std"]
+    else:
+        return None
     return title, picture(values, (0, value_range(values)[1]), "magma")
 
 

@@ -29,11 +29,12 @@ _SCATTERED = 16
 
 @dataclasses.dataclass
 class Trust:
-    """The bounds and the scatter plot are for ``shown_mask``."""
+    """The bounds and the scatter plot are for ``shown_mask``. The intervals need ``samples``."""
 
     model: Pair
     forward: Forward | None
-    shown_mask: str
+    shown_mask: str | None
+    samples: int | None = MEMBERS
     name: str = "trust"
     _count: int = 0
     _masks: dict[str, object] = dataclasses.field(default_factory=dict)
@@ -46,7 +47,7 @@ class Trust:
         model, mask = self.model, masks[name]
         most = _MOST if model.architecture.solves_quickly else _MOST_WITH_LBFGS
         x, y = (np.roll(array, -shown, axis=0)[:most] for array in sets["test"])
-        found = lsi(model, y, mask, samples=MEMBERS)
+        found = lsi(model, y, mask, samples=self.samples)
         familiar = judge(model, observe(y, mask, model.data_shape, model.dtype), found)
         figures = {"flagged": np.mean(familiar.flagged)} | self._intervals(name, found, x)
         if "ood" in sets:
@@ -57,7 +58,7 @@ class Trust:
                 "auroc": auroc(familiar.p_value, strange.p_value),
             }
         self._masks[name], self._count = plain(figures), len(x)
-        if name == (self.shown_mask if self.shown_mask in masks else "full"):
+        if self.shown_mask and name == (self.shown_mask if self.shown_mask in masks else "full"):
             x, y = x[:_SCATTERED], y[:_SCATTERED]
             self._scatter = _scatter(model, x, y, mask, found, name)
             if len(x) > 2:

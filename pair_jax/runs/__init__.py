@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from pair_jax.runs.applications.ct.application import Ct
     from pair_jax.runs.applications.pairs.application import Pairs
     from pair_jax.runs.applications.seismic.application import Seismic
+    from pair_jax.runs.applications.size_free.application import SizeFree
     from pair_jax.runs.reconstruction import Reconstruction
     from pair_jax.runs.training import train
 
@@ -16,6 +17,7 @@ __all__ = [
     "Pairs",
     "Reconstruction",
     "Seismic",
+    "SizeFree",
     "join_cluster",
     "keep_compiled_programs",
     "keep_freed_memory",
@@ -25,6 +27,7 @@ __all__ = [
 # Imported on first use, so that `pair-jax --help` does not wait for JAX.
 _MODULES = {
     "Reconstruction": "runs.reconstruction",
+    "SizeFree": "runs.applications.size_free.application",
     "join_cluster": "process",
     "keep_compiled_programs": "process",
     "keep_freed_memory": "process",

@@ -101,6 +101,12 @@ def marked(
     return Measurements(measured.source, reading, np.broadcast_to(mask, shape), blank)
 
 
+def blank_projections(y: np.ndarray) -> np.ndarray:
+    """Projections of zeros, the paper's mark for a gap. All zeros is an empty scanner."""
+    signal = (np.abs(y) > 0).any(axis=1, keepdims=True)
+    return (y == 0).any(axis=1, keepdims=True) & ~signal & signal.any(axis=2, keepdims=True)
+
+
 def as_indices(given: Indices, count: int) -> np.ndarray:
     if isinstance(given, str):
         return files.parse_ranges(given, count)

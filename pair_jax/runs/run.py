@@ -68,7 +68,8 @@ class Run:
     @functools.cached_property
     def application(self) -> Application:
         """The problem, such as a `runs.Ct` with its ``geometry``, or else `runs.Pairs`."""
-        application = self._settings[0] if self._settings else applications.class_of("pairs")()
+        plain = applications.class_of("size-free" if self.model.needs_physics else "pairs")
+        application = self._settings[0] if self._settings else plain()
         if not application.describes(self.model):
             raise folder.damaged(self.folder, folder.SETTINGS, "it does not fit the model")
         return application
@@ -299,6 +300,10 @@ class Run:
         from pair_jax.trust.design import design
 
         flags.check("keep", keep, flags.KEEP)
+        if self.model.needs_physics:
+            raise ValueError(
+                "design chooses among a run's own angles, and a size-free run has none."
+            )
         with folder.guarding(self.folder):
             if out:
                 _claim(out, "list", (".txt", ".csv"))

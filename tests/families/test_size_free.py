@@ -5,24 +5,38 @@ import numpy as np
 import pytest
 
 import pair_jax as pj
+from pair_jax.cli import main
+from pair_jax.families.size_free import fit
 from pair_jax.families.size_free.outliers import stray
 
-TINY = {"preset": "quick", "width": 8, "rounds": 2, "base": 16, "steps": 12, "epochs": 2}
+IMAGES = pj.ct.phantoms(32, size=32)
+TINY = {"width": 8, "rounds": 2, "base": 16, "steps": 12}
 FAN = {"source_distance": 9.0, "detector_distance": 4.0, "ray_spacing": 0.16, "offset": 0.05}
 # Unlike any scan in training: another size, unit, detector and set of angles.
 GEOMETRY = pj.ct.Geometry(size=30, rays=46, angles=np.arange(3, 360, 5), pixel_size=0.11, **FAN)
 
 
 def train(**settings):
-    forward = pj.ct.projector(pj.ct.Geometry.for_size(32), matrix_free=True)
-    return pj.fit(pj.ct.phantoms(32, size=32), forward=forward, **TINY | settings)
+    """As the command does it."""
+    forward = pj.runs.SizeFree(size=32).forward()
+    return pj.fit(IMAGES, forward=forward, preset="quick", **TINY | settings)
 
 
 @pytest.fixture(scope="module")
-def prior(tmp_path_factory):
+def run(tmp_path_factory):
     folder = tmp_path_factory.mktemp("size-free")
-    pj.save(train(), folder)
-    return pj.load(folder)
+    np.save(folder / "train.npy", IMAGES)
+    np.save(folder / "test.npy", pj.ct.phantoms(2, size=32, seed=1))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(fit, "PRESETS", [preset.with_settings(**TINY) for preset in fit.PRESETS])
+        flags = "--size", "32", "--preset", "quick", "--out", str(folder / "run")
+        assert main(["train", "size-free", "--data", str(folder), *flags]) == 0
+    return pj.Run(folder / "run")
+
+
+@pytest.fixture(scope="module")
+def prior(run):
+    return run.model
 
 
 @pytest.fixture(scope="module")
@@ -128,3 +142,22 @@ def test_misuse_is_named(prior, scan, linear, unseen):
     ]:
         with pytest.raises(error, match=cause):
             call()
+
+
+def test_train_ct_is_size_free_past_256_and_resumes_as_such():
+    stored = pj.runs.Ct(size=512).configured()
+    assert stored == pj.runs.SizeFree(size=512)
+    assert pj.runs.Ct().resuming(stored) == stored
+    with pytest.raises(ValueError, match="size 512, not 400"):
+        pj.runs.Ct(size=400).resuming(stored)
+
+
+def test_the_run_reports_simulates_and_reconstructs(run, tmp_path):
+    run.evaluate()
+    scores, trust = run.metrics["scores"]["test"], run.metrics["trust"]["masks"]
+    assert all(row["lsi"]["rre"] < row["fbp"]["rre"] for row in scores.values())
+    assert 0.7 < trust["block"]["coverage"] < 1
+    np.save(tmp_path / "x.npy", IMAGES[:2])
+    run.simulate(tmp_path / "x.npy", tmp_path / "y.npy")
+    run.reconstruct(tmp_path / "y.npy", tmp_path / "found.npy", missing="10:14")
+    assert errors(np.load(tmp_path / "found.npy"), IMAGES[:2]).max() < 0.3

@@ -11,13 +11,13 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from pair_jax.runs.application import Application
 
-NAMES = ("ct", "seismic", "pairs")
+NAMES = ("ct", "size-free", "seismic", "pairs")
 
 
 def listing(name: str) -> ModuleType:
     if name not in NAMES:
         raise ValueError(f"there is no application {name!r}")
-    return importlib.import_module(f"{__name__}.{name}")
+    return importlib.import_module(f"{__name__}.{name.replace('-', '_')}")
 
 
 def class_of(name: str) -> "type[Application]":

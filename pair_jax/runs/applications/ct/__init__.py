@@ -1,5 +1,6 @@
 """Computed tomography with a stored projector, for one geometry."""
 
+from pair_jax.runs.applications import size_free
 from pair_jax.runs.flags import PATH, SHARE, Choice, Flag, Whole
 
 SIZES = Whole(8, 256)
@@ -13,6 +14,10 @@ FLAGS = (
     ),
     Flag("phantoms", Choice(("mix", "discs")), "the built-in phantoms (default: mix)"),
     Flag("scan", PATH, "a .toml file, or a complete measured scan", "FILE", "geometry"),
-    Flag("size", SIZES, "pixels along a side (default: 52, or 128 for a scan)"),
+    Flag(
+        "size",
+        Whole(SIZES.least, size_free.SIZES.most),
+        "pixels along a side (default: 52, or 128 for a scan); past 256 the run is size-free",
+    ),
     Flag("noise", SHARE, "the usual relative noise (default: 0.1, or the scan's)"),
 )

@@ -20,9 +20,10 @@ from pair_jax.pair import Pair
 from pair_jax.report.evaluation import Contender, Estimates, Section, Sets, blind
 from pair_jax.runs import methods
 from pair_jax.runs.application import Application, trust_sections
-from pair_jax.runs.applications.ct import FLAGS, images, scans
+from pair_jax.runs.applications.ct import FLAGS, SIZES, images, scans
+from pair_jax.runs.applications.size_free.application import SizeFree
 from pair_jax.runs.examples import Arrays, Material, spread
-from pair_jax.runs.measurements import Reading
+from pair_jax.runs.measurements import Reading, blank_projections
 from pair_jax.runs.settings import Effort, FitKeywords, Measured, Solving, Training
 
 _COUNTS = {"train": 4900, "test": 100, "ood": 125}  # as many phantoms as the paper has images
@@ -46,7 +47,8 @@ class Ct(Application):
     Attributes:
         data: A file, a folder of images, or a folder with ``train.*``, ``test.*`` and ``ood.*``.
         phantoms: In place of ``data``, the built-in ``"mix"`` (the default) or ``"discs"``.
-        size: Pixels along a side. By default the geometry's, or 128 for a measured scan.
+        size: Pixels along a side. By default the geometry's, or 128 for a measured scan. Past
+            256 the run is a `SizeFree` one.
         scan: A .toml file or a complete measured scan, in place of ``geometry``.
         noise: The usual relative noise. By default 0.1, or the scan's.
         geometry: By default the paper's, with its rays in proportion to ``size``.
@@ -79,9 +81,22 @@ class Ct(Application):
     def noise_level(self) -> float:
         return NOISE if self.noise is None else self.noise
 
-    def configured(self) -> Self:
+    def _size_free(self) -> Application:
+        unused = {"--phantoms": self.phantoms, "--geometry": self.scan, "--noise": self.noise}
+        for flag in (flag for flag, value in unused.items() if value is not None):
+            _log.warning("%s is not used: a size-free run serves any scanner and dose.", flag)
+        return SizeFree(data=self.data, size=self.size)
+
+    def resuming(self, stored: Application) -> Application:
+        if stored.name == SizeFree.name:
+            return self._size_free().resuming(stored)
+        return super().resuming(stored)
+
+    def configured(self) -> Application:
         if self.data is not None and self.phantoms is not None:
             raise ValueError("Give either --data or --phantoms, not both.")
+        if self.size and self.size > SIZES.most:
+            return self._size_free()
         geometry, scanner = self.geometry, self.scanner
         if geometry != ct.Geometry():
             if self.scan is not None or self.size not in (None, geometry.size):
@@ -179,9 +194,7 @@ class Ct(Application):
         return 1
 
     def blank_slices(self, y: np.ndarray) -> np.ndarray:
-        """Projections of zeros, the paper's mark for a gap. All zeros is an empty scanner."""
-        signal = (np.abs(y) > 0).any(axis=1, keepdims=True)
-        return (y == 0).any(axis=1, keepdims=True) & ~signal & signal.any(axis=2, keepdims=True)
+        return blank_projections(y)
 
     def method(self, model: Pair, solving: Solving) -> methods.Method:
         classical: dict[str, Callable[..., Any]] = {"fbp": ct.fbp, "tv": ct.tv}
