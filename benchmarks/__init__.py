@@ -6,6 +6,8 @@ keyword-only arguments become flags, and its docstring their help.
 
 TABLES = {
     # docs/results.md
+    "full-size": "full_size:accuracy",
+    "scanners": "full_size:conditions",
     "scores": "reported:scores",
     "ablation": "ct_training:ablation",
     "noise": "ct_conditions:noise",
@@ -23,6 +25,8 @@ TABLES = {
     "angles": "ct_trust:designs",
     "receivers": "seismic:receivers",
     # docs/throughput.md
+    "peers": "against_peers:race",
+    "large": "full_size:sizes",
     "speed": "ct_speed:races",
     "profile": "ct_speed:profile",
     "sizes": "ct_speed:sizes",

@@ -8,7 +8,7 @@ from pair_jax.ct.projector import Projector
 from pair_jax.ct.tv import tv
 from pair_jax.ct.tv_weight import weight_from_noise
 from pair_jax.inference.observations import observe
-from pair_jax.numerics.arrays import AnyArray, root_mean_square
+from pair_jax.numerics.arrays import root_mean_square
 
 _LOG_FACTORS = np.log(2) * np.array([-2.5, -1.5, -0.5, 0.5, 1.5])  # around the automatic weight
 
@@ -20,12 +20,22 @@ def tuned_tv(
     *,
     tuning_images: int = 12,
     deviation: Callable[[np.ndarray], np.ndarray] | None = None,
+    tolerance: float = 1e-4,
 ) -> dict[str, tuple[np.ndarray, float]]:
     """For each set of images and sinograms: TV's estimates, and the weight that gave them.
 
     The weight minimises the mean relative error of ``tuning_images`` spread over the set.
     ``deviation`` gives the noise of each entry of some sinograms, for weighted TV.
     """
+
+    def solve_all(problems: list[tuple[np.ndarray, np.ndarray, float]]) -> list[np.ndarray]:
+        y = np.concatenate([y for y, _, _ in problems])
+        masks = np.concatenate([np.broadcast_to(mask, y.shape) for y, mask, _ in problems])
+        weights = np.concatenate([np.full(len(y), weight) for y, _, weight in problems])
+        noise = deviation(y) if deviation else None
+        x = tv(projector, y, masks, weight=weights, deviation=noise, tolerance=tolerance)
+        return np.split(np.asarray(x), np.cumsum([len(y) for y, _, _ in problems])[:-1])
+
     subsets = {}
     for name, (x, y) in sets.items():
         chosen = np.linspace(0, len(x) - 1, min(tuning_images, len(x))).astype(int)
@@ -34,36 +44,20 @@ def tuned_tv(
         weights = np.mean(weight_from_noise(projector, observed, exactness)) * np.exp(_LOG_FACTORS)
         subsets[name] = (x[chosen], y[chosen]), observed, weights
     # One call for every set and weight, so that they share a factorisation.
-    trials = _solve_all(
-        projector,
-        [(y, o.mask, weight) for (_, y), o, weights in subsets.values() for weight in weights],
-        deviation,
+    trials = solve_all(
+        [(y, o.mask, weight) for (_, y), o, weights in subsets.values() for weight in weights]
     )
     best = {}
     for index, (name, ((x, _), _, weights)) in enumerate(subsets.items()):
         own = trials[index * len(weights) :][: len(weights)]
         errors = [np.mean(root_mean_square(trial - x) / root_mean_square(x)) for trial in own]
         best[name] = _lowest_point(weights, errors)
-    problems = [(y, mask, best[name]) for name, (_, y) in sets.items()]
-    estimates = _solve_all(projector, problems, deviation)
+    estimates = solve_all([(y, mask, best[name]) for name, (_, y) in sets.items()])
     return {name: (x, best[name]) for name, x in zip(sets, estimates, strict=True)}
 
 
 def _rows(mask: np.ndarray, chosen: np.ndarray) -> np.ndarray:
     return mask[chosen] if mask.ndim == 3 else mask
-
-
-def _solve_all(
-    projector: Projector,
-    problems: list[tuple[np.ndarray, np.ndarray, float]],
-    deviation: Callable[[np.ndarray], np.ndarray] | None,
-) -> list[np.ndarray]:
-    y = np.concatenate([y for y, _, _ in problems])
-    mask = np.concatenate([np.broadcast_to(mask, y.shape) for y, mask, _ in problems])
-    weights = np.concatenate([np.full(len(y), weight) for y, _, weight in problems])
-    ends = np.cumsum([len(y) for y, _, _ in problems])
-    x = tv(projector, y, mask, weight=weights, deviation=deviation(y) if deviation else None)
-    return np.split(np.asarray(x), ends[:-1])
 
 
 def _lowest_point(weights: np.ndarray, errors: list[float]) -> float:

@@ -16,16 +16,17 @@ def weight_from_noise(
 ) -> Float[np.ndarray, " batch"]:
     """For each sample, half the deviation of its backprojected noise, less where rays are few.
 
-    With ``exactness``, the inverse variances, it is the weight for a misfit that they weigh.
+    With ``exactness``, the inverse variances, it is the root of a pixel's information.
     """
+    shares = np.maximum(flatten(observed.mask).mean(axis=1), 1e-6)
     if exactness is None:
         deviations = np.array(list(map(_deviation, observed.values, observed.mask)))
-    else:
-        through = np.abs(observed.values) * (exactness > 0) + 1e-30
-        logs = np.log(np.where(exactness > 0, exactness, 1))
-        deviations = np.exp(np.average(flatten(logs), 1, flatten(through)) / 2)
-    shares = np.maximum(flatten(observed.mask).mean(axis=1), 1e-6)
-    return 0.5 * _gain(projector) * deviations * shares**0.35
+        return 0.5 * _gain(projector) * deviations * shares**0.35
+    through = np.abs(observed.values) * (exactness > 0) + 1e-30
+    logs = np.log(np.where(exactness > 0, exactness, 1))
+    return _gain(projector) * np.sqrt(
+        shares * np.exp(np.average(flatten(logs), 1, flatten(through)))
+    )
 
 
 def _gain(projector: Projector) -> float:
