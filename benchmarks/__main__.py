@@ -26,7 +26,10 @@ def main(arguments: Sequence[str]) -> None:
     options = _parser_of(table, f"{parser.prog} {name}").parse_args(arguments[1:])
     from benchmarks.common import print_table  # which waits for JAX
 
-    print_table(table(**vars(options)))
+    try:
+        print_table(table(**vars(options)))
+    except (OSError, ValueError) as error:
+        parser.exit(2, f"error: {error}\n")
 
 
 def _parser_of(table: Callable[..., object], command: str) -> argparse.ArgumentParser:

@@ -4,6 +4,8 @@ import re
 
 import jax
 import numpy.typing
+from docutils.nodes import document
+from sphinx.addnodes import pending_xref
 from sphinx.application import Sphinx
 from sphinx.util.typing import stringify_annotation
 
@@ -15,7 +17,6 @@ project, release = "pair-jax", pair_jax.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx.ext.viewcode"]
 html_theme, html_title, html_show_copyright = "furo", project, False
 myst_heading_anchors = 3
-smartquotes = False  # or a --flag would get a dash
 
 default_role = "py:obj"
 add_module_names = False
@@ -49,12 +50,21 @@ def _shorten(annotations: str | None) -> str | None:
     return re.sub(r"~?\b(?:[a-z_]\w*\.)+(?=[A-Za-z_])", "", annotations)
 
 
-def _is_internal(app: Sphinx, what: str, name: str, *_: object) -> bool | None:
-    """To a user an application is its settings. Its methods serve the run."""
+def _is_internal(app: Sphinx, what: str, name: str, member: object, *_: object) -> bool | None:
+    """An application's methods serve the run, and a named tuple's class describes its fields."""
     in_runs = app.env.docname == "api/runs" and what != "module"
-    return (in_runs and name in dir(Application)) or None
+    is_field = str(member.__doc__).startswith("Alias for field")
+    return (in_runs and name in dir(Application)) or is_field or None
+
+
+def _find_anywhere(app: Sphinx, document: document) -> None:
+    """Docstrings give names without their modules."""
+    for reference in document.findall(pending_xref):
+        if reference.get("refdomain") == "py" and reference["reftarget"][0].isupper():
+            reference["refspecific"] = True
 
 
 def setup(app: Sphinx) -> None:
+    app.connect("doctree-read", _find_anywhere)
     app.connect("autodoc-skip-member", _is_internal)
     app.connect("autodoc-process-signature", lambda *event: tuple(map(_shorten, event[-2:])))

@@ -6,7 +6,7 @@ import re
 from collections.abc import Sequence
 from types import ModuleType
 
-from pair_jax import process
+from pair_jax import runs
 from pair_jax.cli import console
 from pair_jax.cli.arguments import build_parser
 
@@ -20,8 +20,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         options = vars(build_parser().parse_args(arguments))
         command = options.pop("command")
         try:
-            process.keep_freed_memory()
-            process.keep_compiled_programs()
+            runs.keep_freed_memory()
+            runs.keep_compiled_programs()
             load = _import_quickly if arguments is None else importlib.import_module
             console.show(getattr(load("pair_jax.cli.commands"), command)(**options))
         except (ValueError, OSError, ModuleNotFoundError, FloatingPointError) as error:

@@ -1,14 +1,13 @@
 """The values that a setting may take, be it a flag, a keyword or an entry of ``run.json``.
 
-``pair-jax --help`` reads this, so it imports nothing slow.
+``pair-jax --help`` reads this, so it imports nothing slow: not even ``dataclasses``.
 """
 
-import dataclasses
 import math
 import numbers
 import os
 from collections.abc import Iterable
-from typing import ClassVar, Protocol
+from typing import ClassVar, NamedTuple, Protocol
 
 
 class Values(Protocol):
@@ -22,12 +21,11 @@ class Values(Protocol):
         """What is expected, for an error."""
 
 
-@dataclasses.dataclass(frozen=True)
 class Number:
-    least: float
-    most: float
-    words: str = ""
     parse: ClassVar[type[float] | type[int]] = float
+
+    def __init__(self, least: float, most: float, words: str = "") -> None:
+        self.least, self.most, self.words = least, most, words
 
     def holds(self, value: object) -> bool:
         return isinstance(value, numbers.Real) and not isinstance(value, bool)
@@ -85,8 +83,7 @@ SPACES = Choice(("y", "x"))
 STARTS = Choice(("mean", "lsi"))
 
 
-@dataclasses.dataclass(frozen=True)
-class Flag:
+class Flag(NamedTuple):
     """A flag of ``train``, which sets the ``field`` of that name. None means not given."""
 
     field: str

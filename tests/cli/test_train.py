@@ -126,6 +126,7 @@ def test_bad_training_data_leave_no_folder(command, tmp_path, images, cause):
     assert not (tmp_path / "run").exists()
 
 
-def test_help_does_not_import_jax():
-    script = "import sys, pair_jax.cli as c; c.build_parser(); sys.exit('jax' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+def test_help_imports_nothing_slow():
+    script = "import sys, pair_jax.cli as c; c.build_parser(); print(*sys.modules)"
+    imported = subprocess.check_output([sys.executable, "-c", script], text=True).split()
+    assert {"jax", "numpy", "dataclasses"} & set(imported) == set()
