@@ -37,7 +37,7 @@ def train(
     """Train a model into a run folder, and write its report. It saves after each epoch.
 
     Args:
-        application: The problem: a `Ct`, a `Seismic` or a `Pairs`.
+        application: The problem, such as a `Ct`, a `Seismic` or a `Pairs`.
         out: A new or empty folder. By default ``runs/ct``, and so on.
         preset: ``"default"``, ``"quick"``, ``"paper"`` or ``"linear"``.
         epochs: Passes over the examples. By default the preset chooses.
