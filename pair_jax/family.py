@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, ClassVar, Generic, Literal, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
@@ -17,7 +18,7 @@ from pair_jax.numerics.arrays import (
     AnyArray,
     Array,
     Data,
-    HostMask,
+    HostWeights,
     Latents,
     Scalar,
     Shape,
@@ -112,6 +113,13 @@ class Family(abc.ABC, Generic[P]):
         """What weighs the prior against the misfit, when the data's noise ``levels`` are given."""
         return (levels.mean() * model.data_scaling.size) ** 2
 
+    def entry_variance(self, model: Pair[P], deviation: Data) -> Data:
+        """What each entry's squared misfit is divided by, for noise of this normalised deviation.
+
+        A network's own error, taken as half of what training left, would swamp any less.
+        """
+        return jnp.maximum(deviation**2, model.noise_variance / 4)
+
     def unknown_latent(self, model: Pair[P], result: Result) -> Latents:
         """The latent in Z_X that stands for an answer of LSI in Z_Y."""
         return model.latent_inverse(result.z)
@@ -136,18 +144,24 @@ class AffineFamily(Family[P]):
 
     @abc.abstractmethod
     def information(
-        self, params: P, space: str, mask: HostMask
+        self, params: P, space: str, weights: HostWeights
     ) -> Float[np.ndarray, "latent latent"]:
-        """``DᵀPD``, where ``D`` is the Jacobian of the data in the latent of ``space``."""
+        """``DᵀWD``, where ``D`` is the Jacobian of the data in the latent of ``space``."""
+
+    def entry_variance(self, model: Pair[P], deviation: Data) -> Data:
+        """The floor only keeps the normal matrix invertible."""
+        return jnp.maximum(deviation**2, 1e-4 * model.noise_variance)
 
     def preconditioner(self, params: P) -> Float[Array, "latent latent"] | None:
         """A rough inverse of LSI's normal matrix that serves any mask, if the family has one."""
         return None
 
-    def factorise(self, model: Pair[P], mask: HostMask, space: str, weight: float) -> Factors:
-        """Prepare LSI for a mask that many samples share."""
-        information = self.information(model.params, space, mask)
-        return Factors(*jax.device_put((mask, normal_inverse(model, information, space, weight))))
+    def factorise(self, model: Pair[P], weights: HostWeights, space: str, weight: float) -> Factors:
+        """Prepare LSI for a mask, or weights, that many samples share."""
+        information = self.information(model.params, space, weights)
+        return Factors(
+            *jax.device_put((weights, normal_inverse(model, information, space, weight)))
+        )
 
     def solver(self, model: Pair[P], request: Request) -> Solver:
         return AffineSolver.of(model, request)

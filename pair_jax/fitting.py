@@ -4,15 +4,16 @@ import dataclasses
 import functools
 import inspect
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pair_jax import limits
 from pair_jax.families import all_presets
 from pair_jax.family import Preset
-from pair_jax.layers.networks import Networks
+from pair_jax.layers.networks import Networks, checked_networks
 from pair_jax.learning.examples import Examples, Simulated, as_float, checked, set_aside
 from pair_jax.learning.loop import History, Training, fingerprint
 from pair_jax.learning.masks import training_mask
@@ -79,13 +80,11 @@ def fit(
         if preset != "default":
             raise ValueError("Give either networks or a preset, not both.")
         preset = next(known for known in all_presets() if known.takes_networks)
-        preset = preset.with_settings(networks=Networks(*networks))
+        preset = preset.with_settings(networks=checked_networks(networks))
     elif not isinstance(preset, Preset):
         preset = choose(_named_presets(matrix_free=getattr(forward, "matrix_free", False)), preset)
-    _check_settings(preset, settings)
-    for name, value, least in (("epochs", 1 if epochs is None else epochs, 1), ("seed", seed, 0)):
-        if not isinstance(value, int | np.integer) or value < least:
-            raise ValueError(f"{name} must be a whole number, {least} or more, got {value!r}.")
+    check_settings(preset, settings, epochs, seed)
+    settings = {k: v.item() if isinstance(v, np.generic) else v for k, v in settings.items()}
     examples, physics = _examples(x, y, forward, noise, seed, preset.matrix_free)
     wanted = int(np.clip(len(examples) // 8, 1, _MOST_SET_ASIDE))
     aside = set_aside(len(examples), wanted, subjects, seed)
@@ -94,11 +93,11 @@ def fit(
     identity = {"preset": preset.name, "seed": int(seed), "aside": np.flatnonzero(aside).tolist()}
     if not preset.constant_rate:  # the learning rate depends on when training will end
         identity |= {"epochs": epochs and int(epochs), "physics": forward is not None}
-    arrays = examples.x, examples.pairs(slice(8))[1] if y is None else examples.y
+    arrays = examples.x, examples.pairs(slice(8))[1] if y is None else np.asarray(examples.y)
     training = Training(
         epochs=epochs or preset.epochs,
         seed=seed,
-        checkpoints=None if checkpoints is None else Path(checkpoints),
+        checkpoints=None if checkpoints is None else Path(checkpoints).expanduser(),
         fingerprint=b"" if checkpoints is None else fingerprint(identity | settings, *arrays),
         label=progress if isinstance(progress, str) else "Training",
         progress=bool(progress),
@@ -164,7 +163,11 @@ def _examples(
     return Examples(x, simulated if physics else checked("y", simulated[indices]), indices), physics
 
 
-def _check_settings(preset: Preset, settings: dict[str, object]) -> None:
+def check_settings(
+    preset: Preset, settings: Mapping[str, object], epochs: object, seed: object
+) -> None:
+    limits.check("epochs", 1 if epochs is None else epochs)
+    limits.check("seed", seed)
     parameters = inspect.signature(preset.fitter).parameters.values()
     known = {p.name: p for p in parameters if p.kind is p.KEYWORD_ONLY}
     for name, value in settings.items():
@@ -172,5 +175,5 @@ def _check_settings(preset: Preset, settings: dict[str, object]) -> None:
             raise ValueError(
                 f"The {preset.name} preset has no setting {name!r}. It has {', '.join(known)}."
             )
-        if known[name].annotation in (int, int | None) and (type(value) is not int or value < 1):
-            raise ValueError(f"{name} must be a positive whole number, got {value!r}.")
+        if known[name].annotation in (int, int | None):
+            limits.check(name, value)

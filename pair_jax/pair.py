@@ -1,5 +1,6 @@
 """The pair: six pure functions over one parameter tree, with normalisation and latent priors."""
 
+import functools
 from typing import TYPE_CHECKING, Generic, NamedTuple, TypeVar
 
 import jax
@@ -24,6 +25,7 @@ from pair_jax.numerics.arrays import (
     Unknowns,
     matmul,
 )
+from pair_jax.numerics.batching import in_batches
 from pair_jax.numerics.record import Record
 
 if TYPE_CHECKING:
@@ -152,6 +154,12 @@ class Pair(Generic[P], struct.PyTreeNode):
         priors: A Gaussian for Z_Y under ``"y"`` and, where the two spaces differ, for Z_X under
             ``"x"``.
         calibration: What `diagnose` and the intervals learned from examples set aside, if any.
+
+    Examples:
+        >>> import pair_jax as pj
+        >>> model = pj.linear_pair(np.eye(3, 2), np.eye(2), np.eye(3), unknown_latent=1)
+        >>> model.encode_unknown(np.ones((4, 2))).shape, model.params.data_basis.shape
+        ((4, 1), (3, 3))
     """
 
     architecture: "Family[P]" = struct.field(pytree_node=False)
@@ -161,6 +169,28 @@ class Pair(Generic[P], struct.PyTreeNode):
     noise_variance: Scalar
     priors: dict[str, Gaussian]
     calibration: Calibration = struct.field(default_factory=Calibration)
+
+    @classmethod
+    def fitted(
+        cls,
+        architecture: "Family[P]",
+        params: P,
+        x: HostUnknowns,
+        y: HostData,
+        scalings: tuple[Scaling, Scaling] | None = None,
+    ) -> "Pair[P]":
+        """Trained ``params`` as a pair, with the priors and the noise that examples show.
+
+        Args:
+            scalings: Of ``x`` and ``y``, if the family was trained on normalised values.
+        """
+        same = Scaling(jnp.zeros((), y.dtype), jnp.ones((), y.dtype))
+        pair = cls(
+            architecture, jax.device_put(params), *(scalings or (same, same)), same.shift, {}
+        )
+        z_x, z_y, residuals = in_batches(functools.partial(_codes, pair), x, y, size=16)
+        priors = {"x": Gaussian.of(np.asarray(z_x)), "y": Gaussian.of(np.asarray(z_y))}
+        return pair.replace(noise_variance=jnp.maximum(residuals.mean(), 1e-12), priors=priors)
 
     def __post_init__(self) -> None:
         # Anything else passes, as JAX also builds trees of placeholders.
@@ -219,3 +249,10 @@ class Pair(Generic[P], struct.PyTreeNode):
 
     def __repr__(self) -> str:
         return f"Pair({self.architecture})"
+
+
+@jax.jit
+def _codes(pair: Pair, x: Unknowns, y: Data) -> tuple[Latents, Latents, PerSample]:
+    z_y = pair.encode_data(y)
+    residual = (pair.decode_data(z_y) - y) / pair.data_scaling.scale
+    return pair.encode_unknown(x), z_y, jnp.mean(residual.reshape(len(y), -1) ** 2, axis=1)

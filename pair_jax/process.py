@@ -31,22 +31,6 @@ def keep_freed_memory() -> None:
             ctypes.CDLL(None).mallopt(setting, value)
 
 
-def require_memory(size: int, what: str, remedy: str) -> None:
-    """Refuse at once what could only end with the process killed, perhaps after hours."""
-    try:
-        import resource
-
-        allowed = resource.getrlimit(resource.RLIMIT_AS)[0]
-        installed = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    except (ImportError, OSError, ValueError):  # Windows does not tell
-        return
-    if size > (most := installed if allowed < 0 else min(installed, allowed)):
-        raise ValueError(
-            f"{what} need {size / 2**30:,.1f} GiB, past the limit of this machine's memory, "
-            f"{most / 2**30:,.1f} GiB. {remedy}."
-        )
-
-
 def cache_folder(name: str) -> Path | None:
     """A folder for what can be made again, or None if there is no place to write it.
 

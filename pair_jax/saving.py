@@ -2,9 +2,11 @@
 
 import dataclasses
 import hashlib
+import itertools
 import json
+import math
 import os
-import shutil
+import re
 from pathlib import Path
 from typing import Any
 
@@ -12,25 +14,41 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from pair_jax import limits
 from pair_jax.families import family_named
 from pair_jax.family import Family
-from pair_jax.layers.networks import Networks
-from pair_jax.learning.checkpoints import read_tree, write_tree
+from pair_jax.layers.networks import Networks, checked_networks
+from pair_jax.learning import checkpoints
 from pair_jax.numerics.record import as_dicts
 from pair_jax.pair import Gaussian, Pair, Scaling
 
 FORMAT_VERSION = 1
 CONFIG = "config.json"
 
-# A new checkpoint takes the name that is not in use, so the old one stays whole until the switch.
-_CHECKPOINTS = ("checkpoint", "checkpoint-2")
+Json = dict[str, Any]
+_CHECKPOINT = re.compile("checkpoint(-[0-9]+)?")
+_KEYS = frozenset({"params", "unknown_scaling", "data_scaling", "noise_variance"})
 
 
 def save(model: Pair, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-    """Save a model as a folder that can be moved. A save that fails leaves the old model whole.
+    """Save a model as a folder that can be moved.
+
+    The weights are read back before they replace anything, so a save that fails leaves the old
+    model whole. Nothing else in the folder is touched.
 
     Args:
         overwrite: Allow a folder that is not empty, and replace the model in it.
+
+    Raises:
+        FileExistsError: The folder is in use.
+        OSError: It cannot be written.
+
+    Examples:
+        >>> import pair_jax as pj, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     pj.save(pj.linear_pair(np.eye(3, 2), np.eye(2), np.eye(3)), folder)
+        ...     sorted(os.listdir(folder))
+        ['checkpoint', 'config.json']
     """
     if not isinstance(model, Pair):
         raise TypeError(
@@ -42,32 +60,42 @@ def save(model: Pair, path: str | os.PathLike[str], *, overwrite: bool = False) 
         raise ValueError(
             f"The family {family!r} cannot be saved until register_family has added it."
         )
-    if folder.exists() and not folder.is_dir():
+    if os.path.exists(folder) and not folder.is_dir():
         raise FileExistsError(f"{folder} is a file. A model is saved as a folder.")
-    if not overwrite and folder.exists() and any(folder.iterdir()):
+    is_free = not os.path.exists(folder) or all(map(checkpoints.is_draft, folder.iterdir()))
+    if not (is_free or overwrite):
         raise FileExistsError(f"{folder} is in use. Choose another folder, or pass overwrite=True.")
-    old = read_config(folder)["checkpoint"] if (folder / CONFIG).exists() else None
-    new = next(name for name in _CHECKPOINTS if name != old)
-    folder.mkdir(parents=True, exist_ok=True)
-    for leftover in (folder / new, *folder.glob(f"{new}.orbax-checkpoint-tmp*")):
-        shutil.rmtree(leftover, ignore_errors=True)
+    old = read_config(folder)["checkpoint"] if os.path.lexists(folder / CONFIG) else None
+    # A name that is not in use, so that the old checkpoint stays whole until the switch.
+    names = (
+        f"checkpoint-{number}" if number > 1 else "checkpoint" for number in itertools.count(1)
+    )
+    new = next(name for name in names if name != old and not os.path.lexists(folder / name))
     tree = _to_tree(model)
-    write_tree(folder / new, tree)
     config = {
         "format_version": FORMAT_VERSION,
         "family": family,
-        "architecture": settings_of(model.architecture),
+        "architecture": _portable_settings(model.architecture),
         "checkpoint": new,
         "sha256": _digest(tree),
     }
-    draft = folder / f"{CONFIG}.tmp"
-    draft.write_text(json.dumps(config, indent=2) + "\n", encoding="utf-8")
-    draft.replace(folder / CONFIG)
+    with checkpoints.drafting(folder) as draft:
+        checkpoints.write_tree(draft / new, tree)
+        with (draft / CONFIG).open("w", encoding="utf-8") as file:
+            file.write(json.dumps(config, indent=2) + "\n")
+            file.flush()
+            os.fsync(file.fileno())
+        (draft / new).rename(folder / new)
+        try:
+            (draft / CONFIG).replace(folder / CONFIG)
+        except OSError:
+            (folder / new).rename(draft / new)
+            raise
     if old:
-        shutil.rmtree(folder / old, ignore_errors=True)
+        checkpoints.remove(folder / old, _KEYS)
 
 
-def settings_of(architecture: Family) -> dict[str, Any]:
+def settings_of(architecture: Family) -> Json:
     """The fields that are data, and not code."""
     fields = dataclasses.fields(architecture)
     return {field.name: getattr(architecture, field.name) for field in fields if field.repr}
@@ -78,12 +106,16 @@ def load(path: str | os.PathLike[str], *, networks: Networks | None = None) -> P
 
     Args:
         networks: For a model of your own networks, the modules that it was trained with.
+
+    Examples:
+        >>> import pair_jax as pj, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     pj.save(pj.linear_pair(np.eye(3, 2), np.eye(2), np.eye(3)), folder)
+        ...     pj.load(folder)
+        Pair(Linear(unknown_shape=(2,), data_shape=(3,)))
     """
     folder = Path(path).expanduser()
     config = read_config(folder)
-    tree = read_tree(folder / config["checkpoint"])
-    if _digest(tree) != config["sha256"]:
-        raise ValueError(f"The weights in {folder} are damaged. Copy the whole run folder again.")
     if (family := family_named(config.get("family", ""))) is None:
         raise ValueError(
             f"{folder} holds a model of the family {config.get('family')!r}, which is not known "
@@ -96,21 +128,56 @@ def load(path: str | os.PathLike[str], *, networks: Networks | None = None) -> P
             if networks is None
             else f"{folder} holds a built-in model, which takes no networks."
         )
+    code: Json = {} if networks is None else {"modules": checked_networks(networks)}
     try:
-        settings = config["architecture"].items()
-        fields = {name: tuple(v) if isinstance(v, list) else v for name, v in settings}
-        fields |= {} if networks is None else {"modules": Networks(*networks)}
-        architecture = family(**fields)
+        architecture = family(**_fields(config["architecture"]), **code)
+    except ValueError as error:
+        raise _damaged(folder, error) from error
     except (AttributeError, KeyError, TypeError) as error:
         raise _damaged(folder) from error
+    tree = checkpoints.read_tree(folder / config["checkpoint"])
+    if _digest(tree) != config["sha256"]:
+        raise ValueError(f"The weights in {folder} are damaged. Copy the whole run folder again.")
     tree = jax.device_put(tree)
     unknown, data = (Scaling(**tree[name]) for name in ("unknown_scaling", "data_scaling"))
     priors = {space: Gaussian(**prior) for space, prior in tree.get("priors", {}).items()}
     arrays = tree["params"], unknown, data, tree["noise_variance"]
-    return Pair(architecture, *arrays, priors, tree.get("calibration", {}))
+    try:
+        return Pair(architecture, *arrays, priors, tree.get("calibration", {}))
+    except (KeyError, TypeError) as error:  # the weights are another family's
+        raise _damaged(folder) from error
 
 
-def read_config(folder: Path) -> dict[str, Any]:
+def _portable_settings(architecture: Family) -> Json:
+    """The settings as JSON, if `load` would make the same of them."""
+    settings = settings_of(architecture)
+    try:
+        portable = json.loads(json.dumps(settings, default=lambda number: number.item()))
+        if _fields(portable) == settings:
+            return portable
+    except (AttributeError, TypeError):
+        pass
+    raise ValueError(
+        f"The settings of {architecture} would not load again. They may hold only numbers, "
+        "strings, None and tuples of these."
+    )
+
+
+def _fields(settings: Json) -> Json:
+    def frozen(value: object) -> object:
+        return tuple(map(frozen, value)) if isinstance(value, list) else value
+
+    for name, value in settings.items():
+        if name in ("unknown_shape", "data_shape"):
+            if not all(type(size) is int and size >= 0 for size in value):
+                raise ValueError(f"{name} must list sizes.")
+            limits.check("entries", math.prod(value) or 1)
+        elif name in limits.RANGES and type(value) is int and value > 1:
+            limits.check(name, value)
+    return {name: frozen(value) for name, value in settings.items()}
+
+
+def read_config(folder: Path) -> Json:
     if not folder.is_dir():
         raise FileNotFoundError(f"There is no run folder at {folder}. Check the path.")
     if not (folder / CONFIG).is_file():
@@ -123,8 +190,8 @@ def read_config(folder: Path) -> dict[str, Any]:
     try:
         config = json.loads((folder / CONFIG).read_text(encoding="utf-8-sig"))
         newer = config["format_version"] > FORMAT_VERSION
-        whole = newer or (config["checkpoint"] in _CHECKPOINTS and "sha256" in config)
-    except (KeyError, TypeError, ValueError) as error:
+        whole = newer or (_CHECKPOINT.fullmatch(config["checkpoint"]) and "sha256" in config)
+    except (KeyError, RecursionError, TypeError, ValueError) as error:
         raise _damaged(folder) from error
     if newer:
         raise ValueError(
@@ -143,8 +210,9 @@ def _describes_a_model(config: Path) -> bool:
         return False
 
 
-def _damaged(folder: Path) -> ValueError:
-    return ValueError(f"{folder / CONFIG} is damaged. Copy the whole run folder again.")
+def _damaged(folder: Path, cause: Exception | None = None) -> ValueError:
+    detail = f" ({str(cause).rstrip('.')})" if cause else ""
+    return ValueError(f"{folder / CONFIG} is damaged{detail}. Copy the whole run folder again.")
 
 
 def _to_tree(model: Pair) -> PyTree:
@@ -164,5 +232,5 @@ def _to_tree(model: Pair) -> PyTree:
 def _digest(tree: PyTree) -> str:
     digest = hashlib.sha256()
     for leaf in jax.tree.leaves(tree):
-        digest.update(np.ascontiguousarray(leaf).data)
+        digest.update(np.ascontiguousarray(leaf).view(np.uint8).data)
     return digest.hexdigest()

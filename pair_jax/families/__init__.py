@@ -29,6 +29,10 @@ def register_family(family: _Kind, *presets: Preset) -> _Kind:
 
     Returns:
         ``family``, so that this also serves as a decorator.
+
+    Examples:
+        >>> register_family(Toy, Preset("toy", fit_toy))  # doctest: +SKIP
+        >>> pj.save(pj.fit(x, y, preset="toy"), "runs/toy")  # doctest: +SKIP
     """
     if not (isinstance(family, type) and issubclass(family, Family)):
         raise TypeError(f"register_family takes a subclass of Family, got {family!r}.")

@@ -3,15 +3,17 @@
 All samples share the same random draws, so a result never depends on the rest of its batch.
 """
 
-from typing import Any
+import math
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from pair_jax import limits
 from pair_jax.inference.intervals import MEMBERS
 from pair_jax.inference.memory import remembered
+from pair_jax.inference.observations import Observations
 from pair_jax.inference.result import Result
 from pair_jax.inference.solve import Rows, Solver
 from pair_jax.numerics.arrays import (
@@ -23,20 +25,30 @@ from pair_jax.numerics.arrays import (
 from pair_jax.numerics.batching import is_traced, namespace
 from pair_jax.pair import Pair
 
+Key = Array | int | None
 _PRIOR_SHARE = 0.5  # of a prior deviation: more would show a refining d_x what it never trained on
 
 
-def as_key(key: Any) -> Array:
+def as_key(key: Key) -> Array:
     """A JAX key from a key of either style, a seed, or None."""
     if key is None or isinstance(key, int | np.integer):
+        if not -(2**63) <= (key or 0) < 2**63:
+            limits.check("seed", key)
         return jax.random.key(key or 0)
     typed = jnp.issubdtype(jnp.asarray(key).dtype, jax.dtypes.prng_key)
     return key if typed else jax.random.wrap_key_data(key)
 
 
-def check_samples(samples: Any) -> None:
-    if samples is not None and (not isinstance(samples, int | np.integer) or samples < 2):
-        raise ValueError(f"samples must be a whole number, 2 or more, got {samples!r}.")
+def check_samples(samples: int | None, model: Pair, observed: Observations) -> None:
+    if samples is not None:
+        limits.check("samples", samples)
+        # Each member has its data, their noise, its estimate and its completed data.
+        each = 4 * (
+            math.prod(model.unknown_shape) * len(observed.values) + 3 * observed.values.size
+        )
+        limits.require_memory(
+            each * int(samples), f"Ensembles of {samples:,}", "Ask for fewer samples"
+        )
 
 
 def with_ensemble(
@@ -46,7 +58,7 @@ def with_ensemble(
     rows: Rows,
     result: Result,
     samples: int,
-    key: Any,
+    key: Key,
     perturb: bool,
 ) -> Result:
     """``result``, which ``solver`` gave for ``rows``, with its ensemble and any intervals."""

@@ -6,12 +6,11 @@ noise and the mask. It was fitted to the true errors of examples that were set a
 
 import functools
 import math
-from typing import Any
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
 from pair_jax.inference.result import Result
 from pair_jax.layers.grid import from_grid, to_grid
@@ -23,6 +22,7 @@ from pair_jax.numerics.arrays import (
     Unknowns,
     Variables,
     flatten,
+    measured_mean,
     per_sample,
     root_mean_square,
 )
@@ -95,9 +95,19 @@ def _most(grid: Grids, side: int) -> Grids:
 
 def with_intervals(model: Pair, fitted: Intervals, result: Result, mask: Masks) -> Result:
     size = min(max(2**18 // math.prod(model.unknown_shape), 1), 64)
-    arrays = result.x, result.samples, mask, result.noise
+    noise = result.noise if result.deviation is None else _typical_level(model, result, mask)
+    arrays = result.x, result.samples, mask, noise
     lower, upper, error = in_batches(functools.partial(_predict, model, fitted), *arrays, size=size)
     return result.replace(lower=lower, upper=upper, error=error)
+
+
+@jax.jit
+def _typical_level(model: Pair, result: Result, mask: Masks) -> PerSample:
+    """From the geometric mean of the deviations, which a few useless entries hardly move."""
+    assert result.deviation is not None
+    scale = model.data_scaling.scale
+    logs = jnp.log(jnp.clip(result.deviation / scale, 1e-3, 1))
+    return jnp.exp(measured_mean(logs, mask)) / root_mean_square(result.y / scale)
 
 
 @jax.jit
@@ -110,7 +120,7 @@ def _predict(
     noise: PerSample,
 ) -> tuple[Unknowns, Unknowns, PerSample]:
     scale = model.unknown_scaling.scale
-    logs: Any = ErrorModel().apply(fitted.network, features(model, x, samples, mask, noise))
+    logs: PyTree = ErrorModel().apply(fitted.network, features(model, x, samples, mask, noise))
     half = (fitted.factors[LEVELS.index(COVERAGE)] * scale * jnp.exp(logs[..., 0])).reshape(x.shape)
     error = root_mean_square(jnp.exp(logs[..., 1])) / root_mean_square(x / scale)
     return x - half, x + half, error

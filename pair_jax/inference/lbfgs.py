@@ -2,24 +2,26 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Float, Int, PyTree
 
 from pair_jax.inference.result import Status
-from pair_jax.numerics.arrays import Array
+from pair_jax.numerics.arrays import Array, Scalar
 
 with warnings.catch_warnings():
     warnings.filterwarnings("ignore", message="JAXopt is no longer maintained")
     import jaxopt
 
+_Point = Float[Array, " size"]
+_Carry = tuple[_Point, PyTree, Array]  # the best point, jaxopt's state and the status
 _FIRST_DECREASE = 0.5  # of the objective, as the first step's linear model predicts it
 
 
 def minimise(
-    objective: Callable[[Array], Array], start: Array, *, iterations: int
-) -> tuple[Array, Array]:
+    objective: Callable[[_Point], Scalar], start: _Point, *, iterations: int
+) -> tuple[_Point, Int[Array, ""]]:
     """Minimise ``objective`` from ``start``: the best point found, and a `Status` code.
 
     It converges when the gradient has shrunk, or the objective stopped falling, to rounding level.
@@ -39,7 +41,7 @@ def minimise(
     gamma = jnp.where(slope > 0, _FIRST_DECREASE * (jnp.abs(state.value) + rounding) / slope, 1)
     running = jnp.int32(Status.ITERATION_LIMIT)
 
-    def step(carry: Any) -> Any:
+    def step(carry: _Carry) -> _Carry:
         point, state, _ = carry
         # A quasi-Newton step has length 1; jaxopt would start from the last length instead.
         trial, new = solver.update(point, state._replace(stepsize=jnp.ones_like(state.stepsize)))
@@ -49,7 +51,7 @@ def minimise(
         status = jnp.select([converged, ~better], [Status.CONVERGED, Status.STALLED], running)
         return jnp.where(better, trial, point), new, status.astype(jnp.int32)
 
-    def unfinished(carry: Any) -> Array:
+    def unfinished(carry: _Carry) -> Array:
         return (carry[2] == running) & (carry[1].iter_num < iterations)
 
     status = jnp.select(

@@ -1,7 +1,8 @@
 """LSI as a linear solve, for pairs whose data decoder ``D`` is affine.
 
-The normal matrix is ``N = DᵀPD + μQ``, with the prior's precision ``Q``. A mask that a batch shares
-is factorised once, on the host. Other masks take preconditioned conjugate gradients.
+The normal matrix is ``N = DᵀWD + μQ``, with the entries' weights ``W`` and the prior's precision
+``Q``. Weights that a batch shares are factorised once, on the host. Others take preconditioned
+conjugate gradients.
 """
 
 import dataclasses
@@ -21,9 +22,10 @@ from pair_jax.numerics.arrays import (
     Array,
     Data,
     Flags,
+    HostWeights,
     Latents,
-    Masks,
     Scalar,
+    Weights,
     flatten,
     matmul,
 )
@@ -41,7 +43,7 @@ _TOLERANCE = 8e-4  # of a posterior standard deviation
 class Factors(struct.PyTreeNode):
     """What one mask costs to prepare: the ``inverse`` of ``N``."""
 
-    mask: Bool[Array, "*data"]
+    weights: Float[Array, "*data"] | Bool[Array, "*data"]
     inverse: Float[Array, "latent latent"]
 
 
@@ -53,11 +55,15 @@ def normal_inverse(
     return spd_inverse(information + weight * np.asarray(model.prior(space).precision))
 
 
+def prepare(model: Pair, weights: HostWeights, space: str, weight: float) -> Factors:
+    """The family's factors, which the next call with the same weights gets for free."""
+    return _prepare(model, weights.tobytes(), weights.dtype, space, weight)
+
+
 @remembered
-def prepare(model: Pair, mask: bytes, space: str, weight: float) -> Factors:
-    """The family's factors, for a mask given as its bytes."""
-    kept = np.frombuffer(mask, bool).reshape(model.data_shape)
-    return cast("AffineFamily", model.architecture).factorise(model, kept, space, weight)
+def _prepare(model: Pair, content: bytes, dtype: np.dtype, space: str, weight: float) -> Factors:
+    weights = np.frombuffer(content, dtype).reshape(model.data_shape)
+    return cast("AffineFamily", model.architecture).factorise(model, weights, space, weight)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,7 +79,7 @@ class LinearLsi:
     model: Pair
     space: str
     weight: Scalar
-    mask: Masks
+    weights: Weights
     factors: Factors | None
     exact: bool = False
     pull: Latents | float = 0.0
@@ -92,7 +98,7 @@ class LinearLsi:
         )
 
     def descent(self, y: Data, z: Latents) -> Latents:
-        """``DᵀP`` times what ``z`` leaves unexplained."""
+        """``DᵀW`` times what ``z`` leaves unexplained."""
         return self._backproject(y - self._decode(z))
 
     def _decode(self, z: Latents) -> Data:
@@ -110,13 +116,15 @@ class LinearLsi:
             return iterative()
         if self.exact:
             return direct(factors)
-        fits = flatten(self.mask == factors.mask).all(axis=1) | ~flatten(self.mask).any(axis=1)
+        fits = flatten(self.weights == factors.weights).all(axis=1) | ~flatten(self.weights).any(
+            axis=1
+        )
         return jax.lax.cond(fits.all(), lambda: direct(factors), iterative)
 
     def _backproject(self, residual: Data) -> Latents:
         origin = jnp.zeros((len(residual), self.centre().shape[1]), residual.dtype)
         _, transpose = jax.vjp(self._decode, origin)
-        return transpose(jnp.where(self.mask, residual, 0))[0]
+        return transpose(self.weights * residual)[0]
 
     def _normal(self, z: Latents) -> Latents:
         _, projected = jax.jvp(self._decode, (z,), (z,))
@@ -129,23 +137,25 @@ class LinearLsi:
         if self.factors is not None:
             inverse = self.factors.inverse
 
+        typical = 1 if self.weights.dtype == bool else jnp.maximum(self.weights.mean(), 1e-12)
+
         def precondition(residual: Latents) -> Latents:
             if inverse is not None:
                 return matmul(residual, inverse)
             # Without a prior, only plain iterations reach the solution of least norm.
-            return residual / (1 + self.weight * model.prior(self.space).precision.diagonal())
+            return residual / (typical + self.weight * model.prior(self.space).precision.diagonal())
 
         def solve(_: object, rhs: Latents) -> tuple[Latents, Flags]:
             energy = jnp.sum(rhs * precondition(rhs), axis=1)
             scatter = _TOLERANCE**2 * self.weight * rhs.shape[1]
             rounding = (10 * jnp.finfo(rhs.dtype).eps) ** 2
             return conjugate_gradients(
-                lambda z, mask: dataclasses.replace(self, mask=mask)._normal(z),
+                lambda z, weights: dataclasses.replace(self, weights=weights)._normal(z),
                 rhs,
                 precondition=precondition,
                 threshold=jnp.clip(scatter, rounding * energy, 1e-5 * energy),
                 iterations=_MOST_ITERATIONS,
-                own=self.mask,
+                own=self.weights,
             )
 
         return jax.lax.custom_linear_solve(self._normal, rhs, solve, symmetric=True, has_aux=True)

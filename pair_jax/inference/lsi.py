@@ -1,20 +1,24 @@
 """Latent space inference: checking the request, and handing it to the family's solver."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Literal
 
-import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
+from jaxtyping import Float
 
+from pair_jax import limits
 from pair_jax.inference.ensembles import check_samples, with_ensemble
 from pair_jax.inference.observations import as_batch, observe
 from pair_jax.inference.result import Result
 from pair_jax.inference.solve import Options, Request, Rows
 from pair_jax.numerics.arrays import (
     Array,
+    PerSample,
+    Scalar,
+    Shape,
 )
-from pair_jax.numerics.batching import is_traced
+from pair_jax.numerics.batching import is_traced, namespace
 from pair_jax.pair import Pair
 
 if TYPE_CHECKING:
@@ -35,8 +39,8 @@ def lsi(
     key: Array | int | None = None,
     perturb: bool = True,
     prior_weight: float | None = None,
-    regulariser_z: Callable[[Array], Array] | None = None,
-    regulariser_x: Callable[[Array], Array] | None = None,
+    regulariser_z: Callable[[Float[Array, " latent"]], Scalar] | None = None,
+    regulariser_x: Callable[[Float[Array, "*unknown"]], Scalar] | None = None,
     solver: Literal["auto", "linear", "lbfgs"] = "auto",
     iterations: int | None = None,
     start: ArrayLike | None = None,
@@ -88,9 +92,8 @@ def lsi(
     _check_choice("space", space, ("y", "x"))
     _check_choice("batching", batching, ("auto", "vmap", "map"))
     _check_choice("solver", solver, ("auto", "linear", "lbfgs"))
-    check_samples(samples)
     iterations = model.architecture.iterations if iterations is None else iterations
-    check_iterations(iterations)
+    limits.check("iterations", iterations)
     if samples and not perturb:
         if not model.architecture.variational:
             raise ValueError("perturb=False needs a variational pair, or all members are the same.")
@@ -99,6 +102,7 @@ def lsi(
         raise ValueError("Give either noise or deviation, not both.")
     observed = observe(y, mask, model.data_shape, model.dtype, deviation=deviation)
     count = len(observed.values)
+    check_samples(samples, model, observed)
     levels = None if noise is None else _noise_levels(noise, count, model.dtype)
     options = Options(
         space=space,
@@ -122,26 +126,23 @@ def lsi(
     return observed.as_given(result)
 
 
-def check_iterations(iterations: Any) -> None:
-    if not isinstance(iterations, int | np.integer) or iterations < 0:
-        raise ValueError(f"iterations must be a whole number, 0 or more, got {iterations!r}.")
-
-
 def _check_choice(name: str, value: str, choices: tuple[str, ...]) -> None:
     if value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}.")
 
 
-def for_each(name: str, values: Any, shape: tuple[int, ...], count: int, dtype: Any) -> Any:
+def for_each(
+    name: str, values: ArrayLike, shape: Shape, count: int, dtype: np.dtype
+) -> Float[Array, "batch ..."]:
     batch, _ = as_batch(values, shape, name, dtype)
     if len(batch) not in (1, count):
         raise ValueError(f"{name} has {len(batch)} entries for {count} samples.")
     if not is_traced(batch) and not np.isfinite(batch).all():
         raise ValueError(f"{name} holds NaN or infinities.")
-    return (jnp if is_traced(batch) else np).broadcast_to(batch, (count, *shape))
+    return namespace(batch).broadcast_to(batch, (count, *shape))
 
 
-def _noise_levels(noise: Any, count: int, dtype: Any) -> Any:
+def _noise_levels(noise: ArrayLike, count: int, dtype: np.dtype) -> PerSample:
     levels = for_each("noise", noise, (), count, dtype)
     if not is_traced(levels) and not ((levels >= 0) & (levels <= 1)).all():
         raise ValueError(f"noise is a share of the data's norm, from 0 to 1 (0.1 is 10%): {noise}.")

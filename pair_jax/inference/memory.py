@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 
@@ -13,10 +13,10 @@ _Value = TypeVar("_Value")
 
 def remembered(function: Callable[..., _Value]) -> Callable[..., _Value]:
     """Keep the last two answers, for a concrete model and arguments that compare with ``==``."""
-    recent: list[tuple[list[Any], Any, _Value]] = []
+    recent: list[tuple[list[object], object, _Value]] = []
 
     @functools.wraps(function)
-    def recall(model: Pair, *arguments: Any) -> _Value:
+    def recall(model: Pair, *arguments: object) -> _Value:
         leaves = jax.tree.leaves(model)  # kept, so that their identities are never reused
         key = model.architecture, list(map(id, leaves)), arguments
         for _, known, value in list(recent):

@@ -3,20 +3,22 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
+from jaxtyping import Float
 
 from pair_jax.inference.ensembles import as_key, check_samples
-from pair_jax.inference.lsi import check_iterations, for_each, lsi
-from pair_jax.inference.observations import observe
-from pair_jax.inference.result import Result, conclude
-from pair_jax.inference.solve import prior_strength
-from pair_jax.numerics.arrays import Array
-from pair_jax.numerics.batching import as_pytree, in_batches, is_traced
+from pair_jax.inference.lsi import for_each, lsi
+from pair_jax.inference.observations import Observations, observe
+from pair_jax.inference.result import Result, conclude, with_deviation
+from pair_jax.inference.solve import entry_weights, prior_strength
+from pair_jax.limits import check
+from pair_jax.numerics.arrays import Array, Data, Flags, Latents, Masks, Scalar
+from pair_jax.numerics.batching import as_pytree, in_batches, namespace
 from pair_jax.pair import Pair
 
 
@@ -26,6 +28,7 @@ def mlsi(
     y: ArrayLike,
     mask: ArrayLike | None = None,
     *,
+    deviation: ArrayLike | None = None,
     start: ArrayLike | Literal["mean", "lsi"] = "mean",
     iterations: int = 100,
     limits: tuple[float, float] | None = None,
@@ -44,6 +47,7 @@ def mlsi(
         forward: ``A``, a differentiable JAX function from one unknown to its data.
         y: One sample or a batch. NaN means missing.
         mask: True where measured.
+        deviation: Each entry's noise, as in `lsi`.
         start: The encoded ``"mean"`` of the training unknowns, as in the paper; the answer of
             ``"lsi"``; or latents in Z_X.
         iterations: The most iterations of L-BFGS. Each takes about one gradient of ``forward``.
@@ -54,15 +58,15 @@ def mlsi(
             ``e_x`` gives the start or, for a pair that is not variational, of the latent prior.
         key: A JAX key or a seed, for the ensemble.
     """
-    check_iterations(iterations)
-    check_samples(samples)
+    check("iterations", iterations)
     _check_forward(model, forward)
     low, high = limits or getattr(forward, "limits", (-math.inf, math.inf))
     if not low < high:
         raise ValueError(f"limits must be a low and a high value, got {limits}.")
-    observed = observe(y, mask, model.data_shape, model.dtype)
-    arrays = observed.values, observed.mask, observed.infinite
-    z = _start(model, start, *arrays[:2])
+    observed = observe(y, mask, model.data_shape, model.dtype, deviation=deviation)
+    check_samples(samples, model, observed)
+    arrays = observed.values, observed.mask, observed.infinite, observed.deviation
+    z = _start(model, start, observed)
     weight, bounds = prior_strength(model, prior_weight), np.array([low, high], model.dtype)
     solve = functools.partial(
         _solve, model, as_pytree(forward), weight, bounds, np.int32(iterations)
@@ -71,15 +75,11 @@ def mlsi(
     if samples:
         normal = jax.random.normal(as_key(key), (samples, z.shape[1]), model.dtype)
         around = model.architecture.decode_unknown(model.params, z)
-        deviation = model.architecture.unknown_deviation(model.params, around)
-        moves = (
-            model.prior("x").deviations(normal)
-            if deviation is None
-            else deviation[:, None] * normal
-        )
-        repeat: Any = jnp.repeat if is_traced(arrays) else np.repeat
+        spread = model.architecture.unknown_deviation(model.params, around)
+        moves = model.prior("x").deviations(normal) if spread is None else spread[:, None] * normal
+        repeated = jax.tree.map(lambda a: namespace(arrays).repeat(a, samples, axis=0), arrays)
         starts = (z[:, None] + moves).reshape(-1, z.shape[1])
-        members = in_batches(solve, starts, *(repeat(a, samples, axis=0) for a in arrays), size=1)
+        members = in_batches(solve, starts, *repeated, size=1)
         xs, ys = (a.reshape(len(z), samples, *a.shape[1:]) for a in (members.x, members.y))
         result = result.replace(samples=xs, y_samples=ys)
     return observed.as_given(result)
@@ -93,8 +93,8 @@ def _check_forward(model: Pair, forward: Callable[[Array], Array]) -> None:
         raise ValueError(f"forward returns shape {shape}, but the data have {model.data_shape}.")
 
 
-def _start(model: Pair, start: Any, y: Array, mask: Array) -> Any:
-    mean = model.prior("x").mean
+def _start(model: Pair, start: ArrayLike | str, observed: Observations) -> Latents:
+    mean, y = model.prior("x").mean, observed.values
     if not isinstance(start, str):
         return for_each("start", start, mean.shape, len(y), model.dtype)
     if start == "mean":
@@ -104,7 +104,8 @@ def _start(model: Pair, start: Any, y: Array, mask: Array) -> Any:
         return jnp.broadcast_to(mean, (len(y), len(mean)))
     if start != "lsi":
         raise ValueError(f"start must be 'mean', 'lsi' or an array of latents, got {start!r}.")
-    z = model.architecture.unknown_latent(model, lsi(model, y, mask))
+    found = lsi(model, y, observed.mask, deviation=observed.deviation)
+    z = model.architecture.unknown_latent(model, found)
     return jnp.where(jnp.isnan(z), mean, z)
 
 
@@ -112,26 +113,31 @@ def _start(model: Pair, start: Any, y: Array, mask: Array) -> Any:
 def _solve(
     model: Pair,
     forward: Callable[[Array], Array],
-    weight: Array,
-    limits: Array,
-    iterations: Any,
-    start: Array,
-    y: Array,
-    mask: Array,
-    infinite: Array,
+    weight: Scalar,
+    limits: Float[Array, "2"],
+    iterations: int,
+    start: Latents,
+    y: Data,
+    mask: Masks,
+    infinite: Flags,
+    deviation: Data | None,
 ) -> Result:
     """For a batch of one, as the physics is too costly to wait for the slowest of many."""
     from pair_jax.inference.lbfgs import minimise  # jaxopt is slow to import
 
     scale = model.data_scaling.scale
+    weights = mask if deviation is None else entry_weights(model, mask, deviation)
 
     def unknown(z: Array) -> Array:
         return jnp.clip(model.decode_unknown(z[None])[0], *limits)
 
     def objective(z: Array) -> Array:
-        misfit = jnp.sum(jnp.where(mask[0], (forward(unknown(z)) - y[0]) / scale, 0) ** 2)
+        misfit = jnp.sum(
+            weights[0] * jnp.where(mask[0], (forward(unknown(z)) - y[0]) / scale, 0) ** 2
+        )
         return misfit + weight * model.prior("x").squared_distance(z)
 
     z, status = minimise(objective, start[0], iterations=iterations)
     x = unknown(z)
-    return conclude(x[None], forward(x)[None], z[None], status[None], (y, mask, infinite), scale)
+    result = conclude(x[None], forward(x)[None], z[None], status[None], (y, mask, infinite), scale)
+    return with_deviation(result, deviation, mask, scale)

@@ -4,8 +4,23 @@ import enum
 
 import jax.numpy as jnp
 from flax import struct
+from jaxtyping import Bool, Float, Int
 
-from pair_jax.numerics.arrays import Array, flatten, per_sample, root_mean_square
+from pair_jax.numerics.arrays import (
+    Array,
+    Codes,
+    Data,
+    Flags,
+    Latents,
+    Masks,
+    PerSample,
+    Scalar,
+    Unknowns,
+    flatten,
+    measured_mean,
+    per_sample,
+    root_mean_square,
+)
 
 
 class Status(enum.IntEnum):
@@ -38,25 +53,32 @@ class Result(struct.PyTreeNode):
         lower: With ``samples=`` and a calibrated model, the lower end of each 90% interval.
         upper: Their upper end.
         error: With them, the predicted ``‖x̂ − x‖ / ‖x‖``.
-        deviation: The noise of each measured entry, where it was given or found to vary.
+        deviation: The noise of each measured entry, where it was given or estimated entry by entry.
+
+    Examples:
+        >>> import numpy as np, pair_jax as pj
+        >>> model = pj.linear_pair(np.eye(2), np.eye(2), np.eye(2))
+        >>> result = pj.lsi(model, [[1, 2], [np.nan, np.nan]])
+        >>> result.ok.tolist(), Status(int(result.status[1])).name
+        ([True, False], 'NO_DATA')
     """
 
-    x: Array
-    y: Array
-    z: Array
-    misfit: Array
-    noise: Array
-    status: Array
-    distrusted: Array | None = None
-    samples: Array | None = None
-    y_samples: Array | None = None
-    lower: Array | None = None
-    upper: Array | None = None
-    error: Array | None = None
-    deviation: Array | None = None
+    x: Float[Array, "*unknown"]
+    y: Float[Array, "*data"]
+    z: Float[Array, "*batch latent"]
+    misfit: Float[Array, "*batch"]
+    noise: Float[Array, "*batch"]
+    status: Int[Array, "*batch"]
+    distrusted: Bool[Array, "*data"] | None = None
+    samples: Float[Array, "*unknowns"] | None = None
+    y_samples: Float[Array, "*completions"] | None = None
+    lower: Float[Array, "*unknown"] | None = None
+    upper: Float[Array, "*unknown"] | None = None
+    error: Float[Array, "*batch"] | None = None
+    deviation: Float[Array, "*data"] | None = None
 
     @property
-    def ok(self) -> Array:
+    def ok(self) -> Bool[Array, "*batch"]:
         """Which samples have an estimate."""
         return jnp.less(self.status, int(Status.NO_DATA))
 
@@ -80,13 +102,13 @@ class Result(struct.PyTreeNode):
 
 
 def conclude(
-    x: Array,
-    y: Array,
-    z: Array,
-    status: Array,
-    observed: tuple[Array, Array, Array],
-    scale: Array,
-    level: Array | None = None,
+    x: Unknowns,
+    y: Data,
+    z: Latents,
+    status: Codes,
+    observed: tuple[Data, Masks, Flags],
+    scale: Scalar,
+    level: PerSample | None = None,
 ) -> Result:
     """Score a batch against the observed values, mask and infinities, and blank what failed."""
     values, mask, infinite = observed
@@ -106,3 +128,12 @@ def conclude(
         for array in (x, y, z, misfit, level)
     )
     return Result(x, y, z, misfit, level, status)
+
+
+def with_deviation(result: Result, deviation: Data | None, mask: Masks, scale: Scalar) -> Result:
+    """A batch with each entry's noise, if that is known, and the level that it amounts to."""
+    if deviation is None:
+        return result
+    variance = measured_mean(jnp.minimum(deviation / scale, 1e15) ** 2, mask)
+    level = jnp.sqrt(variance) / jnp.maximum(root_mean_square(result.y / scale), 1e-12)
+    return result.replace(noise=level, deviation=deviation)

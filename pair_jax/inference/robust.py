@@ -7,14 +7,14 @@ noise, so that a poor early fit condemns nothing for good.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from pair_jax.layers.grid import SHORTEST_AXIS
-from pair_jax.numerics.arrays import Array, flatten, per_sample
+from pair_jax.numerics.arrays import Array, Data, Masks, Scalar, flatten, per_sample
 
+_State = tuple[Data, Masks, Masks]
 _ROUNDS = 16
 _ENTRY_THRESHOLD = 4.5  # noise deviations
 _SLICE_SCATTER = 2.5  # times the noise variance
@@ -22,8 +22,13 @@ _SLICE_OFFSET = 0.4  # noise deviations: the fit absorbs most of a detector's of
 
 
 def find_corrupt(
-    predict: Callable[[Array], Array], y: Array, mask: Array, usual: Array, least_noise: Array
-) -> Array:
+    predict: Callable[[Data], Data],
+    y: Data,
+    mask: Masks,
+    usual: Data,
+    least_noise: Scalar,
+    relative: Data | float = 1.0,
+) -> Masks:
     """The measured entries to distrust.
 
     Args:
@@ -31,12 +36,13 @@ def find_corrupt(
         y: Normalised data.
         usual: A first guess at them, such as the training mean.
         least_noise: The model's own error, below which no residual is suspicious.
+        relative: Each entry's noise over that of a typical one.
     """
 
-    def refit(index: Array, state: Any) -> Any:
+    def refit(index: Array, state: _State) -> _State:
         prediction, slices, _ = state
         residual = jnp.where(mask, y - prediction, 0)
-        noise = jnp.maximum(_deviation(residual, mask), least_noise)
+        noise = jnp.maximum(relative * _deviation(residual / relative, mask), least_noise)
         threshold = jnp.maximum(_ENTRY_THRESHOLD * noise, 4 * 0.6**index)
         wild = jnp.abs(residual) > threshold
         # A slice is judged only once the fit has settled, and by its bulk and not its outliers.
@@ -55,7 +61,7 @@ def find_corrupt(
     return jax.lax.fori_loop(0, _ROUNDS, refit, start)[2]
 
 
-def _deviation(residual: Array, mask: Array) -> Array:
+def _deviation(residual: Data, mask: Masks) -> Array:
     """A standard deviation that ignores outliers, by clipping ever tighter: cheaper than a sort."""
     size, count = flatten(jnp.abs(residual)), jnp.maximum(flatten(mask).sum(axis=1), 1)
     deviation = jnp.ones(len(size), size.dtype)
@@ -64,14 +70,14 @@ def _deviation(residual: Array, mask: Array) -> Array:
     return per_sample(deviation, residual)
 
 
-def _slice_axes(batch: Array) -> list[tuple[int, ...]]:
+def _slice_axes(batch: Data) -> list[tuple[int, ...]]:
     """For each axis whose slices are long enough to judge, the axes that lie within a slice."""
     axes = range(1, batch.ndim)
     long = [axis for axis in axes if batch.shape[axis] >= SHORTEST_AXIS]
     return [tuple(a for a in axes if a != axis) for axis in long if len(long) > 1]
 
 
-def _constant_slices(y: Array, mask: Array) -> Array:
+def _constant_slices(y: Data, mask: Masks) -> Masks:
     found = jnp.zeros_like(mask)
     for within in _slice_axes(y):
         low = jnp.where(mask, y, jnp.inf).min(within, keepdims=True)
@@ -80,7 +86,7 @@ def _constant_slices(y: Array, mask: Array) -> Array:
     return found & mask
 
 
-def _whole_slices(entries: Array, mask: Array) -> Array:
+def _whole_slices(entries: Masks, mask: Masks) -> Masks:
     """The slices in which over a third of the measured entries are among ``entries``."""
     found = jnp.zeros_like(mask)
     for within in _slice_axes(mask):
@@ -88,7 +94,7 @@ def _whole_slices(entries: Array, mask: Array) -> Array:
     return found
 
 
-def _worst_slices(scores: Array, mask: Array) -> Array:
+def _worst_slices(scores: Data, mask: Masks) -> Masks:
     """At most one slice for each axis, because a bad slice spoils the fit of its neighbours."""
     found = jnp.zeros_like(mask)
     for within in _slice_axes(mask):

@@ -123,6 +123,13 @@ def solve(solver: Solver, *rows: PyTree) -> Result:
     return solver.solve(Rows(*rows))
 
 
+@jax.jit
+def entry_weights(model: Pair, mask: Masks, deviation: Data) -> Data:
+    """How much each entry counts, where 1 is for noise like that of training."""
+    variance = model.architecture.entry_variance(model, deviation / model.data_scaling.scale)
+    return jnp.where(mask, model.noise_variance / variance, 0)
+
+
 def prior_strength(
     model: Pair, prior_weight: float | None, levels: Float[AnyArray, " batch"] | None = None
 ) -> Scalar:

@@ -5,14 +5,27 @@ from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from flax import struct
 
 from pair_jax.inference.direct import data_decoder, unknown_decoder
 from pair_jax.inference.linear_lsi import Factors, LinearLsi, prepare
-from pair_jax.inference.result import Result, Status, conclude
+from pair_jax.inference.result import Result, Status, conclude, with_deviation
 from pair_jax.inference.robust import find_corrupt
-from pair_jax.inference.solve import Options, Request, Rows, Solver, prior_strength
-from pair_jax.numerics.arrays import Array, Codes, Data, Latents, PerSample, Scalar, Unknowns
+from pair_jax.inference.solve import Options, Request, Rows, Solver, entry_weights, prior_strength
+from pair_jax.numerics.arrays import (
+    Array,
+    Codes,
+    Data,
+    HostWeights,
+    Latents,
+    PerSample,
+    Scalar,
+    Unknowns,
+    Weights,
+    measured_mean,
+    per_sample,
+)
 from pair_jax.numerics.batching import is_traced
 from pair_jax.pair import Pair
 
@@ -61,15 +74,22 @@ class LatentSolver(Solver):
         y, level = self.complete(rows, x, z, guess)
         observed = values, rows.mask, rows.infinite
         result = conclude(x, y, self._settle(rows, z), status, observed, scaling.scale, level)
-        return result.replace(distrusted=distrusted)
+        return with_deviation(result, rows.deviation, rows.mask, scaling.scale).replace(
+            distrusted=distrusted
+        )
+
+    def weights(self, rows: Rows) -> Weights:
+        if rows.deviation is None:
+            return rows.mask
+        return entry_weights(self.model, rows.mask, rows.deviation)
 
     def guess(self, rows: Rows) -> Guess:
-        z = self._encode(rows.values, rows.jitter)
+        z = self._encode(rows, rows.values, rows.jitter)
         return Guess(z, jnp.full(len(z), Status.ITERATION_LIMIT))
 
     def quick_latent(self, rows: Rows, y: Data) -> Latents:
         """A cheap fit to ``y`` under the rows' masks, by which corrupt entries are found."""
-        return self._encode(y, 0.0)
+        return self._encode(rows, y, 0.0)
 
     def decode_data(self, z: Latents) -> Data:
         return data_decoder(self.model, self.options.space)(z)
@@ -89,7 +109,9 @@ class LatentSolver(Solver):
             return z
         return self.model.architecture.settle(self.model.params, z, rows.jitter)
 
-    def _encode(self, y: Data, jitter: Latents | float) -> Latents:
+    def _encode(self, rows: Rows, y: Data, jitter: Latents | float) -> Latents:
+        if rows.deviation is not None:  # what is mostly noise would mislead the encoder
+            y /= 1 + (rows.deviation / self.model.data_scaling.scale) ** 2
         z = self.model.architecture.encode_data(self.model.params, y)
         deviation = self.model.architecture.data_deviation(self.model.params, y)
         z += 0 if deviation is None else jitter * deviation
@@ -101,7 +123,12 @@ class LatentSolver(Solver):
 
         usual = self.decode_data(self.model.prior(self.options.space).mean[None])
         own_error = jnp.sqrt(self.model.noise_variance) / 2
-        return find_corrupt(predict, rows.values, rows.mask, usual, own_error)
+        weights = self.weights(rows)
+        relative: Data | float = 1.0
+        if rows.deviation is not None:
+            typical = per_sample(measured_mean(weights, rows.mask), weights)
+            relative = jnp.where(weights > 0, jnp.sqrt(typical / weights), 1e6)
+        return find_corrupt(predict, rows.values, rows.mask, usual, own_error, relative)
 
     def _descend(self, rows: Rows, guess: Guess) -> tuple[Latents, Codes]:
         """L-BFGS, for each sample on its own."""
@@ -112,10 +139,15 @@ class LatentSolver(Solver):
         def one(sample: tuple[Rows, Guess]) -> tuple[Array, Array]:
             row, guess = jax.tree.map(lambda array: array[None], sample)
 
+            weights = self.weights(row)
+
             def objective(z: Array) -> Scalar:
-                value = jnp.sum(jnp.where(row.mask, self.decode_data(z[None]) - row.values, 0) ** 2)
+                residual = jnp.where(row.mask, self.decode_data(z[None]) - row.values, 0)
+                value = jnp.sum(weights * residual**2)
                 value += self.weight * model.prior(options.space).squared_distance(z - row.pull[0])
-                # Regularisers weigh against the misfit in the user's units.
+                # Regularisers weigh against the misfit in the user's units, at a mean weight of 1.
+                if row.deviation is not None:
+                    value /= jnp.maximum(measured_mean(weights, row.mask)[0], 1e-30)
                 if options.regulariser_z:
                     value += options.regulariser_z(z) / model.data_scaling.scale**2
                 if options.regulariser_x:
@@ -153,13 +185,26 @@ class AffineSolver(LatentSolver):
         weight = prior_strength(model, request.prior_weight, request.levels)
         factors, exact = None, False
         if (chosen == "linear" or cls.starts_linear) and not is_traced(model, weight):
-            shared, exact = request.shared_mask()
+            shared, exact = cls.shared_weights(model, request)
             if shared is not None:
-                factors = prepare(model, shared.tobytes(), options.space, float(weight))
+                factors = prepare(model, shared, options.space, float(weight))
         return cls(model, options, weight, factors, exact and not options.robust)
 
+    @classmethod
+    def shared_weights(cls, model: Pair, request: Request) -> tuple[HostWeights | None, bool]:
+        """Weights worth preparing, and whether they are certain to be every sample's."""
+        observed = request.observed
+        if observed.deviation is None:
+            return request.shared_mask()
+        if is_traced(observed.deviation):
+            return None, False
+        with jax.ensure_compile_time_eval():
+            weights = np.asarray(entry_weights(model, observed.mask, observed.deviation))
+        weights = weights[observed.usable]
+        return (weights[0], True) if (weights == weights[0]).all() else (weights.mean(0), False)
+
     def problem(self, rows: Rows) -> LinearLsi:
-        arrays = self.weight, rows.mask, self.factors
+        arrays = self.weight, self.weights(rows), self.factors
         return LinearLsi(self.model, self.options.space, *arrays, self.exact, rows.pull)
 
     def guess(self, rows: Rows) -> Guess:

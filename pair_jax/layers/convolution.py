@@ -1,13 +1,11 @@
 """Flax's 3×3 convolution, steered around the shapes and layouts that XLA runs slowly on CPU."""
 
-from typing import Any
-
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pair_jax.numerics.arrays import Array, Shape
+from pair_jax.numerics.arrays import Array, Grids, Shape
 
 _LANES = 16
 
@@ -17,7 +15,7 @@ def convolution(
 ) -> nn.Conv:
     """``nn.Conv`` with a 3×3 kernel and a padding of ``dilation``: same parameters, same result."""
 
-    def fastest(x: Array, kernel: Array, *_: Any, **__: Any) -> Array:
+    def fastest(x: Grids, kernel: Array, *_: object, **__: object) -> Array:
         # XLA swaps a kernel with an image smaller than it, and then finds no fast routine.
         if min(x.shape[1:3]) <= 2 * stride:
             return _as_product(x, kernel, stride, dilation)
@@ -29,14 +27,16 @@ def convolution(
     return nn.Conv(channels, (3, 3), use_bias=use_bias, conv_general_dilated=fastest)
 
 
-def _convolve(x: Array, kernel: Array, strides: Shape, padding: Any, dilation: int = 1) -> Array:
+def _convolve(
+    x: Grids, kernel: Array, strides: Shape, padding: str | list[tuple[int, int]], dilation: int = 1
+) -> Array:
     """``lax.conv_general_dilated``, with a gradient that stays fast in the loop of L-BFGS.
 
     The gradient in ``x`` swaps the kernel's inputs and outputs. XLA swaps them back only outside
     loops, and inside runs ten times slower. So the derivative swaps them beforehand.
     """
 
-    def apply(x: Array, kernel: Array, layout: str) -> Array:
+    def apply(x: Grids, kernel: Array, layout: str) -> Array:
         numbers = ("NHWC", layout, "NHWC")
         return jax.lax.conv_general_dilated(
             x, kernel, strides, padding, rhs_dilation=(dilation,) * 2, dimension_numbers=numbers
@@ -50,7 +50,7 @@ def _convolve(x: Array, kernel: Array, strides: Shape, padding: Any, dilation: i
     return function(x, kernel)
 
 
-def _as_product(x: Array, kernel: Array, stride: int, dilation: int) -> Array:
+def _as_product(x: Grids, kernel: Array, stride: int, dilation: int) -> Array:
     height, width = x.shape[1:3]
     x = jnp.pad(x, ((0, 0), (dilation, dilation), (dilation, dilation), (0, 0)))
     taps = range(0, 3 * dilation, dilation)
@@ -58,7 +58,7 @@ def _as_product(x: Array, kernel: Array, stride: int, dilation: int) -> Array:
     return jnp.concatenate(shifted, axis=-1) @ kernel.reshape(-1, kernel.shape[-1])
 
 
-def _in_runs(x: Array, kernel: Array, stride: int) -> Array:
+def _in_runs(x: Grids, kernel: Array, stride: int) -> Array:
     """Few channels waste the vector lanes, so treat each run of pixels in a row as one pixel."""
     (count, height, width, inputs), outputs = x.shape, kernel.shape[-1]
     run, new_width = max(_LANES // outputs, 2), -(-width // stride)

@@ -1,31 +1,32 @@
 """Vectors, signals and images, all seen as images with channels last."""
 
 import math
-from typing import Any
+from typing import cast
 
 import numpy as np
 
-from pair_jax.numerics.arrays import Shape
+from pair_jax.numerics.arrays import SameArray, Shape
 
 SHORTEST_AXIS = 8
 """A shorter axis is taken for channels."""
 
 
-def to_grid(batch: Any, spatial: bool = True) -> Any:
+def to_grid(batch: SameArray, spatial: bool = True) -> SameArray:
     """A batch as ``(n, height, width, channels)``. Unless ``spatial``, all entries are channels."""
     if not spatial:
-        return batch.reshape(len(batch), 1, 1, -1)
+        return cast(SameArray, batch.reshape(len(batch), 1, 1, -1))
     if _channels_first(batch.shape[1:]):
-        batch = batch.transpose(0, *range(2, batch.ndim), 1)
+        batch = cast(SameArray, batch.transpose(0, *range(2, batch.ndim), 1))
     width = batch.shape[2] if batch.ndim > 2 and batch.shape[2] >= SHORTEST_AXIS else 1
-    return batch.reshape(*batch.shape[:2], width, -1)
+    return cast(SameArray, batch.reshape(*batch.shape[:2], width, -1))
 
 
-def from_grid(grid: Any, shape: Shape, spatial: bool = True) -> Any:
+def from_grid(grid: SameArray, shape: Shape, spatial: bool = True) -> SameArray:
     """The inverse of `to_grid`, for samples of ``shape``."""
     if spatial and _channels_first(shape):
-        return grid.reshape(-1, *shape[1:], shape[0]).transpose(0, -1, *range(1, len(shape)))
-    return grid.reshape(-1, *shape)
+        last = grid.reshape(-1, *shape[1:], shape[0])
+        return cast(SameArray, last.transpose(0, -1, *range(1, len(shape))))
+    return cast(SameArray, grid.reshape(-1, *shape))
 
 
 def is_image(shape: Shape) -> bool:

@@ -7,10 +7,11 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from pair_jax.layers.grid import SHORTEST_AXIS
 from pair_jax.layers.pixels import shuffle, unshuffle
-from pair_jax.numerics.arrays import Array
+from pair_jax.numerics.arrays import AnyArray, Array, Grids, Scalar
 
 CONTEXT = 5
 """How many numbers describe a sample's noise and mask."""
@@ -23,7 +24,7 @@ class Convolution(nn.Module):
     gain: float = 1.0
 
     @nn.compact
-    def __call__(self, x: Array) -> Array:
+    def __call__(self, x: Grids) -> Grids:
         height, width = (3 if size > 1 else 1 for size in x.shape[1:3])
         initial = nn.initializers.variance_scaling(self.gain**2, "fan_in", "uniform")
         kernel = self.param("kernel", initial, (height * width * x.shape[-1], self.channels))
@@ -36,7 +37,7 @@ class ResidualBlock(nn.Module):
     """Two convolutions, with a gain and a bias between them that depend on the ``context``."""
 
     @nn.compact
-    def __call__(self, x: Array, context: Array) -> Array:
+    def __call__(self, x: Grids, context: Float[AnyArray, "batch context"]) -> Grids:
         channels = x.shape[-1]
         tuning = nn.Dense(2 * channels, kernel_init=nn.initializers.zeros, name="context")(context)
         gain, bias = jnp.split(tuning[:, None, None], 2, axis=-1)
@@ -52,8 +53,12 @@ class Round(nn.Module):
 
     @nn.compact
     def __call__(
-        self, x: Array, correction: Array, memory: list[Array], context: Array
-    ) -> tuple[Array, Array, list[Array]]:
+        self,
+        x: Grids,
+        correction: Grids,
+        memory: list[Grids],
+        context: Float[Array, "batch context"],
+    ) -> tuple[Grids, Grids, list[Grids]]:
         memory, step = list(memory), self.step
         gain = nn.Dense(1, kernel_init=nn.initializers.zeros, name="context")(context)
         seen = jnp.concatenate([x, 2 * jnp.exp(gain)[:, None, None] * correction], axis=-1)
@@ -93,8 +98,13 @@ class Refiner(nn.Module):
 
     @nn.compact
     def __call__(
-        self, x: Array, mean: Array, floor: Array, correct: Callable[[Array], Array], context: Array
-    ) -> Array:
+        self,
+        x: Grids,
+        mean: Grids,
+        floor: Scalar,
+        correct: Callable[[Grids], Grids],
+        context: Float[Array, "batch context"],
+    ) -> Grids:
         height, width = x.shape[1:3]
         tall, wide = (size >= SHORTEST_AXIS for size in (height, width))
         patch, step = ((side**tall, side**wide) for side in (self.patch, 2))

@@ -1,12 +1,156 @@
 """Trees of arrays on disk, through orbax. A checkpoint is whole or absent, never half-written."""
 
+import contextlib
+import hashlib
+import json
+import logging
+import os
+import re
+import secrets
 import shutil
+import sys
+import tempfile
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
 import orbax.checkpoint as ocp
+from jaxtyping import PyTree
+
+_EPOCH_KEYS = frozenset({"state", "history", "fingerprint"})
+_DRAFT = re.compile(r"\.pair-jax-draft-[0-9a-f]{16}")
+# Orbax takes a path for a glob pattern, its storage takes it for a key, and both reserve names.
+_PLAIN = re.compile(r"(?!.*(orbax-checkpoint|__lock))[\w .,+=@~/()'&-]+")
+_ORBAX_FILE = re.compile(
+    r"_CHECKPOINT_METADATA|_METADATA|_sharding|_strings\.json|commit_success\.txt"
+    r"|array_metadatas/process_\d+|(ocdbt\.process_\d+/)?(manifest\.ocdbt|d/[0-9a-f]{32})"
+)
+
+
+@contextlib.contextmanager
+def drafting(folder: Path) -> Iterator[Path]:
+    """A hidden folder within ``folder``, to write in and then rename from.
+
+    Raises:
+        OSError: Anything in the block failed to write. The message is short, and names ``folder``.
+    """
+    draft = folder / f".pair-jax-draft-{secrets.token_hex(8)}"
+    made = [path for path in (folder, *folder.parents) if not os.path.lexists(path)]
+    try:
+        draft.mkdir(parents=True)
+        yield draft
+    except OSError as error:
+        cause = error.strerror or " ".join(str(error).split())[:120]
+        failure = OSError(f"{folder}: cannot be written ({cause}). What it held is unchanged.")
+        raise failure from None
+    finally:
+        with contextlib.suppress(OSError):
+            for path in filter(is_draft, list(folder.iterdir())):  # and those that a kill left
+                shutil.rmtree(path, ignore_errors=True)
+            for path in made:
+                path.rmdir()  # only if it is still empty
+
+
+def is_draft(path: Path) -> bool:
+    return bool(_DRAFT.fullmatch(path.name))
+
+
+def write_tree(path: Path, tree: PyTree) -> None:
+    """Save nested dicts of arrays as a new folder, and make sure that it reads back the same."""
+    path, tree = path.resolve(), jax.device_get(tree)
+    with _detour(path) as place:
+        try:
+            with _quiet():
+                _checkpointer().save(place, tree)
+        except OSError:
+            raise
+        except Exception as error:  # the storage words a full disk as a ValueError of kilobytes
+            code = re.search(r"os_error_code='(\d+)'", str(error))
+            raise OSError(os.strerror(int(code[1])) if code else str(error)) from error
+        if place != path:
+            shutil.copytree(place, path, copy_function=_copy_durably)
+    try:
+        is_same = _contents(read_tree(path)) == _contents(tree)
+    except ValueError:
+        is_same = False
+    if not is_same:
+        raise OSError("what was written does not read back")
+
+
+def read_tree(path: Path) -> PyTree:
+    """Restore to host memory, so that the devices it was saved from do not matter."""
+    source = path.resolve()
+    try:
+        with _quiet(), contextlib.ExitStack() as stack:
+            # With no room for a copy, it is still worth a try: most names only spoil writing.
+            with contextlib.suppress(OSError):
+                if (place := stack.enter_context(_detour(source))) != source:
+                    source = shutil.copytree(source, place, copy_function=shutil.copyfile)
+            return _restore(source)
+    except Exception as error:  # orbax and tensorstore raise many kinds, plain Exception too
+        raise ValueError(
+            f"The checkpoint {path} is missing or damaged. Copy the whole run folder again, "
+            "or train again."
+        ) from error
+
+
+def holds(path: Path, keys: frozenset[str]) -> bool:
+    """Whether ``path`` is a checkpoint with all these entries, which marks it as one of ours."""
+    try:
+        leaves = json.loads((path / "_METADATA").read_bytes())["tree_metadata"].values()
+        return keys <= {leaf["key_metadata"][0]["key"] for leaf in leaves}
+    except (AttributeError, LookupError, OSError, TypeError, ValueError):
+        return False
+
+
+def remove(path: Path, keys: frozenset[str]) -> None:
+    """Remove a checkpoint that `holds` the keys. Links, and files that others put in it, stay."""
+    if path.is_symlink() or not holds(path, keys):
+        return
+    emptied = set()
+    for folder, _, names in os.walk(path):
+        for name in (Path(folder, name).relative_to(path) for name in names):
+            if _ORBAX_FILE.fullmatch(name.as_posix()):
+                emptied |= set(name.parents)
+                with contextlib.suppress(OSError):
+                    (path / name).unlink()
+    for name in sorted(emptied, reverse=True):
+        with contextlib.suppress(OSError):
+            (path / name).rmdir()
+
+
+def newest_epoch(folder: Path, last: int) -> int:
+    """That of the newest checkpoint in ``folder``, or 0, for a training that ends at ``last``.
+
+    Raises:
+        FileExistsError: Something else has the name of a checkpoint that is still to come.
+    """
+    if os.path.lexists(folder) and not folder.is_dir():
+        raise FileExistsError(f"{folder} is a file. Checkpoints are kept in a folder.")
+    numbered = _numbered(folder)
+    newest = max((n for n, path in numbered.items() if holds(path, _EPOCH_KEYS)), default=0)
+    if taken := [path for epoch, path in numbered.items() if newest < epoch <= last]:
+        raise FileExistsError(
+            f"{min(taken)} has the name of an epoch's checkpoint, but is damaged or is something "
+            "else. Move it away, or train into another folder."
+        )
+    return newest
+
+
+def write_epoch(folder: Path, epoch: int, tree: PyTree) -> None:
+    """Save a checkpoint, and only then drop older ones."""
+    with drafting(folder) as draft:
+        write_tree(draft / "epoch", tree)
+        (draft / "epoch").rename(folder / str(epoch))
+    for older, path in _numbered(folder).items():
+        if older < epoch:
+            remove(path, _EPOCH_KEYS)
+
+
+def _numbered(folder: Path) -> dict[int, Path]:
+    paths = folder.iterdir() if folder.is_dir() else ()
+    return {int(path.name): path for path in paths if re.fullmatch("[1-9][0-9]*", path.name)}
 
 
 def _checkpointer() -> ocp.Checkpointer:
@@ -19,33 +163,64 @@ def _checkpointer() -> ocp.Checkpointer:
     return ocp.Checkpointer(handler, multiprocessing_options=alone)
 
 
-def write_tree(path: Path, tree: Any) -> None:
-    """Save nested dicts of arrays. Orbax writes beside ``path`` and renames when done."""
-    _checkpointer().save(path.resolve(), jax.device_get(tree))
-
-
-def read_tree(path: Path) -> Any:
-    """Restore to host memory, so that the devices it was saved from do not matter."""
+def _restore(path: Path) -> PyTree:
     checkpointer = _checkpointer()
+    layout = checkpointer.metadata(path).item_metadata.tree
+    to_numpy = jax.tree.map(lambda _: ocp.RestoreArgs(restore_type=np.ndarray), layout)
+    return checkpointer.restore(path, restore_args=to_numpy)
+
+
+@contextlib.contextmanager
+def _detour(path: Path) -> Iterator[Path]:
+    """``path`` itself if orbax can be trusted with its name, and otherwise a temporary one."""
+
+    def is_plain(path: Path) -> bool:
+        return bool(_PLAIN.fullmatch(path.as_posix().removeprefix(path.drive)))
+
+    if is_plain(path):
+        yield path
+        return
+    roots = (Path(root).resolve() for root in (tempfile.gettempdir(), "/tmp", "/var/tmp"))
+    root = next((root for root in roots if is_plain(root) and os.access(root, os.W_OK)), None)
+    with tempfile.TemporaryDirectory(dir=root, ignore_cleanup_errors=True) as scratch:
+        yield Path(scratch, "checkpoint")
+
+
+@contextlib.contextmanager
+def _quiet() -> Iterator[None]:
+    """Orbax and its event loop log at length what they then raise."""
+    loggers = {logger: logger.disabled for logger in map(logging.getLogger, ("absl", "asyncio"))}
     try:
-        layout = checkpointer.metadata(path.resolve()).item_metadata.tree
-        to_numpy = jax.tree.map(lambda _: ocp.RestoreArgs(restore_type=np.ndarray), layout)
-        return checkpointer.restore(path.resolve(), restore_args=to_numpy)
-    except Exception as error:  # orbax and tensorstore raise many kinds, plain Exception too
-        raise ValueError(
-            f"The checkpoint {path} is missing or damaged. Copy the whole run folder again, "
-            "or train again."
-        ) from error
+        for logger in loggers:
+            logger.disabled = True
+        yield
+    except Exception:
+        _ignore_late_answers()
+        raise
+    finally:
+        for logger, disabled in loggers.items():
+            logger.disabled = disabled
 
 
-def saved_epochs(folder: Path) -> list[int]:
-    """The epochs with a finished checkpoint in ``folder``, in order."""
-    return sorted(int(path.name) for path in folder.glob("*") if path.name.isdecimal())
+def _ignore_late_answers() -> None:
+    """After one array fails, the others answer to a closed event loop, each with a traceback."""
+    report = sys.unraisablehook
+
+    def hook(event: "sys.UnraisableHookArgs") -> None:
+        if event.object is not None or str(event.exc_value) != "Event loop is closed":
+            report(event)
+
+    if getattr(report, "__module__", None) != __name__:
+        sys.unraisablehook = hook
 
 
-def write_epoch(folder: Path, epoch: int, tree: Any) -> None:
-    """Save a checkpoint, and only then drop older and interrupted ones."""
-    write_tree(folder / str(epoch), tree)
-    for path in folder.iterdir():
-        if path.name != str(epoch) and path.name.partition(".")[0].isdecimal():
-            shutil.rmtree(path)
+def _copy_durably(source: str, target: str) -> None:
+    with open(source, "rb") as old, open(target, "xb") as new:
+        shutil.copyfileobj(old, new)
+        new.flush()
+        os.fsync(new.fileno())
+
+
+def _contents(tree: PyTree) -> list[tuple[tuple[int, ...], bytes]]:
+    arrays = map(np.asarray, jax.tree.leaves(tree))
+    return [(array.shape, hashlib.sha256(array.tobytes()).digest()) for array in arrays]

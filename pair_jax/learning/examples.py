@@ -3,14 +3,14 @@
 import dataclasses
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pair_jax.learning.noise import add_noise
 from pair_jax.learning.physics import Simulator
-from pair_jax.numerics.arrays import Shape, flatten
+from pair_jax.numerics.arrays import HostData, HostUnknowns, Shape, flatten
 
 _SAMPLE_BYTES = 2**30
 _CHUNK_BYTES = 2**26
@@ -20,8 +20,8 @@ _CHUNK_BYTES = 2**26
 class Examples:
     """Pairs ``x[indices]`` and ``y[indices]``, where ``y`` may be `Simulated`."""
 
-    x: Any
-    y: Any
+    x: HostUnknowns
+    y: "HostData | Simulated"
     indices: np.ndarray
 
     def __len__(self) -> int:
@@ -35,13 +35,13 @@ class Examples:
     def data_shape(self) -> Shape:
         return tuple(self.y.shape[1:])
 
-    def subset(self, positions: Any) -> "Examples":
+    def subset(self, positions: slice | np.ndarray) -> "Examples":
         return Examples(self.x, self.y, self.indices[positions])
 
-    def unknowns(self, positions: Any = slice(None)) -> np.ndarray:
+    def unknowns(self, positions: int | slice | np.ndarray = slice(None)) -> HostUnknowns:
         return as_float(self.x[self.indices[positions]])
 
-    def pairs(self, positions: Any = slice(None)) -> tuple[np.ndarray, np.ndarray]:
+    def pairs(self, positions: slice | np.ndarray = slice(None)) -> tuple[HostUnknowns, HostData]:
         return self.unknowns(positions), as_float(self.y[self.indices[positions]])
 
     def sample(self, most: int | None = None) -> "Examples":
@@ -55,7 +55,7 @@ class Examples:
 class Simulated:
     """Noisy data that are made when they are indexed, with the same noise each time."""
 
-    x: Any
+    x: HostUnknowns
     simulate: Simulator
     level: float
     seed: int
@@ -69,17 +69,17 @@ class Simulated:
         return y
 
 
-def as_float(values: Any) -> np.ndarray:
+def as_float(values: ArrayLike) -> np.ndarray:
     with np.errstate(over="ignore"):  # an overflow is an infinity, which `checked` reports
         return np.ascontiguousarray(values, jax.dtypes.canonicalize_dtype(float))
 
 
-def chunks(values: Any) -> Iterator[np.ndarray]:
+def chunks(values: np.ndarray) -> Iterator[np.ndarray]:
     step = max(_CHUNK_BYTES // (4 * math.prod(values.shape[1:])), 1)
     return (as_float(values[first : first + step]) for first in range(0, len(values), step))
 
 
-def checked(name: str, values: Any) -> np.ndarray:
+def checked(name: str, values: ArrayLike) -> np.ndarray:
     """``values`` as an array of complete examples. A memory map stays on disk."""
     array = np.asarray(values)
     if array.dtype.kind not in "biuf":
@@ -105,7 +105,7 @@ def floor_of(x: np.ndarray) -> float | None:
     return float(x.min()) if np.mean(x == x.min()) > 0.02 else None
 
 
-def set_aside(count: int, wanted: int, subjects: Any, seed: int) -> np.ndarray:
+def set_aside(count: int, wanted: int, subjects: ArrayLike | None, seed: int) -> np.ndarray:
     """Marks about ``wanted`` of ``count`` examples, by whole subjects if there are enough."""
     labels = np.arange(count)
     if subjects is not None:

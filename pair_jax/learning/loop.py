@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import hashlib
 import json
+import math
 from collections.abc import Callable
 from pathlib import Path
 
@@ -13,6 +14,7 @@ import numpy as np
 import optax
 from jaxtyping import PyTree
 
+from pair_jax import limits
 from pair_jax.learning import checkpoints
 from pair_jax.learning.examples import chunks
 from pair_jax.numerics.arrays import (
@@ -77,7 +79,11 @@ def fingerprint(settings: object, *arrays: np.ndarray | None) -> bytes:
 def initial_variables(module: nn.Module, seed: int, *inputs: PyTree) -> Variables:
     # The default generator takes many seconds to compile for so many layers.
     key = jax.random.key(seed, impl="rbg")
-    return dict(jax.jit(lambda key: module.init(key, *inputs))(key))
+    initialise = jax.jit(lambda key: module.init(key, *inputs))
+    count = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(initialise.eval_shape(key)))
+    if jax.default_backend() == "cpu":  # each has a gradient and the optimiser's moments
+        limits.require_memory(16 * count, f"{count:,} weights", "Choose smaller networks")
+    return dict(initialise(key))
 
 
 def make_step(loss: Loss, optimiser: optax.GradientTransformation) -> Callable[..., PyTree]:
@@ -179,19 +185,20 @@ def _save(training: Training, epoch: int, state: PyTree, history: History) -> No
 
 def _resume(training: Training, fresh: PyTree) -> tuple[int, PyTree, History]:
     folder = training.checkpoints
-    if folder is None or not (epochs := checkpoints.saved_epochs(folder)):
+    if folder is None or not (epoch := checkpoints.newest_epoch(folder, training.epochs)):
         return 0, fresh, {}
-    tree = checkpoints.read_tree(folder / str(epochs[-1]))
-    if tree["fingerprint"].tobytes() != training.fingerprint:
+    tree = checkpoints.read_tree(folder / str(epoch))
+    leaves = [jax.numpy.array(tree["state"][str(i)]) for i in range(len(tree["state"]))]
+    shapes = [[np.shape(leaf) for leaf in some] for some in (leaves, jax.tree.leaves(fresh))]
+    if tree["fingerprint"].tobytes() != training.fingerprint or shapes[0] != shapes[1]:
         raise ValueError(
             f"The checkpoint in {folder} comes from other data or settings. Resume with the same "
             "ones, or train into another folder."
         )
-    if epochs[-1] > training.epochs:
+    if epoch > training.epochs:
         raise ValueError(
-            f"The checkpoint in {folder} is of epoch {epochs[-1]}, past the {training.epochs} "
+            f"The checkpoint in {folder} is of epoch {epoch}, past the {training.epochs} "
             "asked for. Ask for at least as many."
         )
-    leaves = [jax.numpy.array(tree["state"][str(i)]) for i in range(len(tree["state"]))]
     history = {name: values.tolist() for name, values in tree["history"].items()}
-    return epochs[-1], jax.tree.unflatten(jax.tree.structure(fresh), leaves), history
+    return epoch, jax.tree.unflatten(jax.tree.structure(fresh), leaves), history

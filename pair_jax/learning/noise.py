@@ -3,14 +3,21 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pair_jax.numerics.arrays import flatten, per_sample
+from pair_jax.numerics.arrays import HostData, flatten, per_sample
 
 
-def add_noise(y: ArrayLike, level: float, *, seed: int | np.random.Generator = 0) -> np.ndarray:
+def add_noise(y: ArrayLike, level: float, *, seed: int | np.random.Generator = 0) -> HostData:
     """Add white Gaussian noise whose norm is ``level`` times each sample's.
+
+    That is ``y + level ‖y‖ n / ‖n‖``, for standard normal ``n``.
 
     Args:
         y: A batch of data: the leading axis counts the samples.
+
+    Examples:
+        >>> y = np.ones((2, 100))
+        >>> np.linalg.norm(add_noise(y, 0.1) - y, axis=1).round(3)
+        array([1., 1.])
     """
     if not 0 <= level < np.inf:
         raise ValueError(f"The noise level must be zero or more (0.1 is 10%), got {level}.")

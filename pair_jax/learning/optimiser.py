@@ -2,11 +2,11 @@
 
 import functools
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import optax
+from jax.typing import ArrayLike
 
 from pair_jax.numerics.arrays import Array
 
@@ -15,10 +15,10 @@ def muon_with_adam(rate: float, steps: int, *, decay: float = 0.0) -> optax.Grad
     """Muon for the kernels and Adam for the rest: in few steps, far ahead of Adam alone."""
     warm_up = min(30, math.ceil(steps / 10))
 
-    def schedule(step: Any) -> Array:
+    def schedule(step: ArrayLike) -> Array:
         return jnp.minimum((step + 1) / warm_up, jnp.clip((1 - step / steps) / 0.7, 0, 1))
 
-    def label(path: Any, leaf: Array) -> str:
+    def label(path: jax.tree_util.KeyPath, leaf: Array) -> str:
         return "muon" if leaf.ndim == 2 and "context" not in jax.tree_util.keystr(path) else "adam"
 
     rules = {

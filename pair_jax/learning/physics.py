@@ -3,17 +3,18 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
 import scipy.sparse
+from jaxtyping import Float
 
-from pair_jax.numerics.arrays import Array, Shape, flatten
+from pair_jax.numerics.arrays import Array, HostData, HostUnknowns, Shape, flatten
 from pair_jax.numerics.batching import as_pytree, in_batches
+from pair_jax.numerics.linalg import Matrix
 
-Forward = Callable[[Array], Array]
-Simulator = Callable[[np.ndarray], np.ndarray]
+Forward = Callable[[Float[Array, "*unknown"]], Float[Array, "*data"]]
+Simulator = Callable[[HostUnknowns], HostData]
 
 _MOST_SPARSE_SHARE = 0.1
 
@@ -58,7 +59,7 @@ def is_affine(simulate: Simulator, x: np.ndarray) -> bool:
     return bool(np.linalg.norm(mixed - expected) <= 1e-4 * np.linalg.norm(expected))
 
 
-def matrix_of(simulate: Simulator, shape: Shape, basis: np.ndarray | None, step: float) -> Any:
+def matrix_of(simulate: Simulator, shape: Shape, basis: np.ndarray | None, step: float) -> Matrix:
     """The change in the data for a ``step`` along each row of ``basis``, or along each entry.
 
     It has one column for each direction, and is sparse if most of it is zero.

@@ -25,6 +25,9 @@ Data = Float[Array, "batch *data"]
 Masks = Bool[Array, "batch *data"]
 Latents = Float[Array, "batch latent"]
 Grids = Float[Array, "batch height width channels"]
+Weights = Float[Array, "batch *data"] | Masks
+"""How much each entry counts. A mask is the weights 1 and 0."""
+HostWeights = Float[np.ndarray, "*data"] | Bool[np.ndarray, "*data"]
 HostMask = Bool[np.ndarray, "*data"]
 HostUnknowns = Float[np.ndarray, "batch *unknown"]
 HostData = Float[np.ndarray, "batch *data"]
@@ -43,6 +46,12 @@ def flatten(batch: SameArray) -> SameArray:
 def root_mean_square(batch: SameArray) -> SameArray:
     """Of each sample."""
     return cast(SameArray, (flatten(batch) ** 2).mean(axis=1) ** 0.5)
+
+
+def measured_mean(values: SameArray, mask: AnyArray) -> SameArray:
+    """Of each sample, over the entries in ``mask``. It is 0 if there are none."""
+    count = flatten(mask).sum(axis=1, dtype=values.dtype)
+    return cast(SameArray, flatten(values * mask).sum(axis=1) / (count + (count == 0)))
 
 
 def per_sample(values: SameArray, like: AnyArray) -> SameArray:

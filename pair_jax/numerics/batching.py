@@ -1,10 +1,9 @@
 """Running a compiled function over any number of samples, in batches of one shape."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from types import ModuleType
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +11,15 @@ import numpy as np
 from jax.sharding import PartitionSpec
 from jaxtyping import PyTree
 
+from pair_jax.numerics.arrays import AnyArray, Array
 from pair_jax.numerics.devices import BATCH, core_count, local_mesh
 
 BATCH_SIZE = 64
+Batched = Callable[..., PyTree]
+"""From trees of arrays to another, whose leading axes all count the samples."""
 
 
-def is_traced(*trees: Any) -> bool:
+def is_traced(*trees: PyTree) -> bool:
     """Whether the values are out of reach, as they are under ``jax.jit`` or ``jax.vmap``."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
@@ -27,7 +29,7 @@ def namespace(*trees: PyTree) -> ModuleType:
     return jnp if is_traced(*trees) else np
 
 
-def as_pytree(function: Callable[..., Any]) -> Callable[..., Any]:
+def as_pytree(function: Batched) -> Batched:
     """A function that ``jax.jit`` takes as an argument, so that its arrays are not compiled in."""
     if not jax.tree_util.all_leaves([function]):
         return function
@@ -38,7 +40,7 @@ def as_pytree(function: Callable[..., Any]) -> Callable[..., Any]:
     return jax.tree_util.Partial(function)
 
 
-def in_batches(function: Callable[..., Any], *arrays: Any, size: int = BATCH_SIZE) -> Any:
+def in_batches(function: Batched, *arrays: PyTree, size: int = BATCH_SIZE) -> PyTree:
     """Apply ``function`` to slices of the arrays' leading axis, and join what it returns.
 
     Each device of this process takes ``size`` samples at a time. A short last batch is padded with
@@ -59,7 +61,7 @@ def in_batches(function: Callable[..., Any], *arrays: Any, size: int = BATCH_SIZ
     return jax.tree.map(lambda *parts: _join(parts, count), *results)
 
 
-def one_by_one(function: Callable[..., Any], *arrays: Any) -> Any:
+def one_by_one(function: Batched, *arrays: PyTree) -> PyTree:
     """`in_batches` of one sample. On CPU each core takes its own, as one sample cannot fill two."""
     count, function = len(arrays[0]), as_pytree(function)
     shared = jax.local_device_count() > 1 or jax.default_backend() != "cpu"
@@ -70,7 +72,7 @@ def one_by_one(function: Callable[..., Any], *arrays: Any) -> Any:
     samples = [jax.device_put(_rows(arrays, index, 1)) for index in range(count)]
     program = _call.lower(function, *samples[0]).compile()
 
-    def run(sample: Any) -> Any:
+    def run(sample: PyTree) -> PyTree:
         return jax.block_until_ready(program(function, *sample))
 
     with ThreadPoolExecutor(core_count()) as pool:
@@ -79,12 +81,12 @@ def one_by_one(function: Callable[..., Any], *arrays: Any) -> Any:
 
 
 @jax.jit
-def _call(function: Callable[..., Any], *arrays: Any) -> Any:
+def _call(function: Batched, *arrays: PyTree) -> PyTree:
     return function(*arrays)
 
 
 @jax.jit
-def _on_each_device(function: Callable[..., Any], *arrays: Any) -> Any:
+def _on_each_device(function: Batched, *arrays: PyTree) -> PyTree:
     """Each device runs its own loops on its own samples, and never waits for another."""
     return jax.shard_map(
         lambda function, arrays: function(*arrays),
@@ -95,18 +97,18 @@ def _on_each_device(function: Callable[..., Any], *arrays: Any) -> Any:
     )(function, arrays)
 
 
-def _rows(arrays: Any, start: int, size: int) -> Any:
+def _rows(arrays: PyTree, start: int, size: int) -> PyTree:
     return jax.tree.map(lambda array: _pad(array[start : start + size], size), arrays)
 
 
-def _pad(array: Any, count: int) -> Any:
+def _pad(array: AnyArray, count: int) -> AnyArray:
     if len(array) == count:
         return array
     pad = np.pad if isinstance(array, np.ndarray) else jnp.pad
     return pad(array, [(0, count - len(array))] + [(0, 0)] * (array.ndim - 1))
 
 
-def _join(parts: Any, count: int) -> jax.Array:
+def _join(parts: Sequence[Array], count: int) -> jax.Array:
     if is_traced(parts):
         return jnp.concatenate(parts)[:count]
     if len(parts) == 1 and len(parts[0]) == count and jax.local_device_count() == 1:

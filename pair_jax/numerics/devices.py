@@ -1,12 +1,12 @@
 """Spreading work over cores, devices and processes."""
 
 import os
-from typing import Any
 
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import PyTree
 
 BATCH = "batch"
 """The name of the one axis along which devices share work."""
@@ -35,7 +35,7 @@ def everywhere() -> NamedSharding:
     return NamedSharding(Mesh(np.array(jax.devices()), (BATCH,)), PartitionSpec())
 
 
-def spread(batch: Any) -> Any:
+def spread(batch: PyTree) -> PyTree:
     """Inside a training step: share the samples among all devices, evenly or not."""
     if jax.device_count() == 1:
         return batch

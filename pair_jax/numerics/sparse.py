@@ -4,12 +4,13 @@ JAX's CSR product has a quick CPU kernel, but leaves it under ``vmap`` and ``gra
 here folds every batch axis into one product, and transposes by switching to a stored transpose.
 """
 
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
+from jax.core import ShapedArray
 from jax.experimental.sparse import BCSR
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
@@ -86,16 +87,16 @@ def _evaluate(vectors: Array, values: Array, columns: Array, starts: Array, *_: 
     return product.T[:count].reshape(*vectors.shape[:-1], shape[0])
 
 
-def _output_type(vectors: Any, values: Any, columns: Any, starts: Any, *_: Any) -> Any:
-    return jax.core.ShapedArray((*vectors.shape[:-1], starts.shape[0] - 1), vectors.dtype)
+def _output_type(vectors: ShapedArray, *parts: ShapedArray) -> ShapedArray:
+    return ShapedArray((*vectors.shape[:-1], parts[2].shape[0] - 1), vectors.dtype)
 
 
-def _transpose_rule(cotangent: Any, _: Any, *parts: Array) -> list[Any]:
+def _transpose_rule(cotangent: Array, _: object, *parts: Array) -> list[Array | None]:
     cotangent = ad.instantiate_zeros(cotangent)
     return [_product.bind(cotangent, *parts[3:], *parts[:3]), *[None] * len(parts)]
 
 
-def _batch_rule(arguments: Any, axes: Any) -> tuple[Array, int]:
+def _batch_rule(arguments: Sequence[Array], axes: Sequence[int]) -> tuple[Array, int]:
     if any(axis is not None for axis in axes[1:]):
         return jax.vmap(_evaluate, in_axes=tuple(axes))(*arguments), 0
     return _product.bind(jnp.moveaxis(arguments[0], axes[0], 0), *arguments[1:]), 0

@@ -1,6 +1,7 @@
 """Cross-well seismic imaging: the survey, velocity models, the wave solver, and presets."""
 
 from pair_jax.seismic.bridge import from_torch
+from pair_jax.seismic.gathers import read_gathers
 from pair_jax.seismic.geology import patches, velocity_models
 from pair_jax.seismic.presets import fit, receiver_mask
 from pair_jax.seismic.simulation import simulate
@@ -13,6 +14,7 @@ __all__ = [
     "forward",
     "from_torch",
     "patches",
+    "read_gathers",
     "receiver_mask",
     "simulate",
     "velocity_models",

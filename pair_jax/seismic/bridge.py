@@ -4,24 +4,30 @@ import collections
 import functools
 import hashlib
 import importlib
+import os
+import sys
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from types import ModuleType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental.buffer_callback import buffer_callback
+from jax.typing import ArrayLike
 
 from pair_jax.numerics.arrays import Array
 from pair_jax.numerics.devices import core_count
 
+Tensor = Any  # of PyTorch, which need not be installed
 _KEPT_GRAPHS = 8
 _BATCHING = "broadcast_all"
+_jax_is_lost = False
 
 
-def require(name: str) -> Any:
+def require(name: str) -> ModuleType:
     """An optional package, or an error that says how to install it."""
     try:
         return importlib.import_module(name)
@@ -55,8 +61,27 @@ def workers() -> ThreadPoolExecutor:
     return pool
 
 
+def _after_fork() -> None:
+    """A child inherits pools, ours and JAX's, but none of their threads."""
+    global _jax_is_lost
+    _jax_is_lost = bool(getattr(sys.modules.get("jax._src.xla_bridge"), "_backends", None))
+    workers.cache_clear()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
+
+
+def require_working_jax() -> None:
+    if _jax_is_lost:
+        raise RuntimeError(
+            "This process was forked after JAX had started, so JAX would hang in it. Use "
+            "multiprocessing's 'spawn' method, or seismic.simulate, which needs no JAX."
+        )
+
+
 def from_torch(
-    function: Callable[..., Any], shape: Sequence[int] | None = None
+    function: Callable[..., Tensor], shape: Sequence[int] | None = None
 ) -> Callable[..., Array]:
     """A JAX function that calls a PyTorch one, and works under ``jit``, ``vmap`` and ``grad``.
 
@@ -68,8 +93,14 @@ def from_torch(
             input beforehand. Gradients reach its floating-point arguments.
         shape: Of the result, whose dtype is the first argument's. If left out, ``function`` is
             called once on ones to find it.
+
+    Examples:
+        >>> import torch
+        >>> float(jax.grad(from_torch(torch.square))(3.0))
+        6.0
     """
-    torch, pool = require("torch"), workers()
+    torch = require("torch")
+    workers()  # not first from within a callback
 
     @functools.cache
     def bridge_for(types: tuple[jax.ShapeDtypeStruct, ...]) -> Callable[..., Array]:
@@ -78,9 +109,10 @@ def from_torch(
         else:
             found = function(*(torch.from_numpy(np.ones(t.shape, t.dtype)) for t in types))
             result = jax.ShapeDtypeStruct(tuple(found.shape), types[0].dtype)
-        return _differentiable(_Sample(function, torch), pool, types, result)
+        return _differentiable(_Sample(function, torch), types, result)
 
-    def bridged(*arguments: Any) -> Array:
+    def bridged(*arguments: ArrayLike) -> Array:
+        require_working_jax()
         arrays = [jnp.asarray(argument) for argument in arguments]
         return bridge_for(tuple(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in arrays))(*arrays)
 
@@ -94,9 +126,11 @@ class _Sample:
     by its inputs and is rebuilt if it is gone, so both passes stay pure, as JAX requires.
     """
 
-    def __init__(self, function: Callable[..., Any], torch: Any) -> None:
+    def __init__(self, function: Callable[..., Tensor], torch: ModuleType) -> None:
         self._function, self._torch = function, torch
-        self._graphs: collections.OrderedDict[bytes, Any] = collections.OrderedDict()
+        self._graphs: collections.OrderedDict[bytes, tuple[Tensor, list[Tensor]]] = (
+            collections.OrderedDict()
+        )
         self._lock = threading.Lock()
 
     def value(self, *arrays: np.ndarray) -> list[np.ndarray]:
@@ -121,7 +155,7 @@ class _Sample:
         gradients = self._torch.autograd.grad(output, inputs, weights, materialize_grads=True)
         return [gradient.numpy() for gradient in gradients]
 
-    def _record(self, arrays: Sequence[np.ndarray]) -> tuple[Any, list[Any]]:
+    def _record(self, arrays: Sequence[np.ndarray]) -> tuple[Tensor, list[Tensor]]:
         tensors = [self._torch.tensor(a, requires_grad=a.dtype.kind == "f") for a in arrays]
         with self._torch.enable_grad():
             return self._function(*tensors), [t for t in tensors if t.requires_grad]
@@ -132,23 +166,29 @@ def _digest(arrays: Sequence[np.ndarray]) -> bytes:
 
 
 def _differentiable(
-    sample: _Sample, pool: ThreadPoolExecutor, types: Sequence[Any], result: Any
+    sample: _Sample, types: Sequence[jax.ShapeDtypeStruct], result: jax.ShapeDtypeStruct
 ) -> Callable[..., Array]:
     floating = [t for t in types if t.dtype.kind == "f"]
 
-    def call(method: Callable[..., Any], results: Sequence[Any], *arguments: Array) -> list[Array]:
+    def call(
+        method: Callable[..., list[np.ndarray]],
+        results: Sequence[jax.ShapeDtypeStruct],
+        *arguments: Array,
+    ) -> list[Array]:
         shapes = [argument.shape for argument in arguments]
 
-        def on_host(*batched: Any) -> list[np.ndarray]:
+        def on_host(*batched: object) -> list[np.ndarray]:
             arrays = [np.asarray(array) for array in batched]
             batch = arrays[0].shape[: arrays[0].ndim - len(shapes[0])]
-            rows = pool.map(lambda i: method(*(array[i] for array in arrays)), np.ndindex(batch))
+            rows = workers().map(
+                lambda i: method(*(array[i] for array in arrays)), np.ndindex(batch)
+            )
             return [
                 np.asarray(column, t.dtype).reshape(*batch, *t.shape)
                 for column, t in zip(zip(*rows, strict=True), results, strict=True)
             ]
 
-        def in_place(_: Any, outputs: Any, *buffers: Any) -> None:
+        def in_place(_: object, outputs: Sequence[object], *buffers: object) -> None:
             for output, values in zip(outputs, on_host(*buffers), strict=True):
                 np.asarray(output)[...] = values
 

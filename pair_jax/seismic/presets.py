@@ -1,6 +1,7 @@
 """Training for a cross-well survey: its presets, its symmetries and its gaps."""
 
 import functools
+import inspect
 from typing import Any
 
 import numpy as np
@@ -31,15 +32,16 @@ def fit(
         preset: ``"default"``, its small sibling ``"quick"``, the ``"paper"``'s ASPP networks, or
             the ``"linear"`` pair.
         options: As for `pair_jax.fit`.
+
+    Examples:
+        >>> from pair_jax.seismic import velocity_models
+        >>> survey = Survey(source_depths=(300,), receiver_depths=(200, 400))
+        >>> velocities = velocity_models(4, survey)
+        >>> fit(velocities, survey=survey, preset="linear").unknown_shape  # doctest: +SKIP
+        (64, 80)
     """
     survey, models = survey or Survey(), np.asarray(velocities)
     survey.check_velocities(models)
-    if data is None:
-        data = simulate(models, survey, progress=bool(options.get("progress")))
-    if np.shape(data)[1:] != survey.data_shape:
-        raise ValueError(
-            f"The survey's data have shape {survey.data_shape}, got {np.shape(data)[1:]}."
-        )
     symmetries = _symmetries(survey, models)
     presets = [
         DEFAULT.with_settings(symmetries=symmetries),
@@ -47,8 +49,19 @@ def fit(
         ASPP,
         LINEAR.with_settings(latent=1024, ridge=True, symmetries=symmetries[:1]),
     ]
+    chosen = fitting.choose(presets, preset)
+    own = inspect.signature(fitting.fit).parameters
+    settings = {name: value for name, value in options.items() if name not in own}
+    # Before the simulation, which may take hours.
+    fitting.check_settings(chosen, settings, options.get("epochs"), options.get("seed", 0))
+    if data is None:
+        data = simulate(models, survey, progress=bool(options.get("progress")))
+    if np.shape(data)[1:] != survey.data_shape:
+        raise ValueError(
+            f"The survey's data have shape {survey.data_shape}, got {np.shape(data)[1:]}."
+        )
     options.setdefault("gaps", functools.partial(_gaps, survey))
-    return fitting.fit(models, data, preset=fitting.choose(presets, preset), **options)
+    return fitting.fit(models, data, preset=chosen, **options)
 
 
 def receiver_mask(missing: float, survey: Survey | None = None, *, seed: int = 0) -> np.ndarray:

@@ -5,11 +5,13 @@ import math
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 _HIGHEST_FREQUENCY = 2.5  # times a Ricker wavelet's peak frequency: 3% of its peak amplitude
 _CELLS_PER_WAVELENGTH = 4  # for fourth-order differences
 _MOST_CELLS = 2**20
 _MOST_ENTRIES = 2**24
+_MOST_STEPS = 2**20
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -31,6 +33,11 @@ class Survey:
         interval: The time between samples.
         absorbing_layer: The thickness of the layer around the model that absorbs waves.
         velocity_range: The least and greatest velocity. The greatest sets the solver's time step.
+
+    Examples:
+        >>> survey = Survey(source_depths=(200, 400), samples=100)
+        >>> survey.model_shape, survey.data_shape
+        ((64, 80), (4, 48, 100))
     """
 
     depth: float = 640.0
@@ -49,6 +56,7 @@ class Survey:
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
             object.__setattr__(self, field.name, _checked(field, getattr(self, field.name)))
+        self._check_size()
         self._check_positions()
         self._check_sampling()
 
@@ -70,7 +78,7 @@ class Survey:
         """Below it, the grid is too coarse for the wavelet."""
         return _CELLS_PER_WAVELENGTH * self.spacing * _HIGHEST_FREQUENCY * self.frequency
 
-    def cells(self, metres: Any) -> np.ndarray:
+    def cells(self, metres: ArrayLike) -> np.ndarray:
         return np.round(np.asarray(metres) / self.spacing).astype(np.int32)
 
     def wavelet(self) -> np.ndarray:
@@ -100,6 +108,24 @@ class Survey:
         wider = min(low, math.floor(velocities.min())), max(high, math.ceil(velocities.max()))
         return dataclasses.replace(self, velocity_range=wider)
 
+    def _check_size(self) -> None:
+        sides = self.depth / self.spacing, self.width / self.spacing
+        layer, crossed = (
+            self.absorbing_layer / self.spacing,
+            self.interval * max(self.velocity_range),
+        )
+        padded = math.prod(side + 2 * layer for side in sides)
+        for what, size, most in (
+            ("cells", math.prod(sides), _MOST_CELLS),
+            ("entries in its data", math.prod(self.data_shape), _MOST_ENTRIES),
+            ("cells with its absorbing_layer", padded, 4 * _MOST_CELLS),
+            ("cells for all source_depths", padded * len(self.source_depths), 256 * _MOST_CELLS),
+            # A step of the solver lets the fastest wave cross about half a cell.
+            ("time steps", self.samples * max(2 * crossed / self.spacing, 1), _MOST_STEPS),
+        ):
+            if size > most * (1 + 1e-9):
+                raise ValueError(f"The survey has {size:,.12g} {what}, past the limit of {most:,}.")
+
     def _check_positions(self) -> None:
         if len(self.wells) != 2:
             raise ValueError(f"wells must be the positions of two wells, got {self.wells}.")
@@ -125,11 +151,6 @@ class Survey:
                 )
             if len(set(cells)) < len(cells):
                 raise ValueError(f"{name} lists a position twice.")
-        if math.prod(self.model_shape) > _MOST_CELLS or math.prod(self.data_shape) > _MOST_ENTRIES:
-            raise ValueError(
-                f"The survey has {self.model_shape} cells and data of shape {self.data_shape}. "
-                f"The limits are {_MOST_CELLS:,} cells and {_MOST_ENTRIES:,} entries."
-            )
 
     def _check_sampling(self) -> None:
         if len(self.velocity_range) != 2 or not 0 < self.velocity_range[0] < self.velocity_range[1]:

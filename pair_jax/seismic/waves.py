@@ -3,7 +3,6 @@
 import functools
 import warnings
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +11,11 @@ from jax.typing import ArrayLike
 
 from pair_jax.numerics.arrays import Array
 from pair_jax.numerics.batching import is_traced
-from pair_jax.seismic.bridge import from_torch, require, workers
+from pair_jax.seismic.bridge import Tensor, from_torch, require, require_working_jax, workers
 from pair_jax.seismic.survey import Survey
 
 
-def well_solver(survey: Survey) -> Callable[[Any, Any], Any]:
+def well_solver(survey: Survey) -> Callable[[Tensor, Tensor | int], Tensor]:
     """In PyTorch: from a velocity model and a well (0 or 1) to the data of that well's sources."""
     torch, deepwave = require("torch"), require("deepwave")
     # Fast rock takes many steps for each recorded sample, as intended. The filter must outlive this
@@ -24,11 +23,11 @@ def well_solver(survey: Survey) -> Callable[[Any, Any], Any]:
     warnings.filterwarnings("ignore", "dt~.* exceeds the stable internal time step")
     columns, shots = survey.cells(survey.wells), len(survey.source_depths)
 
-    def locations(depths: tuple[float, ...], column: int) -> Any:
+    def locations(depths: tuple[float, ...], column: int) -> Tensor:
         rows = survey.cells(depths).astype(np.int64)
         return torch.tensor(np.stack([rows, np.full_like(rows, column)], axis=1))
 
-    def solve(velocities: Any, well: Any) -> Any:
+    def solve(velocities: Tensor, well: Tensor | int) -> Tensor:
         sources = locations(survey.source_depths, columns[int(well)])
         receivers = locations(survey.receiver_depths, columns[1 - int(well)])
         wavelet = torch.tensor(survey.wavelet(), dtype=velocities.dtype)
@@ -59,7 +58,14 @@ def solve_all(survey: Survey, models: np.ndarray) -> np.ndarray:
 def forward(survey: Survey | None = None) -> Callable[[ArrayLike], Array]:
     """From one velocity model to its data, as a JAX function for ``jit``, ``vmap`` and ``grad``.
 
+    The data sample ``u`` at the receivers, where ``∇²u − ü / v² = f`` for each source ``f``.
+
     A model that the survey cannot simulate raises a `ValueError` or, if it is traced, gives NaN.
+
+    Examples:
+        >>> survey = Survey(source_depths=(300,), receiver_depths=(200, 400))
+        >>> jax.eval_shape(forward(survey), np.full(survey.model_shape, 2500.0)).shape
+        (2, 2, 80)
     """
     return _forward(survey or Survey())
 
@@ -71,6 +77,7 @@ def _forward(survey: Survey) -> Callable[[ArrayLike], Array]:
     low, high = survey.velocity_range
 
     def both_wells(velocities: ArrayLike) -> Array:
+        require_working_jax()
         model = jnp.asarray(velocities, jnp.result_type(velocities, 1.0))
         if model.shape != survey.model_shape:
             raise ValueError(

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from typing import Any
 
 import jax
 import numpy as np
@@ -11,8 +10,8 @@ from jax.typing import ArrayLike
 from pair_jax.inference.lsi import lsi
 from pair_jax.inference.observations import as_batch, as_mask
 from pair_jax.learning.physics import Forward, batched_forward, is_affine, simulator
-from pair_jax.numerics.arrays import Array
-from pair_jax.numerics.batching import in_batches
+from pair_jax.numerics.arrays import AnyArray, Array
+from pair_jax.numerics.batching import Batched, in_batches
 from pair_jax.pair import Pair
 from pair_jax.trust.lipschitz import norms, operator_norm, sampled_constant, secants
 
@@ -91,6 +90,7 @@ def bounds(
 ) -> Bounds:
     """Evaluate the bounds for a mask. Each supremum is taken over the examples.
 
+    The error's is ``‖x̂ − x‖ ≤ L_dx (L_m L_ey (ε_y β_P / α_P + δ) + γ_m) + ε_x``.
     ``P`` is a mask, so ``L_P = β_P = 1``. ``α_P`` is the least share it keeps of ``d_y(ẑ) − y``.
 
     Args:
@@ -98,6 +98,14 @@ def bounds(
         y: Their complete data.
         forward: The physics ``A``, for Statement 2. Without it the surrogate stands in.
         prior_weight: As in `lsi`. The bounds are proved for 0.
+
+    Examples:
+        >>> import pair_jax as pj
+        >>> model = pj.linear_pair(np.tri(3, 2), np.eye(2), 0.01 * np.eye(3))
+        >>> x = np.random.default_rng(0).normal(size=(8, 2))
+        >>> found = pj.bounds(model, x, x @ np.tri(3, 2).T, [True, True, False])
+        >>> found.exact, sorted(found.error.terms)
+        (True, ['delta', 'epsilon_x', 'epsilon_y', 'gamma_m'])
     """
     x = np.asarray(as_batch(x, model.unknown_shape, "x", model.dtype)[0])
     y = np.asarray(as_batch(y, model.data_shape, "y", model.dtype)[0])
@@ -160,7 +168,7 @@ def bounds(
     )
 
 
-def _apply(function: Any, batch: Any) -> np.ndarray:
+def _apply(function: Batched, batch: AnyArray) -> np.ndarray:
     return np.asarray(in_batches(function, batch))
 
 

@@ -19,6 +19,8 @@ from pair_jax.numerics.arrays import (
     PerSample,
     Scalar,
     Unknowns,
+    measured_mean,
+    per_sample,
     root_mean_square,
 )
 from pair_jax.numerics.batching import in_batches
@@ -74,7 +76,8 @@ class Calibrated(Calibration):
         return with_intervals(model, self.intervals, result, mask)
 
     def judge(self, model: Pair, result: Result, y: Data, mask: Masks) -> Verdict:
-        return in_batches(functools.partial(_judge, self, model), result.x, result.y, y, mask)
+        arrays = result.x, result.y, y, mask, result.deviation
+        return in_batches(functools.partial(_judge, self, model), *arrays)
 
     def metrics(self, model: Pair, result: Result, y: Data, mask: Masks) -> dict[str, PerSample]:
         if result.z.shape[1:] != model.prior("y").mean.shape:
@@ -84,8 +87,18 @@ class Calibrated(Calibration):
 
 @jax.jit
 def _judge(
-    known: Calibrated, model: Pair, x: Unknowns, completed: Data, y: Data, mask: Masks
+    known: Calibrated,
+    model: Pair,
+    x: Unknowns,
+    completed: Data,
+    y: Data,
+    mask: Masks,
+    deviation: Data | None,
 ) -> Verdict:
+    if deviation is not None:  # the familiar examples had even noise, so this is evened out
+        weights = 1 / ((deviation / model.data_scaling.scale) ** 2 + model.noise_variance / 100)
+        typical = per_sample(measured_mean(weights, mask), weights)
+        y = completed + (y - completed) * jnp.sqrt(weights / jnp.maximum(typical, 1e-30))
     values, conditions = scores(model, known.novelty, x, completed, y, mask)
     named = dict(zip(CAUSES, values.T, strict=True))
     return Verdict(named, *p_values(known.reference, values, conditions))

@@ -2,7 +2,6 @@
 
 import functools
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -167,7 +166,7 @@ def _descend(
         blur = jax.random.uniform(
             jax.random.key(chosen[0]), (len(chosen), OVERALL), errors.dtype, -0.15, 0.15
         )
-        logs: Any = ErrorModel().apply(network, inputs[chosen].at[:, -OVERALL:].add(blur))
+        logs: PyTree = ErrorModel().apply(network, inputs[chosen].at[:, -OVERALL:].add(blur))
         error = errors[chosen] + 1e-4
         # A quantile of the log is the log of the quantile.
         miss = jnp.log(error) - logs[:, 0]

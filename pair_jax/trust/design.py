@@ -2,11 +2,11 @@
 
 import functools
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Int
 
 from pair_jax.inference.direct import data_decoder
 from pair_jax.inference.lsi import lsi
@@ -31,7 +31,7 @@ def design(
     measured: Sequence[int] = (),
     axis: int | None = None,
     progress: bool = False,
-) -> np.ndarray:
+) -> Int[np.ndarray, " keep"]:
     """The indices of the ``keep`` slices of the data that are best to measure, in order.
 
     The pair is linearised about its mean latent, where the expected squared error in Z_X has a
@@ -44,6 +44,13 @@ def design(
         measured: Slices that are measured already. They are not returned.
         axis: The axis of one sample's data that the indices count along. By default the one that
             had the gaps in training: angles for CT, and receivers for seismic.
+
+    Examples:
+        >>> import pair_jax as pj
+        >>> x = np.random.default_rng(0).normal(size=(200, 3))
+        >>> model = pj.fit(x, pj.add_noise(x @ np.eye(3, 5, 1), 0.05), preset="linear")
+        >>> pj.design(model, 3).tolist()
+        [1, 2, 3]
     """
     require_calibration(model)
     axis = model.calibration.gap_axis if axis is None else axis
@@ -59,11 +66,11 @@ def design(
         raise ValueError(f"keep must be from 1 to the {len(free)} that are free, got {keep!r}.")
     if keep == len(free):
         return free
-    choices: list[Any] = [
+    choices: list[list[int] | np.ndarray] = [
         *_optimised(_Posterior(model, axis), keep, free, given),
         *_even(keep, free),
     ]
-    candidates = np.unique(np.sort(choices, axis=1), axis=0)
+    candidates = np.unique(np.sort(np.stack(choices), axis=1), axis=0)
     x, y = model.calibration.kept_pairs()
     errors = []
     with progress_bar("Trying designs", len(candidates), show=progress) as advance:

@@ -62,9 +62,16 @@ def diagnose(
     Args:
         y: One sample or a batch. NaN means missing.
         mask: True where measured.
+        deviation: Each entry's noise, as in `lsi`. By default that of ``result``, if it has one.
         result: What `lsi` gave for them, to save solving again.
         forward: For a size-free pair, the scan's own operator.
-        deviation: Each entry's noise, as for `lsi`.
+
+    Examples:
+        >>> import numpy as np, pair_jax as pj
+        >>> x = np.random.default_rng(0).normal(size=(200, 3))
+        >>> model = pj.fit(x, pj.add_noise(x @ np.tri(3, 5, 1), 0.05), preset="linear")
+        >>> bool(pj.diagnose(model, [20, 20, 20, 20, np.nan]).flagged)
+        True
     """
     require_calibration(model)
     model = model if forward is None else model.with_physics(forward)
@@ -76,6 +83,8 @@ def diagnose(
     assert result is not None
     if len(result.x) != len(observed.values):
         raise ValueError("result must be what lsi gave for these data, in the latent space 'y'.")
+    if observed.deviation is not None:
+        result = result.replace(deviation=observed.deviation)
     metrics = model.calibration.metrics(model, result, observed.values, _trusted(observed, result))
     verdict = judge(model, observed, result)
     return observed.as_given(verdict.replace(metrics=metrics | verdict.metrics))

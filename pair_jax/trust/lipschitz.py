@@ -2,29 +2,30 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
-from pair_jax.numerics.arrays import Array, flatten, per_sample
+from pair_jax.numerics.arrays import AnyArray, Array, flatten, per_sample
 from pair_jax.numerics.batching import as_pytree, in_batches
 
+_Batch = Float[AnyArray, "batch ..."]
 _POINTS, _ITERATIONS = 4, 15
 
 
-def norms(batch: Any) -> np.ndarray:
+def norms(batch: _Batch) -> np.ndarray:
     return np.linalg.norm(flatten(np.asarray(batch, float)), axis=1)
 
 
-def secants(inputs: Any, outputs: Any) -> np.ndarray:
+def secants(inputs: _Batch, outputs: _Batch) -> np.ndarray:
     """How much a function stretches the distance from each of some points to the next."""
     before, after = (norms(np.diff(np.asarray(values), axis=0)) for values in (inputs, outputs))
     return after[before > 0] / before[before > 0]
 
 
-def sampled_constant(function: Callable[[Array], Array], points: Any) -> float:
+def sampled_constant(function: Callable[[Array], Array], points: _Batch) -> float:
     """A lower estimate: the most stretching found between ``points``, or by a Jacobian at some."""
     start = np.random.default_rng(0).normal(size=points[:_POINTS].shape).astype(points.dtype)
     slopes = _power_iteration(as_pytree(function), points[:_POINTS], start)
@@ -41,13 +42,13 @@ def _power_iteration(function: Callable[[Array], Array], points: Array, start: A
         lengths = peaks * jnp.linalg.norm(flatten(batch) / peaks[:, None], axis=1)
         return batch / per_sample(lengths, batch), lengths
 
-    def step(_: Any, state: Any) -> Any:
+    def step(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         return unit(transpose(unit(linear(state[0]))[0])[0])
 
     return jax.lax.fori_loop(0, _ITERATIONS, step, unit(start))[1]
 
 
-def operator_norm(function: Callable[[Array], Array], example: Any) -> float:
+def operator_norm(function: Callable[[Array], Array], example: AnyArray) -> float:
     """The largest singular value of an affine function, to rounding."""
     from scipy.sparse.linalg import LinearOperator, eigsh
 

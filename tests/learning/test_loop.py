@@ -3,7 +3,7 @@ import numpy as np
 import optax
 import pytest
 
-from pair_jax.learning.checkpoints import read_tree, saved_epochs
+from pair_jax.learning.checkpoints import read_tree
 from pair_jax.learning.loop import Training, train
 from pair_jax.learning.losses import LossWeights, pair_loss
 
@@ -29,7 +29,7 @@ def test_resuming_ends_with_the_same_parameters(tmp_path):
 
     with pytest.raises(KeyboardInterrupt):
         run(tmp_path, trouble=interrupt)
-    (tmp_path / "3.orbax-checkpoint-tmp").mkdir()  # as a kill during a save leaves it
+    (tmp_path / f".pair-jax-draft-{0:016}").mkdir()  # as a kill during a save leaves it
     # Poisoned early epochs show that they are not run again.
     resumed = run(tmp_path, trouble=lambda epoch, step: 100 * (epoch < 2))
     np.testing.assert_array_equal(resumed, run(None))
@@ -40,7 +40,7 @@ def test_resuming_ends_with_the_same_parameters(tmp_path):
 def test_nan_stops_training_and_keeps_the_last_good_checkpoint(tmp_path, step):
     with pytest.raises(FloatingPointError, match="epoch 3.*NaN.*of epoch 2"):
         run(tmp_path, trouble=lambda *position: np.nan if position == (2, step) else 0)
-    assert saved_epochs(tmp_path) == [2]
+    assert [path.name for path in tmp_path.iterdir()] == ["2"]
     np.testing.assert_array_equal(read_tree(tmp_path / "2")["state"]["0"], run(None, epochs=2))
 
 
@@ -50,6 +50,26 @@ def test_only_the_same_fit_resumes(tmp_path):
         run(tmp_path, fingerprint=b"b")
     with pytest.raises(ValueError, match="past the 1 asked for"):
         run(tmp_path, epochs=1)
+
+
+def test_checkpoints_share_a_folder_of_any_name_with_the_users_files(tmp_path):
+    folder = tmp_path / "try [1] *"
+    own = [folder / name for name in ("2024.results/a", "2024/a", "1.txt", "01/a", "2/notes.txt")]
+    run(folder, epochs=2)
+    for path in own:
+        path.parent.mkdir(exist_ok=True)
+        path.write_text("a week of work")
+    resumed = run(folder, trouble=lambda epoch, step: 100 * (epoch < 2))
+    np.testing.assert_array_equal(resumed, run(None))
+    assert all(path.read_text() == "a week of work" for path in own)
+    assert [path.name for path in (folder / "2").iterdir()] == ["notes.txt"]
+
+
+def test_a_folder_with_the_name_of_a_coming_epoch_is_refused_before_training(tmp_path):
+    (tmp_path / "3").mkdir()
+    with pytest.raises(FileExistsError, match="name of an epoch"):
+        run(tmp_path)
+    assert [path.name for path in tmp_path.iterdir()] == ["3"]
 
 
 def test_the_four_terms_take_their_weights():

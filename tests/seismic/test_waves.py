@@ -101,3 +101,26 @@ def test_an_unstable_model_raises_or_under_jit_gives_nan():
     with pytest.raises(ValueError, match="unstable"):
         seismic.forward(SMALL)(fast)
     assert np.isnan(jax.jit(seismic.forward(SMALL))(fast)).all()
+
+
+FORKED = """
+import jax, multiprocessing, numpy as np, pair_jax as pj
+survey = pj.seismic.Survey(source_depths=(300,), receiver_depths=(200, 400))
+velocities = np.full(survey.model_shape, 2500.0)
+expected = pj.seismic.simulate(velocities, survey)
+jax.devices()
+def differentiable():
+    try:
+        pj.seismic.forward(survey)(velocities)
+    except RuntimeError as error:
+        return str(error)
+with multiprocessing.get_context("fork").Pool(1) as pool:
+    found = pool.apply_async(pj.seismic.simulate, (velocities, survey)).get(120)
+    assert "spawn" in pool.apply_async(differentiable).get(120)
+np.testing.assert_array_equal(found, expected)
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
+def test_a_forked_child_simulates_the_same_or_says_why_it_cannot():
+    subprocess.run([sys.executable, "-c", FORKED], check=True)

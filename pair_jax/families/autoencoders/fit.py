@@ -14,21 +14,18 @@ from pair_jax.families.autoencoders.aspp import Aspp
 from pair_jax.families.autoencoders.model import Autoencoders, Custom, PairModule, Weights
 from pair_jax.families.autoencoders.resnet import ResNet
 from pair_jax.family import Preset
-from pair_jax.layers.networks import Networks, call
+from pair_jax.layers.networks import Networks, call, in_mode
 from pair_jax.learning.loop import Loss, LossValue, initial_variables, train
 from pair_jax.learning.losses import LossWeights, pair_loss
 from pair_jax.learning.task import Task
 from pair_jax.numerics.arrays import (
     Array,
     Data,
-    Latents,
-    PerSample,
     Unknowns,
     Variables,
 )
-from pair_jax.numerics.batching import in_batches
 from pair_jax.numerics.devices import spread
-from pair_jax.pair import Gaussian, Pair, Scaling
+from pair_jax.pair import Pair, Scaling
 
 _MOST_CODES = 2048  # enough for the scalings and the latent priors
 _TermWeights = tuple[float, float, float, float]
@@ -103,7 +100,9 @@ def _shapes(task: Task) -> dict[str, Any]:
 
 def _latent_size(name: str, encoder: nn.Module, decoder: nn.Module, batch: np.ndarray) -> int:
     def output(module: nn.Module, values: PyTree) -> jax.ShapeDtypeStruct:
-        run = functools.partial(module.init_with_output, method=call, training=False)
+        run = functools.partial(
+            in_mode(module, False).init_with_output, method=call, training=False
+        )
         return jax.eval_shape(run, jax.random.key(0), values)[0]
 
     if (code := output(encoder, batch)).ndim != 2:
@@ -123,7 +122,8 @@ def paper_loss(
         keys = dict(
             zip(("latent", "dropout"), jax.random.split(jax.random.key(batch[2])), strict=True)
         )
-        outputs: Any = module.apply(variables, x, y, rngs=keys, mutable=["batch_stats"])
+        keys["params"] = jax.random.fold_in(keys["dropout"], 1)  # serves streams of other names
+        outputs: PyTree = module.apply(variables, x, y, rngs=keys, mutable=["batch_stats"])
         (predictions, divergence), updated = outputs
         value, terms = pair_loss(predictions, x, y, weights)
         if module.config.variational:
@@ -155,16 +155,6 @@ def _fit(
     initial = initial_variables(module, training.seed, x[:1], y[:1])
     steps = -(-len(examples) // size)
     params = train(loss, initial, optax.adam(learning_rate), batch_at, steps, training)
-    pair = Pair(architecture, Weights.of(params), *scalings, jnp.zeros(()), {})
     if architecture.inverse_only:
-        return pair
-    z_x, z_y, residuals = in_batches(functools.partial(_codes, pair), x, y, size=16)
-    priors = {"x": Gaussian.of(np.asarray(z_x)), "y": Gaussian.of(np.asarray(z_y))}
-    return pair.replace(noise_variance=residuals.mean(), priors=priors)
-
-
-@jax.jit
-def _codes(pair: Pair, x: Unknowns, y: Data) -> tuple[Latents, Latents, PerSample]:
-    z_y = pair.encode_data(y)
-    residual = (pair.decode_data(z_y) - y) / pair.data_scaling.scale
-    return pair.encode_unknown(x), z_y, jnp.mean(residual.reshape(len(y), -1) ** 2, axis=1)
+        return Pair(architecture, Weights.of(params), *scalings, jnp.zeros(()), {})
+    return Pair.fitted(architecture, Weights.of(params), x, y, scalings)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from pair_jax.family import Family
-from pair_jax.layers.networks import Networks, call
+from pair_jax.layers.networks import Networks, call, in_mode
 from pair_jax.numerics.arrays import (
     Array,
     Data,
@@ -77,7 +77,7 @@ class Autoencoders(Family[Weights]):
         if self.inverse_only and name not in params.params:
             raise ValueError("An encoder-decoder baseline has only the direct inverse.")
         # Running statistics, so that samples in a batch never affect one another.
-        return jnp.asarray(PairModule(self).apply(params.copy(), name, values, False, method="run"))
+        return jnp.asarray(PairModule(self, False).apply(params.copy(), name, values, method="run"))
 
     def _mean(self, code: Array) -> Array:
         return jnp.split(code, 2, axis=1)[0] if self.variational else code
@@ -123,7 +123,7 @@ class Custom(Autoencoders):
     takes_networks = True
 
     def networks(self) -> Networks:
-        return Networks(*(module.clone() for module in self.modules))
+        return self.modules
 
     def latent_sizes(self) -> tuple[int, int]:
         return self.latents
@@ -133,31 +133,33 @@ class PairModule(nn.Module):
     """All six networks under one Flax scope."""
 
     config: Autoencoders
+    training: bool = True
 
     def setup(self) -> None:
-        networks, (unknown, data) = self.config.networks(), self.config.latent_sizes()
+        networks = [in_mode(module, self.training) for module in self.config.networks()]
+        unknown, data = self.config.latent_sizes()
         self.encode_unknown, self.decode_unknown, self.encode_data, self.decode_data = networks
         self.latent_forward, self.latent_inverse = nn.Dense(data), nn.Dense(unknown)
 
-    def run(self, name: str, values: Array, training: bool) -> Array:
-        return call(getattr(self, name), values, training)
+    def run(self, name: str, values: Array) -> Array:
+        return call(getattr(self, name), values, self.training)
 
     def __call__(self, x: Unknowns, y: Data) -> tuple[dict[str, Array], Array]:
         """The training-mode predictions of ``x`` and ``y``, and the latents' KL divergence."""
         z_y, data_divergence = self._sample("encode_data", y)
         if self.config.inverse_only:
-            inverse = self.run("decode_unknown", self.latent_inverse(z_y), True)
+            inverse = self.run("decode_unknown", self.latent_inverse(z_y))
             return {"inverse": inverse}, data_divergence
         z_x, unknown_divergence = self._sample("encode_unknown", x)
         # One pass through each decoder, so its batch statistics fit both kinds of latent.
-        xs = self.run("decode_unknown", jnp.concatenate([z_x, self.latent_inverse(z_y)]), True)
-        ys = self.run("decode_data", jnp.concatenate([z_y, self.latent_forward(z_x)]), True)
+        xs = self.run("decode_unknown", jnp.concatenate([z_x, self.latent_inverse(z_y)]))
+        ys = self.run("decode_data", jnp.concatenate([z_y, self.latent_forward(z_x)]))
         n = len(x)
         predictions = {"unknown": xs[:n], "data": ys[:n], "inverse": xs[n:], "surrogate": ys[n:]}
         return predictions, unknown_divergence + data_divergence
 
     def _sample(self, encoder: str, values: Array) -> tuple[Array, Array]:
-        code = self.run(encoder, values, True)
+        code = self.run(encoder, values)
         if not self.config.variational:
             return code, jnp.zeros(())
         mean, log_deviation = jnp.split(code, 2, axis=1)

@@ -9,7 +9,6 @@ import scipy.sparse
 
 from pair_jax.families.hybrid.coverage import footprints
 from pair_jax.families.hybrid.model import Hybrid, HybridParams
-from pair_jax.families.hybrid.multiscale import Multiscale, frequencies, spectra
 from pair_jax.families.hybrid.noise_probe import fit_probes
 from pair_jax.families.hybrid.regression import is_white, regress
 from pair_jax.layers.grid import is_image
@@ -18,7 +17,7 @@ from pair_jax.learning.examples import Examples, chunks, floor_of
 from pair_jax.learning.physics import Physics, Simulator, matrix_of
 from pair_jax.numerics import sparse
 from pair_jax.numerics.arrays import flatten, root_mean_square
-from pair_jax.numerics.linalg import principal_axes, spd_inverse
+from pair_jax.numerics.linalg import spd_inverse
 from pair_jax.pair import Gaussian, Pair, Scaling
 
 _LEAST_NOISE = 5e-3  # of the data's deviation: keeps the normal matrix invertible in float32
@@ -63,14 +62,13 @@ def fit_backbone(
         chosen = x[rng.permutation(len(x))[:count]]
         return augmenter(chosen, rng) if augmenter else chosen
 
-    basis = None
-    if x[0].size > latent and not isinstance(architecture, Multiscale):
-        basis = principal_axes(centre(varied(2 * latent)), latent // 2)[1]
+    def draw(count: int) -> np.ndarray:
+        return centre(varied(count))
+
+    basis = architecture.fit_basis(draw, latent)
 
     def encode(values: np.ndarray) -> np.ndarray:
-        if isinstance(architecture, Multiscale):
-            return spectra(centre(values).reshape(values.shape))[:, architecture.kept]
-        return centre(values) if basis is None else centre(values) @ basis.T
+        return architecture.host_codes(centre(values), basis)
 
     if physics is None:
         centred = [flatten(values - y_mean) / y_scale for values in (y, held[1])]
@@ -109,10 +107,7 @@ def fit_backbone(
     codes += [encode(varied(256)) for _ in range(-(-wanted // min(256, len(x))))]
     precision = _precision(np.concatenate(codes), held_codes)
     weight = architecture.prior_weight * deviation**2
-    fine_gain = None
-    if isinstance(architecture, Multiscale):
-        details = spectra(centre(varied(256)).reshape(-1, *x.shape[1:]))
-        fine_gain = _fine_gain(architecture, decoder, details, weight, rng)
+    fine_gain = architecture.fit_fine_gain(decoder, draw, weight, rng)
     floor, is_sparse = floor_of(x), scipy.sparse.issparse(decoder)
     directed = basis is None and is_image(x.shape[1:])
     params = HybridParams.on_device(
@@ -136,29 +131,6 @@ def fit_backbone(
     prior = Gaussian(jnp.zeros(len(precision), x.dtype), jnp.asarray(precision))
     pair = Pair(architecture, params, *scalings, jnp.asarray(deviation**2, x.dtype), {"y": prior})
     return Backbone(pair, simulate, levels)
-
-
-def _fine_gain(
-    architecture: Multiscale,
-    decoder: scipy.sparse.csr_array,
-    examples: np.ndarray,
-    weight: float,
-    rng: np.random.Generator,
-) -> np.ndarray:
-    """The Wiener filter of a backprojection, for each frequency that the latent lacks."""
-    shape = architecture.unknown_shape
-    rings = (frequencies(shape) * 32).astype(int)
-
-    def by_ring(products: np.ndarray) -> np.ndarray:
-        sums = np.bincount(rings, products.mean(axis=0))
-        return (sums / np.maximum(np.bincount(rings), 1))[rings]
-
-    probes = rng.standard_normal((8, *shape), np.float32)
-    images = (decoder.T @ (decoder @ flatten(probes).T)).T.reshape(probes.shape)
-    response = by_ring(spectra(images) * spectra(probes)) / by_ring(spectra(probes) ** 2)
-    gain = 1 / (np.abs(response) + weight / (by_ring(examples**2) + 1e-6))
-    gain[architecture.kept] = 0
-    return gain
 
 
 def _precision(codes: np.ndarray, held: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from pair_jax import limits
 from pair_jax.families.hybrid.backbone import Backbone, fit_backbone
 from pair_jax.families.hybrid.model import Hybrid
 from pair_jax.families.hybrid.multiscale import Multiscale
@@ -63,6 +64,9 @@ def fit_hybrid(
     """
     task.require_enough()
     examples, physics, shape = task.examples, task.physics, task.examples.unknown_shape
+    side = latent // 2 if math.prod(shape) > latent else math.prod(shape)
+    size = 4 * side**2 * (min(masks, steps) + 4)
+    limits.require_memory(size, f"{masks} factorised masks", "Lower latent or masks")
     x, held = examples.sample(2048).unknowns(), task.held.sample(_MOST_HELD).pairs()
     spatial, augmenter = is_spatial(x), None
     if spatial and to_grid(x).shape[2] > 1:
@@ -152,7 +156,7 @@ class _Batches:
 def _estimates(pair: Pair, factors: Factors, y: Data) -> tuple[Unknowns, Unknowns]:
     """The normalised estimate before and after the network."""
     architecture = family_of(pair)
-    y, mask = pair.data_scaling.normalise(y), jnp.broadcast_to(factors.mask, y.shape)
+    y, mask = pair.data_scaling.normalise(y), jnp.broadcast_to(factors.weights, y.shape)
     problem = thinned(LinearLsi(pair, "y", jnp.zeros(()), mask, factors, exact=True))
     z, _ = problem.minimise(y)
     evidence = evidence_of(problem, y, architecture.estimate_noise(pair.params, y, mask), z)

@@ -1,13 +1,14 @@
 """The default pair: linear wherever LSI needs it to be, with a network in ``d_x``."""
 
 import dataclasses
-from typing import Any, ClassVar
+import math
+from collections.abc import Callable
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
 from pair_jax.families.hybrid import coverage
 from pair_jax.families.hybrid.noise_probe import Probes, estimate_deviation
@@ -24,7 +25,7 @@ from pair_jax.numerics.arrays import (
     Array,
     Data,
     Grids,
-    HostMask,
+    HostWeights,
     Latents,
     Masks,
     PerSample,
@@ -34,9 +35,12 @@ from pair_jax.numerics.arrays import (
     flatten,
     matmul,
 )
-from pair_jax.numerics.linalg import gram
+from pair_jax.numerics.linalg import Matrix, gram, principal_axes
 from pair_jax.numerics.record import Record
 from pair_jax.pair import Pair
+
+Draw = Callable[[int], Float[np.ndarray, "batch entries"]]
+"""Up to so many varied examples, normalised and less their mean."""
 
 
 class HybridParams(Record):
@@ -66,7 +70,7 @@ class HybridParams(Record):
     fine_gain: Float[Array, " entries"] | None = None
     network: Variables | None = None
 
-    def matrix(self) -> np.ndarray | scipy.sparse.csr_array:
+    def matrix(self) -> Matrix:
         """The decoder, on the host."""
         packed = self.sparse_decoder
         return np.asarray(self.decoder) if packed is None else sparse.unpack(packed)
@@ -116,6 +120,24 @@ class Hybrid(AffineFamily[HybridParams]):
     def refiner(self) -> Refiner:
         return Refiner(self.rounds, self.width)
 
+    def fit_basis(self, draw: Draw, latent: int) -> Float[np.ndarray, "latent entries"] | None:
+        """The principal components, for an unknown of more than ``latent`` entries."""
+        if math.prod(self.unknown_shape) <= latent:
+            return None
+        return principal_axes(draw(2 * latent), latent // 2)[1]
+
+    def fit_fine_gain(
+        self, decoder: Matrix, draw: Draw, weight: float, rng: np.random.Generator
+    ) -> Float[np.ndarray, " entries"] | None:
+        """A filter for what the latent lacks, if the rounds use one."""
+        return None
+
+    def host_codes(
+        self, centred: Float[np.ndarray, "batch entries"], basis: np.ndarray | None
+    ) -> Float[np.ndarray, "batch latent"]:
+        """``e_x`` before there are any parameters."""
+        return centred if basis is None else centred @ basis.T
+
     def encode_unknown(self, params: HybridParams, x: Unknowns) -> Latents:
         centred = flatten(x) - params.unknown_mean
         return centred if params.basis is None else matmul(centred, params.basis.T)
@@ -145,14 +167,16 @@ class Hybrid(AffineFamily[HybridParams]):
         return z
 
     def information(
-        self, params: HybridParams, space: str, mask: HostMask
+        self, params: HybridParams, space: str, weights: HostWeights
     ) -> Float[np.ndarray, "latent latent"]:
-        return gram(params.matrix(), mask)
+        return gram(params.matrix(), weights)
 
-    def factorise(self, model: Pair, mask: HostMask, space: str, weight: float) -> HybridFactors:
-        information = self.information(model.params, space, mask)
+    def factorise(
+        self, model: Pair, weights: HostWeights, space: str, weight: float
+    ) -> HybridFactors:
+        information = self.information(model.params, space, weights)
         inverse = normal_inverse(model, information, space, weight)
-        return HybridFactors(*jax.device_put((mask, inverse, information @ inverse)))
+        return HybridFactors(*jax.device_put((weights, inverse, information @ inverse)))
 
     def solver(self, model: Pair, request: Request) -> Solver:
         return HybridSolver.of(model, request)
@@ -191,7 +215,7 @@ class Hybrid(AffineFamily[HybridParams]):
         assert params.network is not None
         direction = jnp.zeros((len(z), 2), z.dtype)
         if params.footprints is not None:
-            direction = coverage.mean_direction(params.footprints, evidence.mask)
+            direction = coverage.mean_direction(params.footprints, evidence.weights > 0)
 
         def mirror(x: Grids) -> Grids:
             return coverage.mirrored(x, direction, 2) if self.bilateral else x
@@ -205,7 +229,7 @@ class Hybrid(AffineFamily[HybridParams]):
             return from_grid(x, self.unknown_shape, self.spatial)
 
         least, usual, most = params.probes.range
-        share = flatten(evidence.mask).mean(axis=1, dtype=z.dtype)
+        share = flatten(evidence.weights > 0).mean(axis=1, dtype=z.dtype)
         folded = self.isotropic, self.isotropic or self.bilateral
         context = jnp.column_stack(
             [
@@ -215,7 +239,7 @@ class Hybrid(AffineFamily[HybridParams]):
                 2 * jnp.hypot(*direction.T),
             ]
         )
-        refined: Any = self.refiner.apply(
+        refined: PyTree = self.refiner.apply(
             params.network,
             grid(self.linear_estimate(params, z)),
             grid(params.unknown_mean),

@@ -17,7 +17,7 @@ import scipy.fft
 import scipy.sparse
 from jaxtyping import Float
 
-from pair_jax.families.hybrid.model import Hybrid, HybridParams
+from pair_jax.families.hybrid.model import Draw, Hybrid, HybridParams
 from pair_jax.families.hybrid.solver import Evidence, HybridFactors
 from pair_jax.inference.linear_lsi import normal_inverse
 from pair_jax.layers.refiner import Refiner
@@ -25,7 +25,7 @@ from pair_jax.numerics import sparse
 from pair_jax.numerics.arrays import (
     Array,
     Data,
-    HostMask,
+    HostWeights,
     Latents,
     Shape,
     Unknowns,
@@ -33,6 +33,7 @@ from pair_jax.numerics.arrays import (
     matmul,
 )
 from pair_jax.numerics.devices import core_count
+from pair_jax.numerics.linalg import Matrix, weighted_rows
 from pair_jax.pair import Pair
 
 _ROWS_AT_ONCE = 2048
@@ -71,6 +72,33 @@ class Multiscale(Hybrid):
         """Where the latent's entries lie in the flattened spectrum."""
         return np.sort(np.argsort(frequencies(self.unknown_shape), kind="stable")[: self.latent])
 
+    def fit_basis(self, draw: Draw, latent: int) -> None:
+        return None
+
+    def fit_fine_gain(
+        self, decoder: Matrix, draw: Draw, weight: float, rng: np.random.Generator
+    ) -> Float[np.ndarray, " entries"]:
+        """The Wiener filter of a backprojection, for each frequency that the latent lacks."""
+        shape = self.unknown_shape
+        examples = spectra(draw(256).reshape(-1, *shape))
+        rings = (frequencies(shape) * 32).astype(int)
+
+        def by_ring(products: np.ndarray) -> np.ndarray:
+            sums = np.bincount(rings, products.mean(axis=0))
+            return (sums / np.maximum(np.bincount(rings), 1))[rings]
+
+        probes = rng.standard_normal((8, *shape), np.float32)
+        images = (decoder.T @ (decoder @ flatten(probes).T)).T.reshape(probes.shape)
+        response = by_ring(spectra(images) * spectra(probes)) / by_ring(spectra(probes) ** 2)
+        gain = 1 / (np.abs(response) + weight / (by_ring(examples**2) + 1e-6))
+        gain[self.kept] = 0
+        return gain
+
+    def host_codes(
+        self, centred: Float[np.ndarray, "batch entries"], basis: np.ndarray | None
+    ) -> Float[np.ndarray, "batch latent"]:
+        return spectra(centred.reshape(-1, *self.unknown_shape))[:, self.kept]
+
     def encode_unknown(self, params: HybridParams, x: Unknowns) -> Latents:
         return self._spectrum(flatten(x) - params.unknown_mean)[:, self.kept]
 
@@ -79,10 +107,10 @@ class Multiscale(Hybrid):
         return (y + params.data_mean).reshape(-1, *self.data_shape)
 
     def information(
-        self, params: HybridParams, space: str, mask: HostMask
+        self, params: HybridParams, space: str, weights: HostWeights
     ) -> Float[np.ndarray, "latent latent"]:
-        matrix: scipy.sparse.csr_array = params.matrix()
-        rows = np.flatnonzero(mask.ravel() & (np.diff(matrix.indptr) > 0))
+        matrix: scipy.sparse.csr_array = weighted_rows(params.matrix(), weights)
+        rows = np.flatnonzero(np.diff(matrix.indptr))
         information = np.zeros((self.latent, self.latent), matrix.dtype)
         step = _ROWS_AT_ONCE // core_count() + 1
         with ThreadPoolExecutor(core_count()) as pool:
@@ -93,13 +121,17 @@ class Multiscale(Hybrid):
                 information += spectra.T @ spectra
         return information
 
-    def factorise(self, model: Pair, mask: HostMask, space: str, weight: float) -> HybridFactors:
-        inverse = normal_inverse(model, self.information(model.params, space, mask), space, weight)
-        factors, matrix = HybridFactors(*jax.device_put((mask, inverse))), model.params.matrix()
+    def factorise(
+        self, model: Pair, weights: HostWeights, space: str, weight: float
+    ) -> HybridFactors:
+        inverse = normal_inverse(
+            model, self.information(model.params, space, weights), space, weight
+        )
+        factors, matrix = HybridFactors(*jax.device_put((weights, inverse))), model.params.matrix()
         room = int(_MOST_THINNED_SHARE * matrix.nnz)  # one size, so that nothing recompiles
-        if np.diff(matrix.indptr)[mask.ravel()].sum() > room:
+        if np.diff(matrix.indptr)[weights.ravel() > 0].sum() > room:
             return factors
-        return factors.replace(thinned=sparse.pack(sparse.only_rows(matrix, mask), room))
+        return factors.replace(thinned=sparse.pack(sparse.only_rows(matrix, weights > 0), room))
 
     def _row_spectra(self, rows: scipy.sparse.csr_array) -> np.ndarray:
         """The kept frequencies of each row, seen as an image: one axis at a time."""
@@ -116,7 +148,7 @@ class Multiscale(Hybrid):
 
     def _correction(self, params: HybridParams, x: Unknowns, evidence: Evidence) -> Unknowns:
         assert params.fine_gain is not None
-        residual = jnp.where(evidence.mask, evidence.y - self.complete(params, x), 0)
+        residual = evidence.weights * (evidence.y - self.complete(params, x))
         back = params.backproject(flatten(residual))
         spectrum = self._spectrum(back)
         coarse = evidence.solve(spectrum[:, self.kept]) + evidence.shift

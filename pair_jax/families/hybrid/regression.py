@@ -6,17 +6,17 @@ ridge estimate serves to find those entries, and a second regression fits them a
 pairs decide which of the two is kept.
 """
 
-from typing import Any
-
 import numpy as np
 import scipy.linalg
 import scipy.sparse
+
+from pair_jax.numerics.linalg import Matrix
 
 _SUPPORTS = (160, 112, 96)  # coefficients of each datum, in each pass
 _NEGLIGIBLE = 0.04  # of a datum's largest coefficient
 
 
-def regress(z: np.ndarray, y: np.ndarray, held_z: np.ndarray, held_y: np.ndarray) -> Any:
+def regress(z: np.ndarray, y: np.ndarray, held_z: np.ndarray, held_y: np.ndarray) -> Matrix:
     """A dense or sparse matrix ``D`` with ``y ≈ z Dᵀ``, for centred rows."""
     moments, cross = z.T @ z, y.T @ z
     dense, noise = _ridge(moments, cross, np.einsum("ij,ij->j", y, y), len(z))

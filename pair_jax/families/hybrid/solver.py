@@ -14,9 +14,9 @@ from pair_jax.numerics.arrays import (
     Array,
     Data,
     Latents,
-    Masks,
     PerSample,
     Unknowns,
+    Weights,
     matmul,
     root_mean_square,
 )
@@ -51,7 +51,7 @@ class Evidence:
     """
 
     y: Data
-    mask: Masks
+    weights: Weights
     noise: PerSample
     correct: Callable[[Latents], Latents]
     solve: Callable[[Latents], Latents]
@@ -84,7 +84,7 @@ def evidence_of(
 
         return problem.either(direct, lambda: problem.iterate(problem.descent(y, z))[0])
 
-    return Evidence(y, problem.mask, noise, correct, lambda rhs: problem.solve(rhs)[0], shift)
+    return Evidence(y, problem.weights, noise, correct, lambda rhs: problem.solve(rhs)[0], shift)
 
 
 class HybridSolver(AffineSolver):

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pair_jax import limits
 from pair_jax.families.linear.model import Linear, LinearParams
 from pair_jax.family import Preset
 from pair_jax.learning.task import Symmetry, Task
@@ -104,6 +105,8 @@ def linear_pair(
             "Expected a (q, n) forward matrix with (n, n) and (q, q) moments, got "
             f"{a.shape}, {unknown.shape} and {noise.shape}."
         )
+    for name, size in (("unknown_latent", unknown_latent), ("data_latent", data_latent)):
+        limits.check(name, size or 1)
     q, n = a.shape
     axes = [
         leading_eigenpairs(unknown, unknown_latent or n),

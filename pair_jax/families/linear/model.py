@@ -10,7 +10,7 @@ from pair_jax.family import AffineFamily
 from pair_jax.numerics.arrays import (
     Array,
     Data,
-    HostMask,
+    HostWeights,
     Latents,
     Unknowns,
     flatten,
@@ -58,9 +58,9 @@ class Linear(AffineFamily[LinearParams]):
         return matmul(z, params.inverse_map)
 
     def information(
-        self, params: LinearParams, space: str, mask: HostMask
+        self, params: LinearParams, space: str, weights: HostWeights
     ) -> Float[np.ndarray, "latent latent"]:
-        information = gram(np.asarray(params.data_basis).T, mask)
+        information = gram(np.asarray(params.data_basis).T, weights)
         if space == "y":
             return information
         forward = np.asarray(params.forward_map)

@@ -7,11 +7,11 @@ the waveforms, which ``d_y`` reads and LSI solves for, and a projection of the l
 """
 
 import dataclasses
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
 from pair_jax.family import AffineFamily
 from pair_jax.layers.grid import from_grid, to_grid
@@ -20,7 +20,7 @@ from pair_jax.numerics.arrays import (
     AnyArray,
     Array,
     Data,
-    HostMask,
+    HostWeights,
     Latents,
     Scalar,
     Unknowns,
@@ -122,7 +122,7 @@ class Traces(AffineFamily[TracesParams]):
         mean = to_grid(params.unknown_mean.reshape(1, *self.unknown_shape))
         linear = mean + to_grid(matmul(z, params.unknown_basis).reshape(-1, *self.unknown_shape))
         context = jnp.zeros((len(z), 1), z.dtype)
-        x: Any = self.refiner.apply(
+        x: PyTree = self.refiner.apply(
             params.network, linear, mean, -1e9, lambda x: linear - x, context
         )
         return from_grid(linear + params.blend * (x - linear), self.unknown_shape)
@@ -155,18 +155,21 @@ class Traces(AffineFamily[TracesParams]):
     def misfit_variance(self, model: Pair, levels: Float[AnyArray, " batch"]) -> Scalar:
         return super().misfit_variance(model, levels) + model.params.decoder_error
 
+    def entry_variance(self, model: Pair, deviation: Data) -> Data:
+        return deviation**2 + model.params.decoder_error
+
     def preconditioner(self, params: TracesParams) -> Float[Array, "latent latent"]:
         return jnp.diag(params.complete_inverse)
 
     def information(
-        self, params: TracesParams, space: str, mask: HostMask
+        self, params: TracesParams, space: str, weights: HostWeights
     ) -> Float[np.ndarray, "latent latent"]:
         patterns = np.kron(params.receiver_basis, params.time_basis)
         basis = np.asarray(params.data_basis)
-        blocks = basis.reshape(len(basis), len(mask), -1).swapaxes(0, 1)
+        blocks = basis.reshape(len(basis), len(weights), -1).swapaxes(0, 1)
         weighted = [
             block @ ((patterns * kept.ravel()) @ patterns.T)
-            for block, kept in zip(blocks, mask, strict=True)
+            for block, kept in zip(blocks, weights, strict=True)
         ]
         information = np.concatenate(weighted, axis=1) @ basis.T
         forward = np.asarray(params.forward_map)

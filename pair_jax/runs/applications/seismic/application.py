@@ -11,8 +11,9 @@ import numpy as np
 from pair_jax import files, seismic
 from pair_jax.files.sources import Source
 from pair_jax.learning.physics import Forward
+from pair_jax.limits import require_memory
 from pair_jax.pair import Pair
-from pair_jax.process import cache_folder, require_memory
+from pair_jax.process import cache_folder
 from pair_jax.report.evaluation import Section
 from pair_jax.runs.application import Application, trust_sections
 from pair_jax.runs.applications.seismic import FLAGS
