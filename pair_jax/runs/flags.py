@@ -9,6 +9,8 @@ import os
 from collections.abc import Iterable
 from typing import ClassVar, NamedTuple, Protocol
 
+from pair_jax.limits import RANGES
+
 
 class Values(Protocol):
     def holds(self, value: object) -> bool:
@@ -73,7 +75,7 @@ SHARE = Number(0, 1, "a share from 0 to 1 (0.1 is 10%)")
 POSITIVE = Number(math.ulp(0), 1e30, "a positive number")
 SEED = Whole(0, 2**31 - 1)
 SAMPLES = Whole(2, 1000)
-ITERATIONS = Whole(0, 100_000)
+ITERATIONS = Whole(*RANGES["iterations"])
 MLSI_MODELS = Whole(0, 10_000)
 KEEP = Whole(1, 100_000)
 PROCESSES = Whole(1, 65_536)
@@ -95,8 +97,8 @@ class Flag(NamedTuple):
 
 TRAINING = (
     Flag("preset", Choice(("default", "quick", "paper", "linear")), "the model"),
-    Flag("epochs", Whole(1, 100_000), "passes over the examples (default: the preset's)"),
-    Flag("width", Whole(1, 4096), "the networks' channels (default: the preset's)"),
+    Flag("epochs", Whole(*RANGES["epochs"]), "passes over the examples (default: the preset's)"),
+    Flag("width", Whole(*RANGES["width"]), "the networks' channels (default: the preset's)"),
     Flag("seed", SEED, "(default: 0)"),
 )
 

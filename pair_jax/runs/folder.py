@@ -17,6 +17,7 @@ from pair_jax.runs.application import Application
 from pair_jax.runs.examples import Arrays
 from pair_jax.runs.flags import TRAINING, check_fields
 from pair_jax.runs.settings import Training
+from pair_jax.saving import CONFIG
 
 SETTINGS = "run.json"
 HISTORY = "history.json"
@@ -25,18 +26,21 @@ REPORT = "report.html"
 EXAMPLES = "examples.npz"
 CHECKPOINTS = "training"
 BASELINES = "baselines"
-ENTRIES = (
-    *("config.json", "checkpoint", "checkpoint-2"),
-    *(SETTINGS, HISTORY, METRICS, REPORT, EXAMPLES, CHECKPOINTS, BASELINES),
-)
+
+
+def entries(folder: Path) -> list[Path]:
+    """All that a run has or may come to have."""
+    model = (CONFIG, "checkpoint", *(path.name for path in folder.glob("checkpoint-[0-9]*")))
+    beside = (SETTINGS, HISTORY, METRICS, REPORT, EXAMPLES, CHECKPOINTS, BASELINES)
+    return [folder / name for name in (*model, *beside)]
 
 
 @contextlib.contextmanager
 def guarding(folder: Path) -> Iterator[None]:
     """Within it, no output replaces the run's own files or anything that was read."""
     with files.guarded():
-        for entry in ENTRIES:
-            files.protect(folder / entry)
+        for entry in entries(folder):
+            files.protect(entry)
         yield
 
 

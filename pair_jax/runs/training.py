@@ -77,8 +77,8 @@ def train(
         else:
             application = application.configured()
         application, material = application.material(training, progress)
-        for entry in folder.ENTRIES:
-            files.check_unread(path / entry, own=True)
+        for entry in folder.entries(path):
+            files.check_unread(entry, own=True)
         training = dataclasses.replace(training, examples=len(material.x))
         _log.info("Fitting the %s preset to %d examples", training.preset, len(material.x))
         _fit_all(path, application, training, material, is_new=not stored, progress=progress)

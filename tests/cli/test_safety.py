@@ -68,6 +68,12 @@ def test_no_output_replaces_what_was_read(command, line):
     assert_refused(command, line, "an input")
 
 
+def test_a_checkpoint_is_kept_under_any_number(command):
+    os.mkdir("ct/checkpoint-2")
+    pj.save(pj.load("ct"), "ct", overwrite=True)
+    assert_refused(command, "reconstruct ct y.npy -o ct/checkpoint-3/x.npy", "an input")
+
+
 @pytest.mark.parametrize(
     ("link", "target", "line", "cause"),
     [
