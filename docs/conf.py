@@ -39,6 +39,10 @@ _SHORT = {
     repr(pair_jax.seismic.Survey()): "Survey()",
     repr(pair_jax.ct.Geometry().angles): "(0.0, 1.0, ..., 180.0)",
 }
+# How jaxtyping spells out a shaped array of JAX or NumPy, or a scalar in its place.
+_EITHER_ARRAY = re.compile(
+    r"(\w+)\[\w+, ('[^']*')\] \| \1\[\w+, \2\](?: \| (?:bool|number|int|float|complex)\b)*"
+)
 
 
 def _shorten(annotations: str | None) -> str | None:
@@ -47,7 +51,8 @@ def _shorten(annotations: str | None) -> str | None:
         return None
     for long, short in _SHORT.items():
         annotations = annotations.replace(long, short)
-    return re.sub(r"~?\b(?:[a-z_]\w*\.)+(?=[A-Za-z_])", "", annotations)
+    annotations = re.sub(r"~?\b(?:[a-z_]\w*\.)+(?=[A-Za-z_])", "", annotations)
+    return _EITHER_ARRAY.sub(r"\1[ArrayLike, \2]", annotations)
 
 
 def _is_internal(app: Sphinx, what: str, name: str, member: object, *_: object) -> bool | None:
