@@ -93,7 +93,12 @@ def _add_train(train: argparse.ArgumentParser) -> None:
 def _add_reconstruct(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("observed", metavar="OBSERVED", help="one sample, a batch or a scan; NaN means missing")
-    add("-o", "--out", required=True, help=".npy, .tif or .mat for the estimates; .npz for all")
+    add(
+        "-o",
+        "--out",
+        required=True,
+        help=".npy, .tif or .mat for the estimates (size-free: also .h5 or .mrc); .npz for all",
+    )
     add("--method", choices=flags.METHODS, default="lsi", help="(default: lsi)")
     add(
         "--samples",
@@ -111,9 +116,10 @@ def _add_reconstruct(parser: argparse.ArgumentParser) -> None:
     add(
         "--centre",
         metavar="RAY",
-        type=_number(flags.POSITIVE),
+        type=_number(flags.RAY),
         help="ct: where the axis is, counted from 0",
     )
+    _add_flags(parser.add_argument_group("a raw scan, with a size-free run"), flags.SCAN)
     add = parser.add_argument_group("for some methods").add_argument
     add(
         "--noise",
@@ -131,9 +137,13 @@ def _add_reconstruct(parser: argparse.ArgumentParser) -> None:
     add("--weight", type=_number(flags.POSITIVE), help="tv: its weight (default: from the noise)")
 
 
-def _add_flags(parser: argparse.ArgumentParser, listed: Iterable[flags.Flag]) -> None:
+def _add_flags(parser: argparse._ActionsContainer, listed: Iterable[flags.Flag]) -> None:
     for flag in listed:
         values = flag.values
+        if values is flags.SWITCH:
+            action = argparse.BooleanOptionalAction
+            parser.add_argument(f"--{flag.field}", action=action, help=flag.help)
+            continue
         parser.add_argument(
             f"--{flag.spelling or flag.field}",
             dest=flag.field,

@@ -32,7 +32,7 @@ def simulate(run: str, unknowns: str, out: str, **flags: Any) -> str:
 
 def reconstruct(run: str, observed: str, out: str, report: str | None, **flags: Any) -> str:
     done = Run(run).reconstruct(observed, out, report=report, progress=True, **flags)
-    count = len(done.misfit)
+    count = done.resumed + len(done.misfit)
     misfit = "" if done.failed.all() else f" (median misfit {np.nanmedian(done.misfit):.3f})"
     page = f"\nReport: {report}" if report else ""
     return f"Wrote {count} estimate{'s' * (count > 1)} to {out}{misfit}{page}"

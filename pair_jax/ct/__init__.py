@@ -6,16 +6,21 @@ from pair_jax.ct.phantoms import phantoms
 from pair_jax.ct.projector import Projector, projector
 from pair_jax.ct.protocol import standard_masks
 from pair_jax.ct.resampling import resample
-from pair_jax.ct.scans.scan import Scan, read_scan
+from pair_jax.ct.scans.held_out import HeldOut, hold_out
+from pair_jax.ct.scans.scan import OpenScan, Scan, open_scan, read_scan
 from pair_jax.ct.tomosipo import from_tomosipo, tomosipo_forward
 from pair_jax.ct.tv import tv
 
 __all__ = [
     "Geometry",
+    "HeldOut",
+    "OpenScan",
     "Projector",
     "Scan",
     "fbp",
     "from_tomosipo",
+    "hold_out",
+    "open_scan",
     "phantoms",
     "projector",
     "read_scan",

@@ -107,9 +107,9 @@ def read_array(source: Source, *, prefer: Sequence[str] = ()) -> np.ndarray:
     return stack
 
 
-def release(array: np.ndarray) -> None:
+def release(array: object) -> None:
     """Hand back the pages of a memory map that were read, so that streaming takes no memory."""
-    owner: object = array
+    owner = array
     while isinstance(owner, np.ndarray):
         owner = owner.base
     if isinstance(owner, mmap.mmap) and hasattr(mmap, "MADV_DONTNEED"):

@@ -31,9 +31,12 @@ def remark(where: object, text: str) -> None:
 
 
 @contextmanager
-def each_remark_once() -> Iterator[None]:
-    """Keep a folder of a thousand like files from giving a thousand like notices."""
-    token = _remarks.set(set())
+def each_remark_once(given: set[str] | None = None) -> Iterator[None]:
+    """Keep a folder of a thousand like files from giving a thousand like notices.
+
+    A reader that comes back to its files keeps the remarks `given` from one visit to the next.
+    """
+    token = _remarks.set(set() if given is None else given)
     try:
         yield
     finally:

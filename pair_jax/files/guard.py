@@ -64,6 +64,11 @@ def record(path: Source) -> None:
             raise _is_input(name, path)
 
 
+def files_read() -> list[Path]:
+    """Every file that was read so far within `guarded`."""
+    return sorted(ledger.read) if (ledger := _ledger.get()) else []
+
+
 def check_unread(path: Source, *, own: bool = False) -> None:
     """Fail if writing to `path`, a file or a folder, would replace what must be kept.
 

@@ -34,7 +34,7 @@ class Values:
         self._path, self._where = path, f"{path}:{dataset.name}"
         check_dtype(self._where, dataset.dtype)
         check_stored(self._where, dataset)
-        self._stored = _on_disk(self._where, dataset)
+        self.stored = _on_disk(self._where, dataset)
         self.shape: Shape = dataset.shape
         self.ndim = len(self.shape)
         self._scale = _number(dataset, "scale_factor", 1)
@@ -51,10 +51,10 @@ class Values:
         return self.shape[0]
 
     def __getitem__(self, index: int | slice | tuple[int | slice | np.ndarray, ...]) -> np.ndarray:
-        if self._is_packed or not isinstance(self._stored, np.ndarray):
+        if self._is_packed or not isinstance(self.stored, np.ndarray):
             check_size(self._where, np.broadcast_to(False, self.shape)[index].shape, self.dtype)
         with reading(self._path, "an HDF5 file"):
-            stored = np.asanyarray(self._stored[index])
+            stored = np.asanyarray(self.stored[index])
         if not self._is_packed:
             return stored
         values = np.array(stored, self.dtype)

@@ -3,7 +3,7 @@
 import importlib.util
 import logging
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -17,6 +17,8 @@ from .pixels import ORIENTATION_TAG, is_grey, to_grey, upright
 if TYPE_CHECKING:
     from tifffile import TiffFile, TiffPage, TiffPageSeries
 
+Cut = Callable[[np.ndarray], np.ndarray]
+
 _MIN_IS_WHITE, _MIN_IS_BLACK, _PALETTE = 0, 1, 3
 _INKS_AND_LAB = (5, 8, 9, 10)
 _ALPHA = (1, 2)
@@ -29,8 +31,8 @@ _CURVES = {
 }
 
 
-def read_tiff(path: Path) -> np.ndarray:
-    """Read one page as `(h, w)` and a stack as `(n, h, w)`."""
+def read_tiff(path: Path, *, mapped: bool = False) -> np.ndarray:
+    """Read one page as `(h, w)` and a stack as `(n, h, w)`. `mapped` maps even a small file."""
     with reading(path, "a TIFF file"), _strict_tifffile(), _open(path) as file:
         parts = _parts(file)
         for part in parts:
@@ -38,7 +40,8 @@ def read_tiff(path: Path) -> np.ndarray:
         if len({part.keyframe.shape for part in parts}) > 1:
             raise BadFile(f"{path}: its pages differ in size. Save them as separate files.")
         first = parts[0]
-        if len(parts) == 1 and first.nbytes > checks.MAP_BYTES and first.dataoffset is not None:
+        is_mapped = mapped or first.nbytes > checks.MAP_BYTES
+        if len(parts) == 1 and is_mapped and first.dataoffset is not None:
             dtype = first.dtype.newbyteorder(file.byteorder)
             return _image(path, first, np.memmap(path, dtype, "r", first.dataoffset, first.shape))
         check_size(path, (sum(part.size for part in parts),), first.dtype)
@@ -48,6 +51,27 @@ def read_tiff(path: Path) -> np.ndarray:
     if len({array.shape for array in arrays}) == 1:
         return np.stack(arrays)
     return np.concatenate([array.reshape(-1, *array.shape[-2:]) for array in arrays])
+
+
+def separate_pages(path: Path) -> int:
+    """How many pages a stack has if it cannot be mapped, but can be read page by page. Else 0."""
+    with reading(path, "a TIFF file"), _strict_tifffile(), _open(path) as file:
+        parts = _parts(file)
+        for part in parts:
+            _check(path, part)
+        shapes = {part.keyframe.shape for part in parts}
+        is_plain = len(shapes) == 1 and len(min(shapes)) == 2 and all(p.ndim < 4 for p in parts)
+        is_mappable = len(parts) == 1 and parts[0].dataoffset is not None
+        return sum(len(part.pages) for part in parts) if is_plain and not is_mappable else 0
+
+
+def read_pages(path: Path, indices: Iterable[int], cut: Cut) -> list[np.ndarray]:
+    """The `cut` of each of these `separate_pages`, of which only one is whole at a time."""
+    with reading(path, "a TIFF file"), _strict_tifffile(), _open(path) as file:
+        pages = [(part, page) for part in _parts(file) for page in part.pages if page is not None]
+        check_size(path, pages[0][1].shape, pages[0][0].dtype)
+        chosen = (pages[i] for i in indices)
+        return [cut(_values(path, part.keyframe, "YX", page.asarray())) for part, page in chosen]
 
 
 def _open(path: Path) -> "TiffFile":
@@ -121,8 +145,11 @@ def _has_codecs() -> bool:
 
 
 def _image(path: Path, part: "TiffPageSeries", stored: np.ndarray) -> np.ndarray:
-    page = part.keyframe
-    array = _without_samples(path, page, part.axes, stored)
+    return _values(path, part.keyframe, part.axes, stored)
+
+
+def _values(path: Path, page: "TiffPage", axes: str, stored: np.ndarray) -> np.ndarray:
+    array = _without_samples(path, page, axes, stored)
     # ImageJ writes its display table as a palette or as MinIsWhite, and measures without it.
     if (settings := page.parent.imagej_metadata) is not None:
         array = _calibrated(path, array, settings)

@@ -70,3 +70,14 @@ def read_mrc(path: Path) -> np.ndarray:
             if sorted(axes) == [1, 2, 3] and axes != (1, 2, 3):
                 remark(path, f"is read as stored, with columns, rows and sections along {axes}.")
             return np.memmap(path, dtype, "r", header.nbytes + int(header.nsymbt), shape)
+
+
+def mrc_pixel_size(path: Path) -> float | None:
+    """In ångströms. Programs that do not know it write 0 or 1."""
+    import mrcfile
+
+    with reading(path, "an MRC file"), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        with mrcfile.open(path, permissive=True, header_only=True) as file:
+            size = float(file.header.cella.x) / max(int(file.header.mx), 1)
+    return size if 0 < size < np.inf and size != 1 else None

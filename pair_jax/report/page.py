@@ -50,7 +50,7 @@ def run_page(
     methods = {name: METHOD_TITLES.get(name, name) for name in evaluation.scores["test"]["full"]}
     curves = loss_curves(histories) if histories.get("pair") else None
     parts = {s.name: {**s.figures(), "pictures": s.pictures()} for s in sections}
-    return _render(
+    return render(
         "run.html",
         parts=parts,
         title=title,
@@ -78,10 +78,10 @@ def reconstruction_page(
         }
         for sample in samples
     ]
-    return _render("reconstruction.html", title=title, facts=facts, rows=rows)
+    return render("reconstruction.html", title=title, facts=facts, rows=rows)
 
 
-def _render(template: str, **content: object) -> str:
+def render(template: str, **content: object) -> str:
     page = _templates.get_template(template).render(content)
     # A file's name need not be valid text.
     return page.encode(errors="backslashreplace").decode()

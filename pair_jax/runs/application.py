@@ -9,6 +9,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from pair_jax import files
 from pair_jax.ct.protocol import standard_masks
 from pair_jax.files.sources import Source
 from pair_jax.inference.direct import invert, surrogate
@@ -19,9 +20,10 @@ from pair_jax.pair import Pair
 from pair_jax.report.evaluation import Contender, Section, Sets, blind
 from pair_jax.runs import methods
 from pair_jax.runs.examples import Arrays, Material
-from pair_jax.runs.flags import PATH, Flag
-from pair_jax.runs.measurements import Reading, oriented, read_data_array
-from pair_jax.runs.settings import Effort, FitKeywords, Measured, Solving, Training
+from pair_jax.runs.flags import PATH, SCAN, Flag
+from pair_jax.runs.measurements import Measurements, Reading, marked, oriented, read_data_array
+from pair_jax.runs.reconstruction import Reconstruction, reconstruct
+from pair_jax.runs.settings import Effort, FitKeywords, Job, Measured, Solving, Training
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -157,6 +159,22 @@ class Application(abc.ABC):
     def method(self, model: Pair, solving: Solving) -> methods.Method:
         predict = functools.partial(self.predict, model)
         return methods.learned(model, solving, predict, self.forward)
+
+    def measurements(self, model: Pair, measured: Measured) -> Measurements:
+        """`read_data`, with every gap that the user names."""
+        reading = self.read_data(model, measured)
+        return marked(reading, measured, self.gap_axis(model), self.blank_slices)
+
+    def reconstruct(self, model: Pair, job: Job) -> Reconstruction:
+        """From the job's file of data to its file of estimates."""
+        for name in job.measured.scan:
+            if name not in (flag.field for flag in SCAN):
+                raise TypeError(f"reconstruct has no option {name!r}.")
+            flag = f"--{'no-' * (job.measured.scan[name] is False)}{name.replace('_', '-')}"
+            raise ValueError(f"{flag} needs a size-free run, and {job.run} is not one.")
+        files.check_output(job.out)
+        solve = self.method(model, job.solving)
+        return reconstruct(job, self.measurements(model, job.measured), solve)
 
     # Evaluating
 

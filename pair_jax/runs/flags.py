@@ -70,9 +70,25 @@ class _Path:
         return "a path"
 
 
+class _Of:
+    def __init__(self, kind: type, words: str) -> None:
+        self._kind, self._words = kind, words
+
+    def holds(self, value: object) -> bool:
+        return isinstance(value, self._kind)
+
+    allows = holds
+
+    def __str__(self) -> str:
+        return self._words
+
+
 PATH = _Path()
+TEXT = _Of(str, "text")
+SWITCH = _Of(bool, "true or false")
 SHARE = Number(0, 1, "a share from 0 to 1 (0.1 is 10%)")
 POSITIVE = Number(math.ulp(0), 1e30, "a positive number")
+RAY = Number(0, 65_536)
 SEED = Whole(0, 2**31 - 1)
 SAMPLES = Whole(2, 1000)
 ITERATIONS = Whole(*RANGES["iterations"])
@@ -86,7 +102,7 @@ STARTS = Choice(("mean", "lsi"))
 
 
 class Flag(NamedTuple):
-    """A flag of ``train``, which sets the ``field`` of that name. None means not given."""
+    """A flag of a command, which sets the ``field`` of that name. None means not given."""
 
     field: str
     values: Values
@@ -100,6 +116,19 @@ TRAINING = (
     Flag("epochs", Whole(*RANGES["epochs"]), "passes over the examples (default: the preset's)"),
     Flag("width", Whole(*RANGES["width"]), "the networks' channels (default: the preset's)"),
     Flag("seed", SEED, "(default: 0)"),
+)
+
+
+SCAN = (
+    Flag("rows", TEXT, "of the detector, counted from 0, as in 100:108 (default: all)", "A:B"),
+    Flag("bin", Whole(1, 1024), "take the mean of N rays by N rows", "N"),
+    Flag("values", Choice(("counts", "transmission", "integrals")), "(default: found)"),
+    Flag("axes", TEXT, "the order of a bare array's, as in angles,rows,rays", "NAMES"),
+    Flag("flats", PATH, "a file or folder of frames of the open beam", "FILE"),
+    Flag("darks", PATH, "the same with no beam", "FILE"),
+    Flag("clean", SWITCH, "treat zingers, dead rays, stripes and the beam's drift (default: yes)"),
+    Flag("align", SWITCH, "shift each image into place (default: for a tilt series)"),
+    Flag("tilt_axis", Number(-360, 360), "anticlockwise from the vertical", "DEGREES", "tilt-axis"),
 )
 
 

@@ -3,7 +3,6 @@
 import dataclasses
 import logging
 import os
-from pathlib import Path
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -15,7 +14,7 @@ from pair_jax.progress import progress_bar
 from pair_jax.runs.examples import Arrays
 from pair_jax.runs.measurements import Measurements, name_samples, usable_samples
 from pair_jax.runs.methods import Method, Outputs
-from pair_jax.runs.settings import Solving
+from pair_jax.runs.settings import Job, Solving
 
 _SHOWN = 8
 _NOTED = ("misfit", "flagged", "cause")
@@ -42,6 +41,8 @@ class Reconstruction:
         flagged: As in `Diagnosis`, or None if the method or the model gives no diagnosis.
         cause: Likewise.
         distrusted: How many entries ``robust`` left out as corrupt.
+        resumed: How many samples an earlier call had finished. The arrays are of those after them.
+        held_out: With a size-free run's report: each method's error on views that it did not see.
 
     Examples:
         >>> Reconstruction(misfit=np.array([0.1, np.nan])).failed.tolist()
@@ -52,6 +53,8 @@ class Reconstruction:
     flagged: Bool[np.ndarray, " batch"] | None = None
     cause: Int[np.ndarray, " batch"] | None = None
     distrusted: int = 0
+    resumed: int = 0
+    held_out: dict[str, float] | None = None
 
     @property
     def failed(self) -> Bool[np.ndarray, " batch"]:
@@ -59,21 +62,14 @@ class Reconstruction:
         return np.isnan(self.misfit)
 
 
-def reconstruct(
-    run: Path,
-    measurements: Measurements,
-    method: Method,
-    solving: Solving,
-    out: Source,
-    report: Source | None,
-    progress: bool,
-) -> Reconstruction:
+def reconstruct(job: Job, measurements: Measurements, method: Method) -> Reconstruction:
+    solving, out, report = job.solving, job.out, job.report
     usable, reading = usable_samples(measurements), measurements.reading
     count, notes, distrusted, length = len(measurements), [], 0, 0
     shown: list[Arrays] = []
     with (
         files.ArrayWriter(out, count=count, single=reading.single) as writer,
-        progress_bar("Reconstructing", count, show=progress) as advance,
+        progress_bar("Reconstructing", count, show=job.progress) as advance,
     ):
         for indices in measurements.chunks(solving.samples or 1):
             # A usable sample stands in for each empty one, whose results are then blanked.
@@ -95,21 +91,21 @@ def reconstruct(
 
     noted = {name: np.concatenate([note[name] for note in notes]) for name in notes[0]}
     done = Reconstruction(noted["misfit"], noted.get("flagged"), noted.get("cause"), distrusted)
-    _warn(done, solving, out)
+    warn(done, solving, out)
     if report:
         from pair_jax.report.page import reconstruction_page  # matplotlib is slow to import
 
-        facts = {"Run": run, "Method": solving.method, "Samples": count}
+        facts = {"Run": job.run, "Method": solving.method, "Samples": count}
         files.write_text(report, reconstruction_page(os.fspath(measurements.source), facts, shown))
     return done
 
 
-def _warn(done: Reconstruction, solving: Solving, out: Source) -> None:
+def warn(done: Reconstruction, solving: Solving, out: Source) -> None:
     rest = "" if solving.thorough else " An .npz output holds them."
     if done.failed.any():
         _log.warning(
             "No usable data in %s, so the estimate there is NaN.",
-            name_samples(np.flatnonzero(done.failed)),
+            name_samples(done.resumed + np.flatnonzero(done.failed)),
         )
     if solving.robust:
         _log.warning(
@@ -120,7 +116,9 @@ def _warn(done: Reconstruction, solving: Solving, out: Source) -> None:
     if done.flagged is not None and (flagged := done.flagged & ~done.failed).any():
         for cause, warning in enumerate(_WARNINGS):
             if (indices := np.flatnonzero(flagged & (done.cause == cause))).size:
-                _log.warning("Warning, %s flagged: %s.", name_samples(indices), warning)
+                _log.warning(
+                    "Warning, %s flagged: %s.", name_samples(done.resumed + indices), warning
+                )
         _log.warning(
             "That is %d of %d. Chance alone flags about 1 in 20.", flagged.sum(), len(flagged)
         )

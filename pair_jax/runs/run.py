@@ -17,9 +17,9 @@ from pair_jax.pair import Pair
 from pair_jax.runs import applications, flags, folder
 from pair_jax.runs.application import Application
 from pair_jax.runs.examples import require_finite
-from pair_jax.runs.measurements import Measurements, as_indices, marked
-from pair_jax.runs.reconstruction import Reconstruction, reconstruct
-from pair_jax.runs.settings import Effort, Indices, Measured, Solving, Training
+from pair_jax.runs.measurements import as_indices
+from pair_jax.runs.reconstruction import Reconstruction
+from pair_jax.runs.settings import Effort, Indices, Job, Measured, Solving, Training
 from pair_jax.saving import load, read_config, settings_of
 
 _CHUNK = 128
@@ -164,15 +164,9 @@ class Run:
         centre: float | None = None,
     ) -> Float[np.ndarray, " batch *data"]:
         """A file's data as `reconstruct` hands them to the model, with NaN in every gap."""
-        measurements = self._measurements(
-            Measured(observed, missing, mask, angles, geometry, centre)
-        )
+        measured = Measured(observed, missing, mask, angles, geometry, centre)
+        measurements = self.application.measurements(self.model, measured)
         return measurements.read(np.arange(len(measurements)))
-
-    def _measurements(self, measured: Measured) -> Measurements:
-        application = self.application
-        reading = application.read_data(self.model, measured)
-        return marked(reading, measured, application.gap_axis(self.model), application.blank_slices)
 
     def reconstruct(
         self,
@@ -195,12 +189,14 @@ class Run:
         start: Literal["mean", "lsi"] | None = None,
         weight: float | None = None,
         progress: bool = False,
+        **scan: Any,
     ) -> Reconstruction:
         """Estimate the unknowns of a file of data with gaps, a part at a time.
 
         Args:
             observed: One sample, a batch or a scan. NaN means missing.
-            out: A .npy, .tif or .mat file for the estimates, or a .npz file for all results.
+            out: A .npy, .tif or .mat file for the estimates, or a .npz file for all results. A
+                size-free run also writes .h5 and .mrc, and takes up a volume that was cut short.
             method: ``"pair"`` is the direct inverse. ``"fbp"`` and ``"tv"`` need a CT run.
             samples: Add an ensemble of this many, and 90% intervals.
             seed: Of the ensemble.
@@ -217,6 +213,7 @@ class Run:
             start: Of M-LSI.
             weight: Of TV. By default it follows the noise.
             progress: Show a progress bar.
+            **scan: For a size-free run, more keywords of `ct.open_scan`, such as ``rows``.
         """
         solving = Solving(
             method=method,
@@ -231,13 +228,12 @@ class Run:
             weight=weight,
         )
         with folder.guarding(self.folder):
-            files.check_output(out)
             if report:
                 _claim(report, "report", (".html", ".htm"))
-            solve = self.application.method(self.model, solving)
-            measured = Measured(observed, missing, mask, angles, geometry, centre)
-            measurements = self._measurements(measured)
-            return reconstruct(self.folder, measurements, solve, solving, out, report, progress)
+            given = {name: value for name, value in scan.items() if value is not None}
+            measured = Measured(observed, missing, mask, angles, geometry, centre, given)
+            job = Job(self.folder, measured, solving, out, report, progress)
+            return self.application.reconstruct(self.model, job)
 
     def evaluate(
         self,

@@ -1,9 +1,9 @@
 """What a run was trained with, and what one of its jobs is asked for."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Literal, NotRequired, TypedDict
+from typing import Any, Literal, NotRequired, TypedDict
 
 import numpy as np
 
@@ -47,6 +47,8 @@ class Measured:
     angles: Source | None = None
     geometry: Source | None = None
     centre: float | None = None
+    scan: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    """More keywords of `ct.open_scan`, which only a size-free run takes."""
 
 
 _METHODS_OF_OPTION: dict[str, tuple[flags.Values | None, tuple[str, ...]]] = {
@@ -89,6 +91,18 @@ class Solving:
     def keywords(self) -> dict[str, object]:
         """The options that were given, for the method's function."""
         return {name: v for name in _METHODS_OF_OPTION if (v := getattr(self, name)) is not None}
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """One call of `Run.reconstruct`, on the ``run`` in this folder."""
+
+    run: Path
+    measured: Measured
+    solving: Solving
+    out: Source
+    report: Source | None = None
+    progress: bool = False
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

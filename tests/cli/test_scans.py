@@ -10,7 +10,8 @@ import scipy.io
 import scipy.ndimage
 
 import pair_jax as pj
-from pair_jax.ct.scans.formats import open_recording
+from pair_jax.ct.scans.formats import open_described
+from pair_jax.ct.scans.recording import Decisions
 from pair_jax.report.metrics import rre
 
 
@@ -56,12 +57,12 @@ def test_a_helsinki_file_gives_its_geometry(tmp_path):
     scipy.io.savemat(
         "scan.mat", {"CtDataLimited": {"sinogram": sinogram, "parameters": parameters}}
     )
-    scan = pj.ct.read_scan("scan.mat")
+    scan = pj.ct.read_scan("scan.mat", clean=False)
     np.testing.assert_array_equal(scan.sinograms[0], sinogram.T)
     assert (scan.geometry.source_distance, scan.geometry.detector_distance) == (400, 100)
     assert scan.geometry.pixel_size == pytest.approx(0.16)
-    assert open_recording("scan.mat").field == pytest.approx(512 * 0.16)
-    assert open_recording("scan.mat:sinogram") is None
+    assert open_described("scan.mat", None, Decisions()).field == pytest.approx(512 * 0.16)
+    assert open_described("scan.mat:sinogram", None, Decisions()) is None
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
@@ -97,3 +98,8 @@ def test_a_bad_geometry_file_names_its_fault(command, tmp_path, text, cause):
     code, _, errors = command("train", "ct", "--geometry", "bad.toml")
     assert (code, "bad.toml" in errors, cause in errors) == (2, True, True), errors
     assert not (tmp_path / "runs").exists()
+
+
+def test_a_scans_flags_need_a_size_free_run(command, run):
+    code, _, errors = command("reconstruct", run, "scan.h5", "-ox.npy", "--no-clean")
+    assert (code, "--no-clean needs a size-free run" in errors) == (2, True), errors

@@ -161,3 +161,15 @@ def test_the_run_reports_simulates_and_reconstructs(run, tmp_path):
     run.simulate(tmp_path / "x.npy", tmp_path / "y.npy")
     run.reconstruct(tmp_path / "y.npy", tmp_path / "found.npy", missing="10:14")
     assert errors(np.load(tmp_path / "found.npy"), IMAGES[:2]).max() < 0.3
+
+
+def test_a_scans_page_scores_each_method_on_views_left_out(run, tmp_path):
+    scan, page = tmp_path / "<b>y.npy", tmp_path / "scan.html"
+    np.save(tmp_path / "x.npy", IMAGES[:2])
+    run.simulate(tmp_path / "x.npy", scan)
+    done = run.reconstruct(scan, tmp_path / "found.mrc", method="fbp", report=page)
+    assert max(done.held_out["lsi"], done.held_out["tv"]) < done.held_out["fbp"] < 0.3
+    text = page.read_text(encoding="utf-8")
+    assert f"{done.held_out['lsi']:.2%}" in text
+    assert "predicts them better than FBP" in text
+    assert "<b>y" not in text

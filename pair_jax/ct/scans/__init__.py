@@ -1,1 +1,1 @@
-"""From a scanner's file to sinograms: the formats, the counts, the axis, and calibration."""
+"""From a scanner's file to sinograms: formats, counts, defects, the axis and alignment."""

@@ -1,7 +1,7 @@
 """Computed tomography with a stored projector, for one geometry."""
 
 from pair_jax.runs.applications import size_free
-from pair_jax.runs.flags import PATH, SHARE, Choice, Flag, Whole
+from pair_jax.runs.flags import PATH, RAY, SHARE, Choice, Flag, Whole
 
 SIZES = Whole(8, 256)
 SUMMARY = "computed tomography, from images alone"
@@ -14,6 +14,7 @@ FLAGS = (
     ),
     Flag("phantoms", Choice(("mix", "discs")), "the built-in phantoms (default: mix)"),
     Flag("scan", PATH, "a .toml file, or a complete measured scan", "FILE", "geometry"),
+    Flag("centre", RAY, "where that scan's axis is, counted from 0 (default: found)", "RAY"),
     Flag(
         "size",
         Whole(SIZES.least, size_free.SIZES.most),

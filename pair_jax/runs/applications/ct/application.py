@@ -50,6 +50,7 @@ class Ct(Application):
         size: Pixels along a side. By default the geometry's, or 128 for a measured scan. Past
             256 the run is a `SizeFree` one.
         scan: A .toml file or a complete measured scan, in place of ``geometry``.
+        centre: The ray of ``scan`` on which the axis lies, counted from 0. By default it is found.
         noise: The usual relative noise. By default 0.1, or the scan's.
         geometry: By default the paper's, with its rays in proportion to ``size``.
         scanner: What training measured on ``scan``.
@@ -63,6 +64,7 @@ class Ct(Application):
     phantoms: str | None = None
     size: int | None = None
     scan: Source | None = None
+    centre: float | None = None
     noise: float | None = None
     geometry: ct.Geometry = ct.Geometry()
     scanner: Response | None = None
@@ -97,12 +99,16 @@ class Ct(Application):
             raise ValueError("Give either --data or --phantoms, not both.")
         if self.size and self.size > SIZES.most:
             return self._size_free()
+        if self.centre is not None and self.scan is None:
+            raise ValueError("--centre belongs to the scan that --geometry names.")
         geometry, scanner = self.geometry, self.scanner
         if geometry != ct.Geometry():
             if self.scan is not None or self.size not in (None, geometry.size):
                 raise ValueError("Give either geometry, or scan and size.")
         elif self.scan is not None:
-            geometry, scanner = scans.training_geometry(self.scan, self.size, self.phantoms)
+            geometry, scanner = scans.training_geometry(
+                self.scan, self.size, self.phantoms, self.centre
+            )
         elif self.size:
             geometry = ct.Geometry.for_size(self.size)
         return dataclasses.replace(

@@ -9,8 +9,9 @@ import numpy as np
 from pair_jax import ct, files
 from pair_jax.ct.scans.axis import LEAST_ARC, with_centre
 from pair_jax.ct.scans.calibration import Response, matched_geometry, measure_response
-from pair_jax.ct.scans.formats import open_recording
-from pair_jax.ct.scans.scan import require_recording, scan_of
+from pair_jax.ct.scans.fixed import check_bare, check_reach, on_rays_of, read_whole
+from pair_jax.ct.scans.formats import open_described
+from pair_jax.ct.scans.recording import Decisions, NoAngles, Recording
 from pair_jax.files.sources import Source
 from pair_jax.pair import Pair
 from pair_jax.runs.applications.ct import SIZES
@@ -25,26 +26,32 @@ _log = logging.getLogger("pair_jax")
 
 
 def training_geometry(
-    source: Source, size: int | None, phantoms: str | None
+    source: Source, size: int | None, phantoms: str | None, centre: float | None = None
 ) -> tuple[ct.Geometry, Response | None]:
     """From a .toml file, or from a measured scan, which also shows the scanner's response."""
     if Path(source).suffix.lower() == ".toml":
         geometry = _from_toml(source, ct.Geometry())
+        geometry = geometry if centre is None else with_centre(geometry, centre)
         if size:
             pixel = geometry.pixel_size * geometry.size / size
             geometry = dataclasses.replace(geometry, size=size, pixel_size=pixel)
         return within_limits(source, geometry), None
-    recording = require_recording(source)
-    scan = scan_of(recording)
-    own = scan.geometry
-    geometry = within_limits(source, matched_geometry(own, recording.field, size or _SCAN_SIZE))
+    if (recording := _described(source, None)) is None:
+        raise ValueError(
+            f"{source}: describes no geometry. A scan is a Data Exchange or NXtomo file, or a "
+            "MATLAB file with parameters.angles. A .toml file describes a scanner."
+        )
+    own = recording.geometry()
+    field = recording.field or own.rays * own.pixel_size
+    geometry = within_limits(source, matched_geometry(own, field, size or _SCAN_SIZE))
     if np.ptp(own.angles) < LEAST_ARC:
         raise ValueError(
             f"{source}: covers only {np.ptp(own.angles):g}°. Calibrating needs a complete scan, of "
             f"{LEAST_ARC:g}° or more. Give one, or describe the scanner in a .toml file."
         )
+    sinograms, own = read_whole(recording, centre)
     _log.info("Calibrating on %s", source)
-    middle = scan.sinograms[len(scan.sinograms) // 2]
+    middle = sinograms[len(sinograms) // 2]
     return geometry, measure_response(middle, own, geometry, one_material=phantoms == "discs")
 
 
@@ -52,22 +59,50 @@ def read_sinograms(
     model: Pair, target: ct.Geometry, scanner: Response | None, measured: Measured
 ) -> Reading:
     """``reconstruct``'s file, with the way from its geometry to the run's."""
-    if (recording := open_recording(measured.source)) is None:
+    angles = np.array(_with_angles(target, measured.angles).angles) if measured.angles else None
+    try:
+        recording = _described(measured.source, angles)
+    except NoAngles:
+        if read_data_array(measured.source).shape[-2:] != target.sinogram_shape:
+            raise
+        recording = None
+    if recording is None:
         return _read_bare(model, target, measured)
-    if measured.angles or measured.geometry:
-        raise ValueError(f"{measured.source} carries its own angles and geometry.")
-    usual = scanner.offset if scanner and scanner.rays == recording.geometry.rays else 0.0
-    scan = scan_of(recording, centre=measured.centre, usual_offset=usual)
-    values, source = scan.sinograms, scan.geometry
+    if measured.geometry:
+        raise ValueError(f"{measured.source} carries its own geometry.")
+    if recording.ray_spacing is None:
+        # A run that was calibrated on a scan counts lengths in that scanner's rays.
+        known = (
+            dataclasses.replace(target, rays=scanner.rays, ray_spacing=1)
+            if scanner and scanner.rays
+            else target
+        )
+        spacing = _binned_spacing(known, recording.rays, measured.source)
+        recording = dataclasses.replace(recording, ray_spacing=spacing)
+    usual = scanner.offset if scanner and scanner.rays == recording.rays else 0.0
+    values, source = read_whole(recording, measured.centre, usual)
+    check_reach(measured.source, values, source, target)
     polynomial = np.array(scanner.polynomial if scanner else (1, 0), np.float32)
     if len(polynomial) > 2:
         _log.info("Correcting beam hardening as on the scan that the run was calibrated on.")
     return Reading(
         values,
         single=len(values) == 1,
-        convert=lambda y: np.polyval(polynomial, ct.resample(y, source, target)),
+        convert=lambda y: np.polyval(polynomial, _resampled(y, source, target)),
         keywords=lambda _: {"noise": scanner.noise} if scanner else {},
     )
+
+
+def _described(source: Source, angles: np.ndarray | None) -> Recording | None:
+    """A beamline's pixel size is left aside, as a run for one geometry counts lengths in rays."""
+    recording = open_described(source, angles, Decisions())
+    if recording is None or recording.source_distance:
+        return recording
+    return dataclasses.replace(recording, ray_spacing=None)
+
+
+def _resampled(y: np.ndarray, source: ct.Geometry, target: ct.Geometry) -> np.ndarray:
+    return ct.resample(*on_rays_of(y, source, target), target)
 
 
 def _read_bare(model: Pair, target: ct.Geometry, measured: Measured) -> Reading:
@@ -76,6 +111,7 @@ def _read_bare(model: Pair, target: ct.Geometry, measured: Measured) -> Reading:
         source = _from_toml(measured.geometry, target)
     if measured.angles:
         source = _with_angles(source, measured.angles)
+    array = _rows_first(array, source, measured.source)
     if not measured.geometry:
         source = _with_binning(source, array.shape, measured.source)
     if measured.centre is not None:
@@ -85,9 +121,24 @@ def _read_bare(model: Pair, target: ct.Geometry, measured: Measured) -> Reading:
     except ValueError as error:
         hint = "" if measured.angles else " If angles were left out, list the rest with --angles."
         raise ValueError(f"{error}{hint} --geometry describes another detector.") from None
+    check_bare(measured.source, values, source, knows_axis=measured.centre is not None)
     if source == target:
         return Reading(values, single)
-    return Reading(values, single, lambda y: ct.resample(y, source, target))
+    check_reach(measured.source, values, source, target)
+    return Reading(values, single, lambda y: _resampled(y, source, target))
+
+
+def _rows_first(array: np.ndarray, geometry: ct.Geometry, source: Source) -> np.ndarray:
+    """A stack of projections has its batch, the detector's rows, in the middle."""
+    rays, angles = geometry.sinogram_shape
+    if array.ndim != 3 or 1 in array.shape or array.shape[1] in (rays, angles):
+        return array
+    if sorted(array.shape[::2]) != sorted((rays, angles)):
+        return array
+    _log.warning(
+        "%s: read shape %s as projections of %d rows.", source, array.shape, array.shape[1]
+    )
+    return array.transpose(1, 2, 0) if len(array) == angles else array.transpose(1, 0, 2)
 
 
 def _from_toml(source: Source, defaults: ct.Geometry) -> ct.Geometry:
@@ -135,11 +186,16 @@ def _with_binning(geometry: ct.Geometry, shape: tuple[int, ...], source: Source)
     if rays in shape or len(others) != 1:
         return geometry
     (given,) = others
-    if max(given, rays) % min(given, rays) or given < rays / 4:
+    if (spacing := _binned_spacing(geometry, given, source)) is None:
         return geometry
+    return dataclasses.replace(geometry, rays=given, ray_spacing=spacing)
+
+
+def _binned_spacing(geometry: ct.Geometry, given: int, source: Source) -> float | None:
+    rays = geometry.rays
+    if given == rays or max(given, rays) % min(given, rays) or given < rays / 4:
+        return None
     _log.warning(
         "%s: has %d rays for the run's %d, taken to span the same detector.", source, given, rays
     )
-    return dataclasses.replace(
-        geometry, rays=given, ray_spacing=geometry.ray_spacing * rays / given
-    )
+    return geometry.ray_spacing * rays / given

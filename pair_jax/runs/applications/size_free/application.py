@@ -16,13 +16,13 @@ from pair_jax.fitting import fit
 from pair_jax.inference.lsi import lsi
 from pair_jax.pair import Pair
 from pair_jax.report.evaluation import Contender, Estimates, Section, Sets, blind
-from pair_jax.runs import methods
 from pair_jax.runs.application import Application
 from pair_jax.runs.applications.ct import images
-from pair_jax.runs.applications.size_free import FLAGS, scans
+from pair_jax.runs.applications.size_free import FLAGS, scans, volumes
 from pair_jax.runs.examples import Arrays, Material, spread
-from pair_jax.runs.measurements import Reading, blank_projections
-from pair_jax.runs.settings import Effort, FitKeywords, Measured, Solving, Training
+from pair_jax.runs.measurements import Measurements, Reading, blank_projections, marked
+from pair_jax.runs.reconstruction import Reconstruction
+from pair_jax.runs.settings import Effort, FitKeywords, Job, Measured, Training
 
 PHOTONS = 20_000
 """In the open beam of the report's scans."""
@@ -121,16 +121,21 @@ class SizeFree(Application):
         return np.asarray(self.forward()(x))
 
     def read_data(self, model: Pair, measured: Measured) -> Reading:
-        return scans.read_sinograms(self.geometry, measured)
+        scan = scans.open_measured(measured, self.geometry)
+        return Reading(scan.read().sinograms, single=scans.is_single(scan))
+
+    def measurements(self, model: Pair, measured: Measured) -> Measurements:
+        reading = self.read_data(model, measured)  # which has marked the gaps
+        return marked(reading, Measured(measured.source), 1, self.blank_slices)
+
+    def reconstruct(self, model: Pair, job: Job) -> Reconstruction:
+        return volumes.reconstruct(model, job, self.geometry)
 
     def gap_axis(self, model: Pair) -> int:
         return 1
 
     def blank_slices(self, y: np.ndarray) -> np.ndarray:
         return blank_projections(y)
-
-    def method(self, model: Pair, solving: Solving) -> methods.Method:
-        return scans.method(model, solving)
 
     def read_examples(
         self, model: Pair, training: Training, name: str, source: Source, progress: bool

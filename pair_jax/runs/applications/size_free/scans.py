@@ -1,50 +1,89 @@
 """Users' scans for a size-free run: each keeps its own rays, angles, axis and noise."""
 
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
 from pair_jax import ct
-from pair_jax.ct.scans.formats import open_recording
-from pair_jax.files import orient
+from pair_jax.ct.scans.recording import NoAngles
+from pair_jax.ct.scans.settings import stated_fields
+from pair_jax.files.stacks import open_stack
 from pair_jax.pair import Pair
 from pair_jax.runs import methods
-from pair_jax.runs.measurements import Reading, read_data_array
+from pair_jax.runs.examples import Arrays
 from pair_jax.runs.settings import Measured, Solving
 
-
-def read_sinograms(simulated: ct.Geometry, measured: Measured) -> Reading:
-    """A scan, or what ``simulate`` wrote with the geometry ``simulated``."""
-    if open_recording(measured.source) is None:
-        array = read_data_array(measured.source)
-        values, single = orient(array, simulated.sinogram_shape, what=str(measured.source))
-        scan = ct.Scan(values, None, simulated)
-    else:
-        scan = ct.read_scan(measured.source, centre=measured.centre)
-        single = len(scan.sinograms) == 1
-    forward, deviation = ct.projector(scan.geometry, matrix_free=True), scan.deviation
-
-    def known(indices: np.ndarray) -> methods.Keywords:
-        return {"forward": forward, "deviation": None if deviation is None else deviation[indices]}
-
-    return Reading(scan.sinograms, single, keywords=known)
+IMAGES = ("x", "samples", "std", "lower", "upper")
+"""The results that are in the image's units, and have its shape."""
+_SINOGRAM_KEYS = ("y", "sinograms", "sinogram", "counts", "data")
 
 
-def method(model: Pair, solving: Solving) -> methods.Method:
-    """It takes the scan's ``forward`` and ``deviation`` with the data."""
+def open_measured(measured: Measured, simulated: ct.Geometry) -> ct.OpenScan:
+    """A scan, or sinograms with no angles that have the shape of those that ``simulate`` writes."""
+    options: dict[str, Any] = {
+        name: getattr(measured, name)
+        for name in ("missing", "mask", "angles", "geometry", "centre")
+    }
+    try:
+        return ct.open_scan(measured.source, **options, **measured.scan)
+    except NoAngles as error:
+        try:
+            shape = open_stack(measured.source, _SINOGRAM_KEYS).shape[1:]
+        except ValueError:
+            raise error from None
+        if measured.angles or sorted(shape) != sorted(simulated.sinogram_shape):
+            raise
+    stated = {"size": simulated.size, "angles": simulated.angles}
+    stated |= {"offset": 0.0} if measured.centre is None else {}
+    options["geometry"] = stated | stated_fields(measured.geometry)
+    return ct.open_scan(measured.source, **options, **{"clean": False, **measured.scan})
+
+
+def is_single(scan: ct.OpenScan) -> bool:
+    """A detector of one row gives an image, and not a volume."""
+    return len(scan) == 1 == scan.corrections.recording.rows
+
+
+def method(model: Pair, solving: Solving) -> Callable[[ct.Scan], Arrays]:
+    """From some rows to all their results, on the scan's whole grid."""
     if solving.method in ("mlsi", "pair"):
         raise ValueError(
             f"A size-free run has no --method {solving.method}, as its lsi solves with the scan's "
             "own physics. Choose lsi, tv or fbp."
         )
 
-    def solve(y: np.ndarray, known: methods.Keywords) -> methods.Outputs:
-        forward, deviation = known["forward"], known["deviation"]
+    def solve(scan: ct.Scan) -> Arrays:
+        # In pixels, as float32 cannot hold the squares of microns that are given in metres.
+        pixel, y, deviation = scan.geometry.pixel_size, scan.sinograms, scan.deviation
+        forward = _in_pixels(scan.geometry)
+
+        def predict(x: np.ndarray) -> np.ndarray:
+            return np.asarray(forward(x))
+
         if solving.method == "lsi":
-            noise = {"deviation": deviation} if solving.noise is None else {}
-            return methods.learned(model.with_physics(forward), solving, forward, forward)(y, noise)
-        if solving.method == "tv":
-            x = ct.tv(forward, y, deviation=deviation, weight=solving.weight)
+            learned = methods.learned(
+                model.with_physics(forward), solving, predict, lambda: forward
+            )
+            found = learned(y, {"deviation": deviation} if solving.noise is None else {})
+        elif solving.method == "tv":
+            weight = solving.weight and solving.weight / pixel
+            found = methods.scored(
+                ct.tv(forward, y, deviation=deviation, weight=weight), y, predict
+            )
         else:
-            x = ct.fbp(forward, y)
-        return methods.scored(x, y, forward)
+            wider = scan.extended()
+            found = methods.scored(ct.fbp(_in_pixels(wider.geometry), wider.sinograms), y, predict)
+        return {
+            k: np.asarray(v) / pixel if k in IMAGES else np.asarray(v) for k, v in found.items()
+        }
 
     return solve
+
+
+def _in_pixels(geometry: ct.Geometry) -> ct.Projector:
+    names = ("pixel_size", "ray_spacing", "offset", "source_distance", "detector_distance")
+    lengths: dict[str, Any] = {name: getattr(geometry, name) for name in names}
+    scaled = {name: value and value / geometry.pixel_size for name, value in lengths.items()}
+    return ct.projector(dataclasses.replace(geometry, **scaled), matrix_free=True)

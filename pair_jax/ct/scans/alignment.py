@@ -1,0 +1,241 @@
+"""The direction of a tilt series' axis, and each image's shift, from small copies of the images."""
+
+from collections.abc import Callable
+
+import numpy as np
+from jaxtyping import Float
+from scipy import ndimage, optimize, signal, sparse
+
+from pair_jax.ct.geometry import Geometry
+from pair_jax.ct.scans.axis import circling
+from pair_jax.ct.scans.extent import margins
+from pair_jax.ct.tracing import system_matrix
+
+Images = Float[np.ndarray, "views rows rays"]
+Shifts = Float[np.ndarray, "views 2"]
+
+_SLABS = 16  # a mean of rows is a sinogram too, and a few of them show a shift across the axis
+_LEVELS = ((32, 30), (64, 20), (128, 6))  # rays, and rounds of reprojection
+_STEPS = 6  # of the reconstruction, in each round
+
+
+def binned(array: np.ndarray, factor: int, axis: int) -> np.ndarray:
+    """Means of ``factor`` neighbours, without what is left over at the end."""
+    moved = np.moveaxis(array, axis, -1)
+    count = moved.shape[-1] // factor
+    means = moved[..., : count * factor].reshape(*moved.shape[:-1], count, factor).mean(axis=-1)
+    return np.moveaxis(means, -1, axis)
+
+
+def turn(degrees: float) -> np.ndarray:
+    """From places along and across an axis of this direction to rows and columns."""
+    cos, sin = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
+    return np.array([[cos, -sin], [sin, cos]])
+
+
+def turned(images: Images, degrees: float) -> Images:
+    """With an axis of this direction upright."""
+    middle = (np.array(images.shape[1:]) - 1) / 2
+    matrix, offset = turn(degrees), middle - turn(degrees) @ middle
+    return np.array(
+        [ndimage.affine_transform(i, matrix, offset, order=1, mode="nearest") for i in images]
+    )
+
+
+def axis_direction(images: Images, angles: np.ndarray) -> tuple[float, bool]:
+    """In degrees anticlockwise from the vertical, and whether it stands out.
+
+    Summed across the axis, every image of a series gives the same profile: their common line.
+    """
+    taper = np.outer(*(signal.windows.tukey(n, 0.15) for n in images.shape[1:]))
+    disagreement, coarse = _common_line(images, taper), np.arange(-44.0, 136, 2)
+    scores = np.array([disagreement(degrees) for degrees in coarse])
+    best = coarse[scores.argmin()]
+    is_sure = scores.min() < 0.75 * scores[np.abs((coarse - best + 90) % 180 - 90) > 20].min()
+    start, direction = 0.0, _least(disagreement, best, 2)
+    if not _is_contained(turned(images, direction)):
+        # More of a slab comes into view as it tilts, so the sums must follow one part of it.
+        order = np.argsort(angles)
+        order = order[np.argsort(np.abs(angles[order])).argsort() < max(0.8 * len(order), 5)]
+        across = np.linspace(-1, 1, images.shape[2]) / np.cos(np.radians(angles[order, None]))
+        window = np.cos(np.pi / 2 * np.clip(across / 0.8, -1, 1))[:, None] ** 2
+        window = window * signal.windows.tukey(images.shape[1], 0.5)[:, None]
+        for _ in range(2):
+            upright, start = turned(images[order], direction), direction
+            disagreement = _common_line(
+                _moved(upright, _by_neighbours(upright, angles[order])), window
+            )
+            direction = start + _least(disagreement, 0, 10)
+    # Turning the images blurs them, so it must be worth it.
+    square = 90 * round(direction / 90)
+    is_as_good = disagreement(square - start) < 1.02 * disagreement(direction - start)
+    return float(square if abs(direction - square) < 0.1 or is_as_good else direction), bool(
+        is_sure
+    )
+
+
+def _least(function: Callable[[float], float], near: float, reach: float) -> float:
+    bounds = near - reach, near + reach
+    return optimize.minimize_scalar(function, bounds=bounds, options={"xatol": 0.02}).x
+
+
+def _is_contained(images: Images) -> bool:
+    """Whether the object ends on both sides of an upright axis, be it bright or dark."""
+    mean = images.mean(axis=1)
+    mean = np.abs(mean - np.median(mean[:, [0, 1, -2, -1]]))
+    detail = np.abs(np.diff(ndimage.gaussian_filter(images, (0, 1.5, 1.5)), axis=1)).mean(
+        axis=(0, 1)
+    )
+    is_plain = detail[[2, -3]].max() < 0.6 * detail.max()
+    return bool(is_plain and margins(mean[None], knows_air=True).is_contained)
+
+
+def _common_line(images: Images, window: np.ndarray) -> Callable[[float], float]:
+    """By how much the images' slopes along a direction differ, when summed across it."""
+    slopes = [ndimage.gaussian_filter(images, (0, 1.5, 1.5), n) for n in ((0, 1, 0), (0, 0, 1))]
+    pixels = [np.ascontiguousarray((slope * window).reshape(len(slope), -1).T) for slope in slopes]
+    grid = np.indices(images.shape[1:]).reshape(2, -1).T - (np.array(images.shape[1:]) - 1) / 2
+    length = int(np.hypot(*images.shape[1:])) + 3
+
+    def disagreement(degrees: float) -> float:
+        cos, sin = along = turn(degrees)[:, 0]
+        places = grid @ along + (length - 1) / 2
+        below, columns = places.astype(int), np.tile(np.arange(len(places)), 2)
+        shares = np.r_[below + 1 - places, places - below].astype(np.float32)
+        sums = sparse.csr_array((shares, (np.r_[below, below + 1], columns)), (length, len(places)))
+        profiles = (cos * (sums @ pixels[0]) + sin * (sums @ pixels[1])).T
+        return _register(ndimage.gaussian_filter1d(profiles, 1.0))[1]
+
+    return disagreement
+
+
+def find_shifts(images: Images, angles: np.ndarray) -> tuple[Shifts, float]:
+    """Where each image's content lies, along and across a vertical axis through the middle.
+
+    Starts from the common line and the centre of mass. Then it reconstructs, projects again, and
+    moves each image towards its projection. Also returns the relative misfit that is left.
+    """
+    order = np.argsort(angles)
+    images, angles = images[order], angles[order]
+    shifts = np.zeros((len(images), 2))
+    is_contained = _is_contained(images)
+    if not is_contained:
+        shifts = _by_neighbours(images, angles)
+    slopes = np.gradient(_moved(images, shifts).mean(axis=2), axis=1)
+    shifts[:, 0] += _register(slopes * signal.windows.tukey(slopes.shape[1], 0.2))[0]
+    shifts[:, 0] -= np.median(shifts[:, 0])
+    if is_contained:
+        mass = _moved(images, shifts)[:, _always_seen(shifts[:, 0], images.shape[1])].mean(axis=1)
+        mass = mass - np.median(mass[:, [0, 1, -2, -1]], axis=1, keepdims=True)
+        places = np.arange(mass.shape[1]) - (mass.shape[1] - 1) / 2
+        shifts[:, 1] = mass @ places / np.maximum(mass.sum(axis=1), 1e-30)
+    misfit = np.nan
+    for rays, rounds in _LEVELS[-1:] if is_contained else _LEVELS:
+        shifts, misfit = _by_reprojection(images, angles, shifts, rays, rounds, is_contained)
+    # A shift that circles the axis only moves the object, so the least shifts will do.
+    terms = circling(angles)[:, 1:]
+    shifts[:, 1] -= terms @ np.linalg.lstsq(terms, shifts[:, 1])[0]
+    return shifts[np.argsort(order)], misfit
+
+
+def jitter(shifts: Shifts, angles: np.ndarray) -> float:
+    """The RMS of what is no mere move of the object, or of the axis."""
+    terms = circling(angles)
+    across = shifts[:, 1] - terms @ np.linalg.lstsq(terms, shifts[:, 1])[0]
+    return float(max(shifts[:, 0].std(), across.std()))
+
+
+def _moved(images: Images, shifts: Shifts) -> Images:
+    pairs = zip(images, shifts, strict=True)
+    return np.array([ndimage.shift(image, -by, order=1, mode="nearest") for image, by in pairs])
+
+
+def _always_seen(shifts: np.ndarray, length: int) -> slice:
+    first, last = (min(int(np.ceil(max(s, 0))), length // 3) for s in (-shifts.min(), shifts.max()))
+    return slice(first, length - last)
+
+
+def _peak(left: np.ndarray, top: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Where the parabola through three values peaks."""
+    return (right - left) / np.maximum(2 * (2 * top - left - right), 1e-30)
+
+
+def _register(profiles: Float[np.ndarray, "views length"]) -> tuple[np.ndarray, float]:
+    """Each profile's shift against their mean, and the share of them that is then unlike it."""
+    length, views = 2 * profiles.shape[1], np.arange(len(profiles))
+    norms = np.linalg.norm(profiles, axis=1, keepdims=True)
+    spectra = np.fft.rfft(profiles / np.maximum(norms, 1e-30), length)
+    phases, mean = 2j * np.pi * np.fft.rfftfreq(length), spectra[len(spectra) // 2]
+    for _ in range(3):
+        match = np.fft.irfft(spectra * mean.conj(), length)
+        best = match.argmax(axis=1)
+        around = (match[views, (best + step) % length] for step in (-1, 0, 1))
+        shifts = (best + length // 2) % length - length // 2 + _peak(*around)
+        mean = np.mean(spectra * np.exp(phases * shifts[:, None]), axis=0)
+    return shifts, float(1 - np.sum(np.fft.irfft(mean, length) ** 2))
+
+
+def _by_neighbours(images: Images, angles: np.ndarray) -> Shifts:
+    """Each image against the next one nearer to no tilt, foreshortened as a slab would be."""
+    shape, shifts = np.array(images.shape[1:]), np.zeros((len(images), 2))
+    detail = ndimage.gaussian_filter(images, (0, 1, 1)) - ndimage.gaussian_filter(images, (0, 6, 6))
+    taper = np.outer(*(signal.windows.tukey(n, 0.3) for n in shape))
+    start, widths = int(np.abs(angles).argmin()), np.abs(np.cos(np.radians(angles))).clip(0.2)
+    for view in [*range(start + 1, len(images)), *range(start - 1, -1, -1)]:
+        last = view - np.sign(view - start)
+        scale = np.array([1, widths[last] / widths[view]])
+        like = ndimage.affine_transform(detail[last], scale, (1 - scale) * (shape - 1) / 2, order=1)
+        spectrum = np.fft.rfft2(detail[view] * taper) * np.fft.rfft2(like * taper).conj()
+        match = np.fft.irfft2(spectrum, tuple(shape))
+        best = np.array(np.unravel_index(match.argmax(), match.shape))
+        for axis, unit in enumerate(np.eye(2, dtype=int)):
+            around = (match[tuple((best + step * unit) % shape)] for step in (-1, 0, 1))
+            lag = (best[axis] + shape[axis] // 2) % shape[axis] - shape[axis] // 2 + _peak(*around)
+            shifts[view, axis] = shifts[last, axis] / scale[axis] + lag
+    return shifts - [np.median(shifts[:, 0]), 0]
+
+
+def _by_reprojection(
+    images: Images, angles: np.ndarray, shifts: Shifts, rays: int, rounds: int, is_contained: bool
+) -> tuple[Shifts, float]:
+    factor = max(images.shape[2] // rays, 1)
+    rays, rows = images.shape[2] // factor, _always_seen(shifts[:, 0], images.shape[1])
+    height = max((rows.stop - rows.start) // _SLABS, 1)
+    size = rays if is_contained else 2 * rays
+    offset = -(images.shape[2] % factor) / (2 * factor)
+    matrix = system_matrix(Geometry(size=size, rays=rays, angles=tuple(angles), offset=offset))
+    transposed = matrix.T.tocsr()
+    by_ray, by_pixel = (1 / np.maximum(m.sum(axis=1), 1e-3)[:, None] for m in (matrix, transposed))
+    smooth = ndimage.gaussian_filter(images, (0, 0.5 * height, 0.5 * factor), mode="nearest")
+    smooth -= min(np.quantile(smooth, 0.01), 0)
+
+    def slabs(stack: Images) -> Float[np.ndarray, "rays views slabs"]:
+        return binned(binned(stack[:, rows], height, 1), factor, 2).transpose(2, 0, 1)
+
+    x = last = np.zeros((size**2, slabs(smooth).shape[2]), np.float32)
+    shifts, step = shifts.copy(), 0
+    for _ in range(rounds):
+        moved = _moved(smooth, shifts)
+        y = slabs(moved)
+        places = (np.arange(rays)[:, None] + 0.5) * factor + shifts[:, 1]
+        inside = ((places > 0) & (places < images.shape[2]))[..., None] | is_contained
+        for _ in range(_STEPS if step else 5 * _STEPS):  # SIRT with momentum, and no negatives
+            step += 1
+            ahead = x + np.float32(min((step - 1) / (step + 2), 0.9)) * (x - last)
+            misses = (y - (matrix @ ahead).reshape(y.shape)) * inside
+            last, x = (
+                x,
+                np.maximum(
+                    ahead + by_pixel * (transposed @ (by_ray * misses.reshape(-1, x.shape[1]))), 0
+                ),
+            )
+        misses = (y - (matrix @ x).reshape(y.shape)) * inside
+        # A view's brightness may be off too, which must not pass for a shift.
+        terms = np.stack([*(slabs(np.gradient(moved, axis=a)) for a in (1, 2)), y], axis=-1)
+        terms = terms * inside[..., None]
+        normal = np.einsum("svra,svrb->vab", terms, terms)
+        normal += 1e-3 * np.einsum("vaa->va", normal).mean(axis=0) * np.eye(3) + 1e-30 * np.eye(3)
+        change = np.linalg.solve(normal, np.einsum("svra,svr->va", terms, misses)[..., None])
+        shifts -= change[:, :2, 0].clip(-factor, factor)
+        shifts[:, 0] -= np.median(shifts[:, 0])
+    return shifts, float(np.linalg.norm(misses) / (np.linalg.norm(y) + 1e-30))

@@ -1,0 +1,221 @@
+"""What is done to each row of a scan, as decided once from a sample of its rows."""
+
+import dataclasses
+from collections.abc import Iterator
+
+import numpy as np
+
+from pair_jax.ct.geometry import Geometry
+from pair_jax.ct.scans.axis import Axis, centre_of, find_axis, with_centre
+from pair_jax.ct.scans.counts import Conversion, Sinogram, Sinograms
+from pair_jax.ct.scans.defects import filled, find_defects
+from pair_jax.ct.scans.extent import Margins, margins
+from pair_jax.ct.scans.noise import Noise, fit_noise
+from pair_jax.ct.scans.recording import Decisions, Recording
+
+_SAMPLE_ENTRIES = 2**21
+_FEWEST_ROWS, _MOST_ROWS = 3, 9
+_FAINT = 0.2  # of the strongest row's contrast: a fainter row shows little but air
+_LOST = 2.0  # rays: an estimate of the axis with a larger error is no better than none
+_LEANING, _CENTRED = 0.75, 0.1  # rays
+
+
+@dataclasses.dataclass(frozen=True)
+class Corrections:
+    """From a recording's rows to their line integrals and noise.
+
+    Attributes:
+        views: Those that were measured, in the order of their angles.
+        air: What air reads in each of them, to subtract.
+        clean: Whether to mask zingers and dead rays, and to subtract stripes.
+        centre: The ray of the axis, about which the object's own rings are mirrored.
+    """
+
+    recording: Recording
+    conversion: Conversion
+    views: np.ndarray
+    noise: Noise | None = None
+    air: np.ndarray | None = None
+    clean: bool = False
+    centre: float | None = None
+
+    def __call__(self, rows: np.ndarray) -> Iterator[tuple[Sinogram, Sinogram | None]]:
+        """For each of these rising rows: ``(all views, rays)``, and its deviation if known."""
+        for whole, counts in self.conversion.sinograms(self.recording, rows):
+            y, deviation = self.corrected(whole[self.views], _at(counts, self.views))
+            whole[:] = np.nan
+            whole[self.views] = y
+            if deviation is None:
+                yield whole, None
+                continue
+            spread = np.full_like(whole, np.inf)
+            spread[self.views] = np.where(np.isnan(y), np.inf, deviation)
+            yield whole, spread
+
+    def corrected(self, y: Sinogram, counts: Sinogram | None) -> tuple[Sinogram, Sinogram | None]:
+        deviation = self.noise.deviation(y, counts) if self.noise else None
+        if self.air is not None:
+            y = y - self.air[:, None].astype(np.float32)
+        return find_defects(y, deviation, self.centre).removed(y) if self.clean else y, deviation
+
+
+@dataclasses.dataclass(frozen=True)
+class Sample:
+    """Those of a few evenly spread rows that cross the object, at the measured views in order."""
+
+    rows: np.ndarray
+    views: np.ndarray
+    y: Sinograms
+    counts: Sinograms | None
+
+    def without_gaps(self, corrections: Corrections) -> Sinograms:
+        pairs = ((y, _at(self.counts, row)) for row, y in enumerate(self.y))
+        return np.nan_to_num([filled(corrections.corrected(*pair)[0]) for pair in pairs])
+
+
+def sample_rows(recording: Recording) -> np.ndarray:
+    fitting = _SAMPLE_ENTRIES // (len(recording.angles) * recording.rays)
+    count = min(int(np.clip(fitting, _FEWEST_ROWS, _MOST_ROWS)), recording.rows)
+    return ((np.arange(count) + 0.5) * recording.rows / count).astype(int)
+
+
+def measured_views(recording: Recording, missing: np.ndarray, decisions: Decisions) -> np.ndarray:
+    """In the order of their angles, without the missing and the blank ones."""
+    views = np.setdiff1d(np.arange(len(recording.angles)), missing)
+    if not views.size:
+        raise ValueError("--missing lists every view, so nothing was measured.")
+    frames = recording.frames.read(views, sample_rows(recording))
+    is_blank = ((frames == 0) | ~np.isfinite(frames)).all(axis=(1, 2))
+    if is_blank.all():  # The rows in between may hold something.
+        is_blank[:] = False
+    elif is_blank.any():
+        decisions.say(f"{is_blank.sum()} views are all zero or NaN, and count as missing.")
+    views = views[~is_blank]
+    return views[np.argsort(recording.angles[views], kind="stable")]
+
+
+def take_sample(recording: Recording, conversion: Conversion, views: np.ndarray) -> Sample:
+    rows = sample_rows(recording)
+    pairs = list(conversion.sinograms(recording, rows))
+    y = np.array([sinogram[views] for sinogram, _ in pairs])
+    if np.isnan(y).all():
+        raise ValueError(f"{recording.name}: nothing was measured, as no count is above the dark.")
+    is_seen = ~np.isnan(y).all(axis=2)
+    contrast = np.array([np.std(np.nan_to_num(filled(row)).mean(axis=0)) for row in y])
+    contrast[is_seen.mean(axis=1) < 0.9 * is_seen.mean(axis=1).max()] = -1
+    strong = np.flatnonzero(contrast >= _FAINT * contrast.max())
+    lit = is_seen[strong].all(axis=0)
+    if lit.sum() < 0.8 * is_seen[strong].sum(axis=1).max():  # Each row has gaps of its own.
+        strong = np.array([contrast.argmax()])
+        lit = is_seen[strong[0]]
+    counts = (
+        None if pairs[0][1] is None else np.array([_at(pairs[i][1], views[lit]) for i in strong])
+    )
+    return Sample(rows[strong], views[lit], y[strong][:, lit], counts)
+
+
+def decide_noise(sample: Sample, conversion: Conversion, decisions: Decisions) -> Noise | None:
+    noise = fit_noise(sample.y, sample.counts, are_photons=conversion.values == "counts")
+    if noise and noise.gain and noise.gain != 1 and conversion.values == "counts":
+        decisions.say(f"The noise is that of {noise.gain:.3g} counts for each particle.")
+    return noise
+
+
+def decide_air(
+    found: Margins, sample: Sample, views: np.ndarray, decisions: Decisions
+) -> np.ndarray | None:
+    if (air := found.air()) is None:
+        return None
+    low, high = f"{air.min():.2g}", f"{air.max():.2g}"
+    level = low if low == high else f"from {low} to {high}"
+    decisions.say(f"Air reads {level}, which is subtracted from each view. --no-clean keeps it.")
+    return np.interp(np.arange(len(views)), np.flatnonzero(np.isin(views, sample.views)), air)
+
+
+def report_defects(sample: Sample, corrections: Corrections, decisions: Decisions) -> None:
+    if lost := np.isnan(sample.y).mean():
+        decisions.say(
+            f"Masked {lost:.2%} of the entries: unmeasured, saturated, or not above the dark."
+        )
+    if not corrections.clean:
+        return
+    found, noise = [], corrections.noise
+    for row, y in enumerate(sample.y):
+        deviation = noise.deviation(y, _at(sample.counts, row)) if noise else None
+        found.append(find_defects(y, deviation, corrections.centre))
+    zingers, dead = (sum(getattr(f, name).sum() for f in found) for name in ("zingers", "dead"))
+    largest = max(np.abs(defects.offsets).max() for defects in found)
+    if zingers or dead or largest:
+        rows = "the row" if corrections.recording.rows == 1 else f"{len(found)} sample rows"
+        decisions.say(
+            f"In {rows}, masked {dead} dead rays and {zingers} zingers, and subtracted stripes of "
+            f"up to {largest:.2g}. --no-clean keeps them."
+        )
+
+
+def locate_axis(
+    y: Sinograms, views: np.ndarray, geometry: Geometry, knows_air: bool
+) -> Axis | None:
+    """From sample rows without gaps. Those that stay in view show their centre of mass."""
+    try:
+        geometry = dataclasses.replace(geometry, angles=tuple(np.array(geometry.angles)[views]))
+    except ValueError:  # so narrow an arc that it passes for radians
+        return None
+    inside = margins(y, knows_air=knows_air).is_air.all(axis=1)
+    found = [find_axis(y, geometry, is_contained=bool(inside.all()))]
+    if inside.any() and not inside.all():
+        found.append(find_axis(y[inside], geometry, is_contained=True))
+    axis = min(filter(None, found), key=lambda axis: axis.error, default=None)
+    return axis if axis and axis.error < _LOST else None
+
+
+def centred_if_near(axis: Axis | None, geometry: Geometry) -> Axis | None:
+    """An ideal scan is centred exactly, which an estimate can only approach."""
+    middle = (geometry.rays - 1) / 2
+    if axis and abs(axis.centre - middle) < min(3 * axis.error, _CENTRED):
+        return dataclasses.replace(axis, centre=middle)
+    return axis
+
+
+def report_axis(axis: Axis | None, geometry: Geometry, decisions: Decisions) -> Geometry:
+    """The geometry with this axis, or as it is if there is none."""
+    if axis is None:
+        decisions.doubt(
+            "Cannot find the rotation axis in this scan, and took it to be at ray "
+            f"{centre_of(geometry):.2f} of {geometry.rays}. Give it with --centre."
+        )
+        return geometry
+    place = f"at ray {axis.centre:.2f} of {geometry.rays}"
+    if axis.is_sure:
+        decisions.say(f"The rotation axis is {place}, by {axis.evidence}. --centre gives another.")
+    else:
+        decisions.doubt(
+            f"In doubt about the rotation axis, which seems to be {place}, give or take "
+            f"{2 * axis.error:.1f}, by {axis.evidence}. Give it with --centre."
+        )
+    return with_centre(geometry, axis.centre)
+
+
+def check_upright(
+    y: Sinograms, sample: Sample, geometry: Geometry, knows_air: bool, decisions: Decisions
+) -> None:
+    """One axis serves every row, which a detector that is turned in its plane does not allow."""
+    if len(y) < 2 or np.ptp(sample.rows) < 16:
+        return
+    top, bottom = (locate_axis(y[[row]], sample.views, geometry, knows_air) for row in (0, -1))
+    if (
+        top
+        and bottom
+        and top.is_sure
+        and bottom.is_sure
+        and abs(top.centre - bottom.centre) > _LEANING
+    ):
+        lean = np.degrees(np.arctan((bottom.centre - top.centre) / np.ptp(sample.rows)))
+        decisions.doubt(
+            f"The axis leans: it is at ray {top.centre:.2f} in row {sample.rows[0]} and at "
+            f"{bottom.centre:.2f} in row {sample.rows[-1]}. --tilt-axis {lean:.3f} corrects that."
+        )
+
+
+def _at(counts: np.ndarray | None, index: np.ndarray | int) -> np.ndarray | None:
+    return None if counts is None else counts[index]

@@ -1,0 +1,158 @@
+"""Whether the object stays within the detector's view, and what lies beyond it if not."""
+
+import dataclasses
+import math
+
+import numpy as np
+from jaxtyping import Float
+from scipy import ndimage
+
+from pair_jax.ct.geometry import MOST, Geometry
+from pair_jax.ct.scans.counts import Sinograms
+from pair_jax.ct.scans.defects import filled
+from pair_jax.ct.scans.noise import MAD
+
+_WIDEST = 3.0  # times the view: the rest of a wider object only adds a constant
+
+
+@dataclasses.dataclass(frozen=True)
+class Margins:
+    """What the outer rays on the two sides see.
+
+    Attributes:
+        levels: Their line integral.
+        is_air: Whether it is that of air in nearly every view.
+    """
+
+    levels: Float[np.ndarray, "rows views 2"]
+    is_air: np.ndarray
+
+    @property
+    def is_contained(self) -> bool:
+        return bool(self.is_air.all())
+
+    def air(self) -> Float[np.ndarray, " views"] | None:
+        """What air reads in each view, if that is not 0: the beam has drifted since the flats."""
+        if not self.is_air.any():
+            return None
+        levels = np.moveaxis(self.levels, 1, 0)[:, self.is_air]
+        drift = np.median(levels, axis=1)
+        noise = MAD * np.median(np.abs(np.diff(drift))) / np.sqrt(2)
+        if levels.shape[1] > 1:  # The sides and rows agree on a flicker, and not on their noise.
+            noise = min(noise, MAD * np.median(np.abs(np.diff(levels))) / levels.shape[1] ** 0.5)
+        if drift.std() > 3 * noise + 1e-4:
+            return drift
+        return np.full_like(drift, drift.mean()) if abs(drift.mean()) > noise + 1e-4 else None
+
+
+def margins(y: Sinograms, *, knows_air: bool) -> Margins:
+    """Air is flat and far below the object. If its value is known, being near 0 is enough."""
+    width = max(y.shape[-1] // 40, 1)
+    outer = np.stack([y[..., : 2 * width], y[..., : -2 * width - 1 : -1]], axis=2)
+    levels, next_in = (
+        np.median(outer[..., :width], axis=-1),
+        np.median(outer[..., -width:], axis=-1),
+    )
+    peak = max(float(np.quantile(y, 0.99)), 1e-30)
+    noise = (
+        MAD * np.median(np.abs(np.diff(outer[..., 0], axis=1))) / np.sqrt(2)
+        if y.shape[1] > 1
+        else 0
+    )
+    chance = 3 * noise / np.sqrt(width)
+    usual = np.median(levels, axis=1)
+    is_steady = np.quantile(levels, 0.97, axis=1) - usual < 0.04 * peak + chance
+    slope = np.abs(np.median(next_in - levels, axis=1))
+    is_flat = (slope < 0.004 * peak + chance / np.sqrt(y.shape[1])) & (usual < 0.25 * peak)
+    is_zero = np.abs(usual) < 0.02 * peak + chance / 3
+    return Margins(levels, is_steady & (is_flat | (is_zero & knows_air)))
+
+
+def cut_sides(found: Margins, geometry: Geometry) -> tuple[bool, bool]:
+    """Whether the object passes the detector's short side, and whether it leaves the whole view.
+
+    Over a full turn, what one side loses the other sees half a turn later.
+    """
+    left, right = (not side.all() for side in found.is_air.T)
+    short, long = (left, right) if geometry.offset > 0 else (right, left)
+    return short, long or (short and not geometry.is_half_field)
+
+
+def view_size(geometry: Geometry) -> int:
+    """The pixels across the circle that the farthest ray touches."""
+    width = (
+        geometry.rays * geometry.ray_spacing + 2 * abs(geometry.offset)
+    ) / geometry.magnification
+    return _alike(width / geometry.pixel_size, geometry.size)
+
+
+def shadow_size(y: Sinograms, geometry: Geometry) -> int:
+    """The pixels across the circle that holds an object within the view."""
+    strongest = ndimage.uniform_filter(y, (1, 5, 3)).max(axis=(0, 1))
+    floor = max(strongest[[0, -1]].min(), 0)
+    shadow = geometry.ray_positions()[strongest > floor + 0.05 * (strongest.max() - floor)]
+    # A square image holds what lies in its corners.
+    radius = np.abs(shadow).max(initial=0) / geometry.pixel_size
+    return (
+        geometry.size
+        if radius <= geometry.size / np.sqrt(2) + 2
+        else _alike(2 * radius + 4, geometry.size)
+    )
+
+
+def object_size(y: Sinograms, geometry: Geometry) -> int:
+    """The pixels across an object that is wider than the view, were it a uniform disc."""
+    places = geometry.ray_positions()
+    reach, radius = np.abs(places).max(), 0.0
+    for row in y:
+        edges = np.quantile(row[:, [0, -1]], 0.97, axis=0).clip(0)
+        radii = np.sqrt(places[[0, -1]] ** 2 + edges**2 / _steepness(row, places))
+        radius = max(radius, radii.max())
+    width = 2 * np.clip(1.1 * radius, 1.15 * reach, _WIDEST * reach) / geometry.pixel_size
+    return _alike(min(width, MOST["size"] - 2), geometry.size)
+
+
+def extended(
+    sinograms: Float[np.ndarray, "rows rays angles"], geometry: Geometry
+) -> tuple[Float[np.ndarray, "rows more angles"], Geometry]:
+    """With rays across the whole grid, in which each view goes on as a disc's would.
+
+    Filtered backprojection needs this, or the cut edge of a wide object makes its image a cup.
+    """
+    step, places = geometry.ray_spacing / geometry.magnification, geometry.ray_positions()
+    reach = geometry.size * geometry.pixel_size / 2
+    before, after = (max(math.ceil((reach - s) / step), 0) for s in (-places[0], places[-1]))
+    if geometry.is_half_field:  # The other half turn measures the short side.
+        before, after = (0, after) if geometry.offset > 0 else (before, 0)
+    offset = geometry.offset + (after - before) * geometry.ray_spacing / 2
+    wider = dataclasses.replace(geometry, rays=geometry.rays + before + after, offset=offset)
+    beyond, rows = wider.ray_positions(), []
+    for sinogram in sinograms:
+        y = filled(sinogram.T)
+        seen = y[~np.isnan(y[:, 0])]
+        steepness = _steepness(seen, places) if len(seen) else 1.0
+        parts = []
+        for edge, outer in (0, beyond[:before]), (-1, beyond[len(beyond) - after :]):
+            start = np.maximum(y[:, [edge]], 0) ** 2
+            # It ends within the grid, however slowly the disc would fall.
+            room = max(reach**2 - places[edge] ** 2, step**2)
+            fall = np.maximum(steepness, start / room) * np.abs(outer**2 - places[edge] ** 2)
+            parts.append(np.sqrt(np.maximum(start - fall, 0)))
+        rows.append(np.hstack([parts[0], sinogram.T, parts[1]]).T)
+    return np.array(rows, np.float32), wider
+
+
+def _steepness(y: Float[np.ndarray, "views rays"], places: np.ndarray) -> float:
+    """``4μ²`` of the disc whose ``y² = 4μ² (R² − s²)`` fits the outer rays of the mean view."""
+    squares = np.mean(np.maximum(y, 0) ** 2, axis=0, dtype=float)
+    outer = (np.abs(places) > 0.6 * np.abs(places).max()) & (squares > 0.02 * squares.max())
+    least = max(squares.max(), 1e-30) / (_WIDEST * np.abs(places).max()) ** 2
+    if outer.sum() < 3:
+        return float(least * _WIDEST**2)
+    scale = np.abs(places).max() ** 2
+    return float(max(-np.polyfit(places[outer] ** 2 / scale, squares[outer], 1)[0] / scale, least))
+
+
+def _alike(width: float, size: int) -> int:
+    """At least ``size``, and more by an even number, so that both grids share their pixels."""
+    return size + 2 * max(math.ceil((width - size) / 2 - 1e-6), 0)

@@ -1,0 +1,149 @@
+"""Scans for a run that was trained for one geometry, to whose rays they are brought."""
+
+import dataclasses
+import logging
+import math
+
+import numpy as np
+from jaxtyping import Float
+
+from pair_jax.ct.geometry import Geometry
+from pair_jax.ct.scans import corrections
+from pair_jax.ct.scans.axis import BY_MASS, LEAST_ARC, Axis, axis_offset, centre_of, with_centre
+from pair_jax.ct.scans.counts import Sinograms, decide_conversion, kind_of
+from pair_jax.ct.scans.defects import filled
+from pair_jax.ct.scans.extent import cut_sides, margins
+from pair_jax.ct.scans.recording import Decisions, Recording
+from pair_jax.files.checks import check_size
+
+Batch = Float[np.ndarray, "rows rays angles"]
+
+_SAMPLED = 4
+_SAME_AXIS, _OFF_AXIS = 0.25, 0.6  # rays
+
+_log = logging.getLogger("pair_jax")
+
+
+class _WithoutOptions(Decisions):
+    """Such a run takes none of the flags that override what the values are."""
+
+    def say(self, line: str) -> None:
+        super().say(line.partition(" --")[0])
+
+    def doubt(self, line: str) -> None:
+        super().doubt(line.partition(" --")[0])
+
+
+def read_whole(
+    recording: Recording, centre: float | None, usual_offset: float = 0.0
+) -> tuple[Batch, Geometry]:
+    """Every row's line integrals. The axis is at ``centre``, or where found, or as usual."""
+    geometry, views = recording.geometry(), np.arange(len(recording.angles))
+    check_size(recording.name, recording.frames.shape, np.float32)
+    rows = corrections.sample_rows(recording)
+    conversion = decide_conversion(recording, views, rows, None, _WithoutOptions())
+    conversion = dataclasses.replace(conversion, keeps_starved=False)
+    y = np.empty((recording.rows, *geometry.sinogram_shape), np.float32)
+    for row, (sinogram, _) in enumerate(conversion.sinograms(recording, np.arange(len(y)))):
+        y[row] = sinogram.T
+    if conversion.values != "integrals" and (unusable := int(np.isnan(y).sum())):
+        _log.warning(
+            "%s: %d counts are saturated or not above the dark field, and count as missing.",
+            recording.name,
+            unusable,
+        )
+    if centre is not None:
+        return y, with_centre(geometry, centre)
+    geometry = dataclasses.replace(geometry, offset=usual_offset)
+    if np.ptp(geometry.angles) >= LEAST_ARC and (sample := _sample(y, geometry)):
+        axis = corrections.locate_axis(*sample, geometry, conversion.knows_air)
+        by_mass = dataclasses.replace(geometry, offset=axis_offset(y, geometry))
+        # Such runs are calibrated by the centre of mass, so it holds if nothing speaks against it.
+        if axis and abs(centre_of(by_mass) - axis.centre) <= max(_SAME_AXIS, 2 * axis.error):
+            is_contained = margins(sample[0], knows_air=conversion.knows_air).is_contained
+            axis = Axis(centre_of(by_mass), axis.error, BY_MASS) if is_contained else axis
+        return y, corrections.report_axis(axis, geometry, Decisions())
+    _log.info("The rotation axis is at ray %.2f of %d.", centre_of(geometry), geometry.rays)
+    return y, geometry
+
+
+def check_bare(name: object, y: Batch, geometry: Geometry, *, knows_axis: bool) -> None:
+    """Warn of an array that looks like counts, or whose axis is not where the geometry has it."""
+    if geometry.rays < 8 or (sample := _sample(y, geometry)) is None:
+        return
+    kind, is_sure = kind_of(sample[0].swapaxes(0, 1), is_signal=False)
+    if kind != "integrals" and is_sure:
+        _log.warning(
+            "%s: is brightest at its edges, like raw counts or a transmission, but this run takes "
+            "line integrals. Give it -log(counts / open beam).",
+            name,
+        )
+    elif not knows_axis:
+        axis = corrections.locate_axis(*sample, geometry, True)
+        if axis and abs(axis.centre - centre_of(geometry)) > max(_OFF_AXIS, 6 * axis.error):
+            _log.warning(
+                "%s: the rotation axis seems to be at ray %.2f, but it is taken to be at %.2f. "
+                "Give it with --centre.",
+                name,
+                axis.centre,
+                centre_of(geometry),
+            )
+
+
+def check_reach(name: object, y: Batch, source: Geometry, target: Geometry) -> None:
+    """Warn of an object that the run's image cannot hold, or that leaves the scan's own view."""
+    if source.rays < 8 or (sample := _sample(y, source)) is None:
+        return
+    mean, places = sample[0].mean(axis=(0, 1)), np.abs(source.ray_positions())
+    field = target.size * target.pixel_size / math.sqrt(2)
+    reach = (
+        min(field, np.abs(target.ray_positions()).max()) + source.ray_spacing / source.magnification
+    )
+    if (mean[places > reach] > 0.1 * mean.max()).any():
+        _log.warning(
+            "%s: the object is wider than the run's field, %.4g across, so it is cropped and the "
+            "estimate is wrong near its edge. A size-free run, or none, takes the whole scan.",
+            name,
+            target.size * target.pixel_size,
+        )
+    elif (
+        cut_sides(margins(sample[0], knows_air=True), source)[1]
+        and mean[[0, -1]].max() > 0.1 * mean.max()
+    ):
+        _log.warning("%s: the object passes the detector's edge, so its views are truncated.", name)
+
+
+def on_rays_of(y: Batch, source: Geometry, target: Geometry) -> tuple[Batch, Geometry]:
+    """Moved by the part of a ray that lies between two detectors of one spacing.
+
+    A band-limited shift neither blurs nor correlates the noise, as interpolation would.
+    """
+    step = source.ray_spacing / source.magnification
+    lag = (target.ray_positions()[0] - source.ray_positions()[0]) / step
+    part = lag - round(lag)
+    is_alike = math.isclose(step, target.ray_spacing / target.magnification, rel_tol=1e-4)
+    if not is_alike or abs(part) < 1e-3 or source.rays < 8:
+        return y, source
+    views = y.swapaxes(1, 2)
+    whole = np.nan_to_num(filled(views.reshape(-1, source.rays)))
+    # Mirrored, so that a view which is cut off has no step to ring.
+    spectrum = np.fft.rfft(np.hstack([whole, whole[:, ::-1]]))
+    spectrum *= np.exp(2j * np.pi * part * np.fft.rfftfreq(2 * source.rays))
+    moved = np.fft.irfft(spectrum)[:, : source.rays].reshape(views.shape).swapaxes(1, 2)
+    offset = source.offset + part * source.ray_spacing
+    return np.where(np.isnan(y), y, moved).astype(y.dtype), dataclasses.replace(
+        source, offset=offset
+    )
+
+
+def _sample(y: Batch, geometry: Geometry) -> tuple[Sinograms, np.ndarray] | None:
+    """A few rows without gaps, at the views that they all measured, and those views in order."""
+    rows = np.unique(((np.arange(_SAMPLED) + 0.5) * len(y) / _SAMPLED).astype(int))
+    views = np.argsort(geometry.angles, kind="stable")
+    some = np.asarray(y[rows], float).swapaxes(1, 2)[:, views]
+    some[~np.isfinite(some)] = np.nan
+    is_lit = (np.nan_to_num(some) != 0).any(axis=2) & (np.isnan(some).mean(axis=2) < 0.2)
+    kept = is_lit.sum(axis=1) >= max(is_lit.sum(axis=1).max(), 1)
+    if not kept.any() or (lit := is_lit[kept].all(axis=0)).sum() < 2:
+        return None
+    return np.array([filled(row[lit]) for row in some[kept]]), views[lit]

@@ -1,0 +1,98 @@
+"""Which files of a folder are projections, flat fields, dark fields and angles, by their names."""
+
+import re
+from pathlib import Path
+
+from pair_jax.files.arrays import stack_files
+from pair_jax.files.checks import BadFile
+from pair_jax.files.sources import entries, format_of
+
+_WORDS = {
+    "flats": "flats?|flat_?fields?|whites?|ff|ob|open_?beam|io|i0|refs?|brights?",
+    "darks": "darks?|dark_?fields?|darkend|df|dc|di",
+    "projections": "projections?|projs?|tomo|radios?|data|raw|sample",
+}
+_ANGLES = re.compile(r"(^|[^a-z])(angles?|thetas?|tilts?)([^a-z]|$)")
+_TILTS = (".rawtlt", ".tlt")
+
+
+def sort_folder(folder: Path) -> dict[str, list[Path]]:
+    """The files of its projections, flats and darks, which may each have a folder of their own."""
+    listing = [path for path in entries(folder) if not _is_angles(path)]
+    images = [p for p in listing if p.is_file() and format_of(p) not in (None, "text", "segy")]
+    # What all the names share, such as a sample called "white_oak", marks none of them.
+    shared = set.intersection(*map(_words, images)) if len(images) > 1 else set()
+    found: dict[str, list[Path]] = {name: [] for name in _WORDS}
+    for path in images:
+        role = _role(path, shared)
+        found[role or "projections"].append(path)
+    found["projections"] = _commonest(folder, found["projections"])
+    for name, paths in found.items():
+        folders = [p for p in listing if p.is_dir() and _role(p, set()) == name]
+        if name == "projections" and len(folders) > 1 and not paths:
+            raise BadFile(
+                f"{folder}: holds both {folders[0].name} and {folders[1].name}. Name one."
+            )
+        if not paths:
+            paths += [file for inner in folders for file in stack_files(inner, None)]
+    if not found["projections"]:
+        raise BadFile(f"{folder}: holds no projections. Name the folder that holds them directly.")
+    if not found["flats"] and not found["darks"]:
+        return found | fields_beside(folder)
+    return found
+
+
+def fields_beside(path: Path) -> dict[str, list[Path]]:
+    """The flats and darks beside a file or folder that is named as projections are."""
+    if not re.fullmatch(_WORDS["projections"], path.stem.lower()):
+        return {}
+    found: dict[str, list[Path]] = {"flats": [], "darks": []}
+    for other in entries(path.absolute().parent):
+        is_alike = other.is_dir() if path.is_dir() else other.suffix == path.suffix
+        if is_alike and (role := _role(other, set())) in found:
+            found[role] += stack_files(other, None) if other.is_dir() else [other]
+    return found
+
+
+def angle_file(path: Path) -> Path | None:
+    """The one file of angles in a folder, or the tilt file of the same name beside a stack."""
+    if path.is_dir():
+        found = [other for other in entries(path) if _is_angles(other)]
+        return found[0] if len(found) == 1 else None
+    # Raw angles go with the raw stack, and refined ones with the aligned one.
+    suffixes = _TILTS[:: -1 if path.suffix.lower() == ".ali" else 1]
+    return next((file for s in suffixes if (file := path.with_suffix(s)).is_file()), None)
+
+
+def _is_angles(path: Path) -> bool:
+    is_list = path.suffix.lower() in (".txt", ".csv", ".npy") and not re.search(r"\d$", path.stem)
+    return path.suffix.lower() in _TILTS or bool(is_list and _ANGLES.search(path.stem.lower()))
+
+
+def _words(path: Path) -> set[str]:
+    name = path.name if path.is_dir() else path.stem
+    return set(re.findall(r"open_?beam|\bi0(?=\b|_)|[a-z]+", name.lower()))
+
+
+def _role(path: Path, shared: set[str]) -> str | None:
+    words = _words(path) - shared
+    roles = (role for role, names in _WORDS.items() if any(re.fullmatch(names, w) for w in words))
+    return next(roles, None)
+
+
+def _commonest(folder: Path, paths: list[Path]) -> list[Path]:
+    """The numbered series among them, without a stray preview or result."""
+    series: dict[str, list[Path]] = {}
+    for path in paths:
+        series.setdefault(re.sub(r"[-+]?\d+(\.\d+)?", "", path.name.lower()), []).append(path)
+    longest, *others = sorted(series.values(), key=len, reverse=True) or [[]]
+    if others and 4 * len(others[0]) > len(longest):
+        named = [p for p in paths if re.fullmatch(_WORDS["projections"], p.stem.lower())]
+        if len(longest) == 1 == len(named):
+            return named
+        raise BadFile(
+            f"{folder}: holds series like {longest[0].name} and {others[0][0].name}, and their "
+            "names do not say which are projections. Give each series a folder, with --flats and "
+            "--darks for the fields."
+        )
+    return longest

@@ -1,0 +1,124 @@
+"""What a scan's file states, before anything is corrected or estimated."""
+
+import dataclasses
+import logging
+import math
+from typing import Literal
+
+import numpy as np
+
+from pair_jax.ct.geometry import Geometry
+from pair_jax.files.checks import BadFile
+from pair_jax.files.stacks import Stack
+
+Values = Literal["counts", "transmission", "integrals"]
+
+_log = logging.getLogger("pair_jax")
+
+
+class NoAngles(BadFile):
+    """The file holds projections, but not their angles."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Field:
+    """Flat or dark frames that were taken together, ``before`` the view of this index."""
+
+    frames: Stack
+    before: int = 0
+
+
+@dataclasses.dataclass(frozen=True)
+class Recording:
+    """A scan whose values are still in its file.
+
+    Attributes:
+        frames: ``(views, rows, rays)``.
+        angles: In degrees, one for each view.
+        values: What the frames hold, if the format settles it.
+        ray_spacing: On the detector, if the file states it.
+        row_spacing: Likewise.
+        unit: Of all lengths, if the file states it.
+        field: The side of the image that the scan is meant for, if not the detector's width.
+        ceiling: The count at which the detector saturates, if the file states it.
+    """
+
+    name: str
+    frames: Stack
+    angles: np.ndarray
+    flats: tuple[Field, ...] = ()
+    darks: tuple[Field, ...] = ()
+    values: Values | None = None
+    ray_spacing: float | None = None
+    row_spacing: float | None = None
+    unit: str | None = None
+    source_distance: float | None = None
+    detector_distance: float = 0.0
+    field: float | None = None
+    ceiling: float | None = None
+    is_tilt_series: bool = False
+
+    def __post_init__(self) -> None:
+        if len(self.frames) != len(self.angles):
+            raise BadFile(
+                f"{self.name}: has {len(self.frames)} projections for {len(self.angles)} angles. "
+                "Give one angle for each with --angles."
+            )
+        for kind, fields in ("flat", self.flats), ("dark", self.darks):
+            for field in fields:
+                if field.frames.shape[1:] != self.frames.shape[1:]:
+                    raise BadFile(
+                        f"{self.name}: a {kind} field has shape {field.frames.shape[1:]}, but a "
+                        f"projection has {self.frames.shape[1:]}."
+                    )
+
+    @property
+    def rows(self) -> int:
+        return self.frames.shape[1]
+
+    @property
+    def rays(self) -> int:
+        return self.frames.shape[2]
+
+    def geometry(self) -> Geometry:
+        """With one pixel for each ray across the detector, and the axis in its middle."""
+        spacing = self.ray_spacing or 1.0
+        try:
+            detector = Geometry(
+                size=1,
+                rays=self.rays,
+                angles=tuple(self.angles),
+                pixel_size=min(spacing, self.source_distance or spacing),
+                ray_spacing=spacing,
+                source_distance=self.source_distance,
+                detector_distance=self.detector_distance,
+            )
+            pixel = spacing / detector.magnification
+            return with_size(dataclasses.replace(detector, pixel_size=pixel), self.rays)
+        except ValueError as error:
+            raise BadFile(f"{self.name}: {error}") from None
+
+
+def with_size(geometry: Geometry, size: int) -> Geometry:
+    """With this many pixels along a side, or as many as keep the corners clear of the source."""
+    if geometry.source_distance:
+        clear = math.ceil(geometry.source_distance * math.sqrt(2) / geometry.pixel_size) - 1
+        size = min(size, clear - (clear - size) % 2)
+    return dataclasses.replace(geometry, size=size)
+
+
+@dataclasses.dataclass
+class Decisions:
+    """Logs each thing that is decided about a scan, and keeps the lines for its page."""
+
+    lines: list[str] = dataclasses.field(default_factory=list)
+    doubts: list[str] = dataclasses.field(default_factory=list)
+
+    def say(self, line: str) -> None:
+        self.lines.append(line)
+        _log.info("%s", line)
+
+    def doubt(self, line: str) -> None:
+        self.lines.append(line)
+        self.doubts.append(line)
+        _log.warning("%s", line)

@@ -1,0 +1,127 @@
+"""From a scan's file to a volume's, a few rows at a time."""
+
+import dataclasses
+import logging
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from pair_jax import __version__, ct, files
+from pair_jax.ct.scans.held_out import FEWEST_VIEWS
+from pair_jax.files.guard import files_read
+from pair_jax.files.volume_writer import VOLUME_SUFFIXES, Layout, VolumeWriter, claim_volume
+from pair_jax.numerics.devices import core_count
+from pair_jax.pair import Pair
+from pair_jax.progress import progress_bar
+from pair_jax.runs.applications.size_free import scans
+from pair_jax.runs.examples import Arrays
+from pair_jax.runs.reconstruction import Reconstruction, warn
+from pair_jax.runs.settings import Job, Solving
+from pair_jax.saving import read_config
+
+_ARRAY_SUFFIXES = (".npz", ".mat")
+_PIXELS_AT_ONCE = 2**18
+_NOTED = ("misfit", "flagged", "cause")
+_CANDIDATES = 5  # slices, of which the fullest is checked
+
+_log = logging.getLogger("pair_jax")
+
+
+def reconstruct(model: Pair, job: Job, simulated: ct.Geometry) -> Reconstruction:
+    """``simulated`` is the geometry of bare sinograms that come with no angles."""
+    suffix = Path(job.out).suffix.lower()
+    if suffix not in (*VOLUME_SUFFIXES, *_ARRAY_SUFFIXES):
+        endings = ", ".join([*VOLUME_SUFFIXES, *_ARRAY_SUFFIXES])
+        raise ValueError(f"{job.out}: cannot write this type. End it in {endings}.")
+    (claim_volume if suffix in VOLUME_SUFFIXES else files.check_output)(job.out)
+    solve = scans.method(model, job.solving)
+    scan = scans.open_measured(job.measured, simulated)
+    notes: list[Arrays] = [{"misfit": np.zeros(0)}]
+    distrusted = 0
+    with (
+        _writer(job, scan) as (start, write),
+        progress_bar("Reconstructing", len(scan), done=start, show=job.progress) as advance,
+    ):
+        for rows in _parts(scan, start):
+            found = solve(rows)
+            write(found | {k: rows.cropped(found[k]) for k in scans.IMAGES if k in found})
+            notes.append({name: found[name] for name in _NOTED if name in found})
+            distrusted += int(np.sum(found.get("distrusted", 0)))
+            advance(len(rows.sinograms))
+    noted = {k: np.concatenate([note[k] for note in notes if k in note]) for k in notes[-1]}
+    done = Reconstruction(
+        noted["misfit"], noted.get("flagged"), noted.get("cause"), distrusted, start
+    )
+    warn(done, job.solving, job.out)
+    return dataclasses.replace(done, held_out=_report(model, job, scan)) if job.report else done
+
+
+def _parts(scan: ct.OpenScan, start: int) -> Iterator[ct.Scan]:
+    """Enough rows to keep every device or core busy, and no more, so that a kill loses little."""
+    workers = jax.local_device_count()
+    workers = core_count() if workers == 1 and jax.default_backend() == "cpu" else workers
+    step = workers * max(_PIXELS_AT_ONCE // (workers * scan.geometry.size**2), 1)
+    for block in scan.blocks(start=start):
+        yield from (block.take(slice(i, i + step)) for i in range(0, len(block.sinograms), step))
+
+
+@contextmanager
+def _writer(job: Job, scan: ct.OpenScan) -> Iterator[tuple[int, Callable[[Arrays], None]]]:
+    """Yields the first slice that is still to do, and a function that appends results."""
+    single = scans.is_single(scan)
+    if Path(job.out).suffix.lower() in _ARRAY_SUFFIXES:
+        with files.ArrayWriter(job.out, count=len(scan), single=single) as arrays:
+            yield 0, arrays.write
+        return
+    layout = Layout(scan.shape[single:], scan.voxel, scan.unit)
+    with VolumeWriter(job.out, layout, job=_identity(job, scan)) as volume:
+        if volume.done:
+            _log.info("Resuming %s after %d of its %d slices.", job.out, volume.done, len(scan))
+        elif volume.is_restarted:
+            _log.info("Beginning %s again, as its input or its settings have changed.", job.out)
+        yield volume.done, lambda found: volume.write(found["x"])
+
+
+def _identity(job: Job, scan: ct.OpenScan) -> str:
+    """All that a slice depends on. The run's settings hold a digest of its weights."""
+    inputs = [(str(path), path.stat().st_size, path.stat().st_mtime_ns) for path in files_read()]
+    with np.printoptions(threshold=2**62):
+        given = dataclasses.replace(job.measured, source=os.path.abspath(job.measured.source))
+        return repr((__version__, read_config(job.run), inputs, given, job.solving, scan.geometry))
+
+
+def _report(model: Pair, job: Job, scan: ct.OpenScan) -> dict[str, float] | None:
+    from pair_jax.report.scans import scan_page  # matplotlib is slow to import
+
+    places = np.unique(((np.arange(_CANDIDATES) + 0.5) * len(scan) / _CANDIDATES).astype(int))
+    some = dataclasses.replace(scan, rows=scan.rows[places]).read()
+    fullest = int(np.nansum(some.sinograms, axis=(1, 2)).argmax())
+    row, check = some.take(slice(fullest, fullest + 1)), None
+    if row.mask.any(axis=1).sum() >= FEWEST_VIEWS:
+        _log.info("Checking slice %d against views that are left out.", places[fullest])
+
+        def images(name: str) -> Callable[[ct.Scan], np.ndarray]:
+            own = dataclasses.replace(job.solving, samples=None, thorough=False)
+            solve = scans.method(model, own if name == own.method else Solving(method=name))
+            return lambda rest: solve(rest)["x"]
+
+        check = ct.hold_out(row, {name: images(name) for name in ("fbp", "tv", "lsi")})
+        listing = ", ".join(f"{name} {error:.2%}" for name, error in check.errors.items())
+        _log.info("Errors on the %d views left out: %s.", len(check.views), listing)
+        if check.best != job.solving.method:
+            _log.warning(
+                "Warning: --method %s predicts the views left out better than %s does.",
+                check.best,
+                job.solving.method,
+            )
+    facts = {"Run": job.run, "Method": job.solving.method, "Output": job.out}
+    title, shown = os.fspath(job.measured.source), int(places[fullest])
+    assert job.report
+    files.write_text(
+        job.report, scan_page(title, facts, scan, shown, row, check, job.solving.method)
+    )
+    return check.errors if check else None

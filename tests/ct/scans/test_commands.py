@@ -1,0 +1,166 @@
+"""From a scan's file to a volume's. A run's weights play no part in FBP, so this one has none."""
+
+import os
+import re
+from pathlib import Path
+
+import h5py
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import tifffile
+
+import pair_jax as pj
+from pair_jax.cli import main
+from pair_jax.families.size_free.model import SizeFree
+from pair_jax.families.size_free.params import SizeFreeParams
+from pair_jax.files.volume_writer import VolumeWriter
+from pair_jax.pair import Scaling
+from pair_jax.runs.applications.ct.scans import read_sinograms
+from pair_jax.runs.settings import Measured
+
+ANGLES, RAYS, ROWS, AXIS, FLAT = np.arange(0, 180, 3.0), 48, 4, 25.5, 40_000
+FBP = "--method", "fbp"
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    folder, same = tmp_path_factory.mktemp("prior") / "run", Scaling(jnp.float32(0), jnp.float32(1))
+    nothing = {"params": {"unused": jnp.zeros(1)}}
+    params = SizeFreeParams(coarse=nothing, fine=nothing)
+    pj.save(
+        pj.Pair(SizeFree(width=8, rounds=1, base=16), params, same, same, jnp.float32(0), {}),
+        folder,
+    )
+    return folder
+
+
+@pytest.fixture
+def reconstruct(capsys):
+    def command(*arguments):
+        capsys.readouterr()
+        return main(["reconstruct", *map(str, arguments)]), capsys.readouterr().err
+
+    return command
+
+
+def write_scan(y, pixel=None):
+    with h5py.File("scan.h5", "w") as file:
+        file["exchange/data"] = np.random.default_rng(0).poisson(FLAT * np.exp(-y))
+        file["exchange/data_white"] = np.full((1, *y.shape[1:]), FLAT)
+        file["exchange/theta"] = ANGLES
+        if pixel:
+            file["measurement/instrument/detector/x_actual_pixel_size"] = pixel
+            file["measurement/instrument/detector/x_actual_pixel_size"].attrs["units"] = "m"
+
+
+@pytest.fixture
+def truth(make):
+    objects = [make.ellipses(row, 0.6, count=3) for row in range(ROWS)]
+    write_scan(np.stack([make.sinogram(o, ANGLES, RAYS, AXIS) for o in objects], axis=1), 2e-6)
+    return np.array([make.image(shapes, RAYS, RAYS) for shapes in objects]) / 2e-6
+
+
+def error(found, truth):
+    return np.linalg.norm(found - truth) / np.linalg.norm(truth)
+
+
+def test_a_scan_becomes_a_volume_in_its_own_units(reconstruct, run, truth):
+    code, said = reconstruct(run, "scan.h5", "-o", "volume.tif", *FBP)
+    assert code == 0, said
+    assert error(tifffile.imread("volume.tif"), truth) < 0.2
+    assert all(" --" in line for line in said.splitlines())
+    assert reconstruct(run, "scan.h5", "-o", "two.npz", "--rows", "1:3", *FBP)[0] == 0
+    np.testing.assert_allclose(np.load("two.npz")["x"], tifffile.imread("volume.tif")[1:3], atol=1)
+
+
+def test_a_stopped_command_goes_on_unless_its_input_changed(reconstruct, run, truth, monkeypatch):
+    monkeypatch.setattr("pair_jax.ct.scans.scan._BLOCK_ROWS", 2)
+    line, write = (run, "scan.h5", "-o", "volume.h5", *FBP), VolumeWriter.write
+
+    def stop():
+        def once(self, slices):
+            write(self, slices)
+            raise OSError("the power went")
+
+        with monkeypatch.context() as patch:
+            patch.setattr(VolumeWriter, "write", once)
+            assert reconstruct(*line)[0] == 2
+
+    stop()
+    assert not Path("volume.h5").exists()
+    assert "Resuming volume.h5 after 2 of its 4 slices" in reconstruct(*line)[1]
+    assert error(pj.read("volume.h5"), truth) < 0.2
+    stop()
+    os.utime("scan.h5", (0, 0))
+    assert "Beginning volume.h5 again" in reconstruct(*line)[1]
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        (["scan.h5", "-o", "scan.h5"], "is also an input"),
+        (["scan.h5", "--flats", "flat.npy", "-o", "flat.npy"], "is also an input"),
+        (["scan.h5", "-o", "volume.png"], r".h5, .hdf5, .mrc"),
+        (["flat.npy", "-o", "x.npy"], "Give a file of them with --angles"),
+    ],
+)
+def test_refusals_leave_every_file_as_it_was(reconstruct, run, truth, flags, cause):
+    np.save("flat.npy", np.full((ROWS, RAYS), FLAT))
+    before = {path: path.read_bytes() for path in Path().iterdir()}
+    code, said = reconstruct(run, *flags, *FBP)
+    assert (code, cause in said) == (2, True), said
+    assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+def test_held_out_views_are_hidden_from_the_methods_and_scored(truth):
+    scan = pj.ct.read_scan("scan.h5", rows=slice(2), missing="0:8", geometry={"ray_spacing": 1})
+    seen = []
+
+    def exact(rest):
+        seen.append(np.isfinite(rest.deviation).any(axis=(0, 1)) | rest.mask.any(axis=(0, 1)))
+        return truth[:2] * 2e-6
+
+    check = pj.ct.hold_out(scan, {"half": lambda rest: exact(rest) / 2, "exact": exact})
+    assert check.views.tolist() == list(range(12, 60, 8))
+    assert not seen[0][check.views].any()
+    assert (check.best, check.errors["half"]) == ("exact", pytest.approx(0.5, abs=0.02))
+    assert check.noise < check.errors["exact"] < 0.05
+
+
+def for_a_fixed_run(source, **flags):
+    """Its sinograms, as a run for one centred geometry gets them."""
+    geometry = pj.ct.Geometry(size=32, rays=RAYS, angles=ANGLES)
+    if isinstance(source, np.ndarray):
+        np.save("y.npy", source)
+        source = "y.npy"
+    reading = read_sinograms(None, geometry, None, Measured(source, **flags))
+    return reading.convert(np.float32(reading.values))
+
+
+def test_a_fixed_run_reads_projections_and_binned_scans(make, caplog):
+    shapes = make.ellipses(0, 0.6, count=3)
+    y = make.sinogram(shapes, ANGLES, RAYS)
+    for_a_fixed_run(y.T)
+    assert not caplog.text
+    np.testing.assert_allclose(for_a_fixed_run(np.stack([y, 2 * y], axis=1))[1], 2 * y.T, 1e-6)
+    write_scan(make.sinogram(shapes, ANGLES, RAYS // 2)[:, None])
+    assert error(for_a_fixed_run("scan.h5")[0, 2:-2], y.T[2:-2]) < 0.07
+
+
+def test_a_fixed_run_names_what_it_cannot_use(make, caplog):
+    shapes = make.ellipses(0, 0.6, count=3)
+    for_a_fixed_run(FLAT * np.exp(-make.sinogram(shapes, ANGLES, RAYS).T))
+    assert "like raw counts" in caplog.text
+    for_a_fixed_run(make.sinogram(shapes, ANGLES, RAYS, 26.5).T)
+    assert re.search(r"seems to be at ray 26\.[45]", caplog.text)
+    write_scan(make.sinogram(make.ellipses(0, 0.9), ANGLES, 80)[:, None])
+    for_a_fixed_run("scan.h5")
+    assert "wider than the run's field" in caplog.text
+
+
+def test_an_axis_between_a_fixed_runs_rays_leaves_the_noise_white():
+    noise = np.random.default_rng(0).standard_normal((RAYS, len(ANGLES)))
+    moved = for_a_fixed_run(noise, centre=24)[0, 4:-4]
+    assert moved.std() == pytest.approx(1, abs=0.05)
+    assert abs(np.mean(moved[1:] * moved[:-1])) < 0.08
