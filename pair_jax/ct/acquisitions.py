@@ -27,12 +27,13 @@ def scanner(side: int, kind: int) -> Projector:
 
 
 def acquire(
-    image: Float[np.ndarray, "side side"], kind: int, rng: np.random.Generator
+    image: Float[np.ndarray, "side side"], kind: int, gapped: float, rng: np.random.Generator
 ) -> tuple[Projector, Sinogram, Sinogram]:
     """The projector, the noisy line integrals, and their inverse variances with 0 in the gaps.
 
     Args:
         kind: 0 for a parallel beam, 1 for a fan, and 2 for a parallel beam with angles to spare.
+        gapped: The chance of a missing wedge.
     """
     operator = scanner(len(image), kind)
     clean = np.maximum(operator(image), 0)
@@ -46,17 +47,23 @@ def acquire(
         photons *= (1.6 if kind else 1) if len(image) > 256 else 2
         counts = np.maximum(rng.poisson(photons * np.exp(-clean / unit)), 0.5)
         y, variance = unit * np.log(photons / counts), unit**2 / counts
-    measured = _measured(operator.geometry, rng)
+    measured = _measured(operator.geometry, clean, gapped, rng)
     return operator, (y * measured).astype(np.float32), (measured / variance).astype(np.float32)
 
 
-def _measured(geometry: Geometry, rng: np.random.Generator) -> Bool[np.ndarray, "rays angles"]:
+def _measured(
+    geometry: Geometry, clean: Sinogram, gapped: float, rng: np.random.Generator
+) -> Bool[np.ndarray, "rays angles"]:
     angles, kept = np.array(geometry.angles), np.ones(geometry.sinogram_shape, bool)
     turn = 360 if geometry.source_distance else 180
-    wedge, sparse = [(0, 0), (1, 0), (0, 1), (1, 1)][rng.choice(4, p=(0.27, 0.38, 0.29, 0.06))]
+    wedge = rng.random() < gapped
+    sparse = rng.random() < (0.12 if wedge else 0.55)
     if wedge:
-        missing = rng.uniform(15, 65) if rng.random() < 0.75 else rng.uniform(65, 125)
-        kept &= (angles - rng.uniform(0, turn)) % turn < 180 - missing
+        missing = rng.uniform(20, 65) if rng.random() < 0.8 else rng.uniform(65, 125)
+        # Mostly where it hurts: around the views that see the sharpest edges.
+        edges = np.sum(np.diff(clean / clean.max(), axis=0).astype(float) ** 2, axis=0) ** 3 + 1e-30
+        lost = rng.choice(angles, p=edges / edges.sum() if rng.random() < 0.75 else None)
+        kept &= (angles - lost - rng.uniform(0.1, 0.9) * missing) % turn < 180 - missing
     if sparse:
         step = round(_log_uniform(1.6, max(len(angles) / (60 if wedge else 22), 2), rng))
         even = np.arange(len(angles)) % step == rng.integers(step)

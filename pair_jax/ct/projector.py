@@ -75,12 +75,12 @@ class Projector(struct.PyTreeNode):
         return jnp.broadcast_to(weights.mean(axis=0), weights.shape)
 
     def rehearse(
-        self, x: Float[np.ndarray, "side side"], kind: int, rng: np.random.Generator
+        self, x: Float[np.ndarray, "side side"], kind: int, gapped: float, rng: np.random.Generator
     ) -> tuple["Projector", Float[np.ndarray, "rays angles"], Float[np.ndarray, "rays angles"]]:
         """A random scan of an image, by any scanner and at any dose, to train on."""
         from pair_jax.ct.acquisitions import acquire  # which makes projectors
 
-        return acquire(x, kind, rng)
+        return acquire(x, kind, gapped, rng)
 
     def _project(self, images: Float[Array, "n size size"]) -> Array:
         return sparse.multiply(self.matrix, images.reshape(len(images), self.geometry.size**2))

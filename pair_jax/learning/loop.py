@@ -115,8 +115,6 @@ def train(
     batch_at: Callable[[int, int], PyTree],
     steps_per_epoch: int,
     training: Training,
-    *,
-    before_epoch: Callable[[int, Variables], None] | None = None,
 ) -> Variables:
     """Minimise ``loss`` over ``variables["params"]``, continuing from the newest checkpoint.
 
@@ -135,8 +133,6 @@ def train(
     total, skipped = training.epochs * steps_per_epoch, done * steps_per_epoch
     with progress_bar(training.label, total, done=skipped, show=training.progress) as advance:
         for epoch in range(done, training.epochs):
-            if before_epoch:
-                before_epoch(epoch, variables)
             log: list[dict[str, Array]] = []
             for index in range(steps_per_epoch):
                 variables, state, terms = step(variables, state, batch_at(epoch, index))

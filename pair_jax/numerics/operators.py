@@ -37,6 +37,9 @@ class Rehearsing(Protocol):
     """Physics that can make up measurements of its own kind, for a prior to train on."""
 
     def rehearse(
-        self, x: Float[np.ndarray, "side side"], kind: int, rng: np.random.Generator
+        self, x: Float[np.ndarray, "side side"], kind: int, gapped: float, rng: np.random.Generator
     ) -> tuple[Operator, Float[np.ndarray, "*data"], Float[np.ndarray, "*data"]]:
-        """An operator of that ``kind``, noisy data, and their inverse variances with 0 in gaps."""
+        """An operator of that ``kind``, noisy data, and their inverse variances with 0 in gaps.
+
+        ``gapped`` is the chance of a gap so wide that it loses what is smooth.
+        """

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from pair_jax.families.size_free.assessment import AIR, Assessment, clues, look, scores
-from pair_jax.families.size_free.ladder import Ladder
+from pair_jax.families.size_free.ladder import MIDDLE_ROUNDS, Ladder
 from pair_jax.families.size_free.lessons import LARGEST, SCANNERS, Pictures, climb, rehearser
 from pair_jax.families.size_free.objects import resized
 from pair_jax.families.size_free.params import SizeFreeParams
@@ -49,8 +49,9 @@ def assess(ladder: Ladder, params: SizeFreeParams, task: Task, *, brief: bool) -
         image, rng = held[index % len(held)], task.training.rng(2, 0, 0, index)
         side = min(len(image), LARGEST)
         x = resized(image, max(side >> kind, min(side, ladder.base)))
-        operator, y, weights = rehearse(x, kind, rng)
-        found = climb(ladder, params.coarse, params.fine, ladder.levels(operator), y, weights)
+        operator, y, weights = rehearse(x, kind, 1 / 3, rng)
+        given = ladder.levels(operator), y, weights, MIDDLE_ROUNDS + ladder.rounds
+        found = climb(ladder, params.coarse, params.fine, *given)
         answer, truth = np.asarray(found.fine[-1].answer[-1]), x / float(found.scale)
         errors, seen = np.abs(answer - truth).ravel(), np.asarray(jax.jit(clues)(found))
         seen, measured = seen.reshape(len(errors), -1), weights > 0

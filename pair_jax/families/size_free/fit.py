@@ -20,7 +20,7 @@ def fit_size_free(
     width: int = 32,
     rounds: int = 3,
     base: int = 96,
-    steps: int = 750,
+    steps: int = 500,
     learning_rate: float = 0.008,
 ) -> Pair[SizeFreeParams]:
     """It learns from random scans of the unknowns alone, and so needs no data.
@@ -29,7 +29,7 @@ def fit_size_free(
         width: The channels of the networks' first level.
         rounds: Of solve and network, at the finest resolution.
         base: The coarsest resolution is at most this many pixels along a side.
-        steps: Of the fine network in each epoch. The coarse one takes a third as many.
+        steps: About as many as each round takes in an epoch.
     """
     images = Pictures(task.examples)
     if min(task.examples.unknown_shape) < SMALLEST or not images:
@@ -40,9 +40,8 @@ def fit_size_free(
     if base < SMALLEST // 2:
         raise ValueError(f"base must be {SMALLEST // 2} or more, got {base}.")
     family = SizeFree(width=width, rounds=rounds, base=base)
-    total = steps * task.training.epochs
-    course = Course(family.ladder, images, rehearser(task), task.training, total, learning_rate)
-    coarse = jax.device_get(course.train_coarse())
+    course = Course(family.ladder, images, rehearser(task), task.training, steps, learning_rate)
+    coarse = jax.device_put(course.train_coarse())
     params = jax.device_put(SizeFreeParams(coarse=coarse, fine=course.train_fine(coarse)))
     same = Scaling(jnp.float32(0), jnp.float32(1))
     assert task.physics is not None
@@ -50,8 +49,8 @@ def fit_size_free(
 
 
 PRESETS = (
-    Preset("default", fit_size_free, epochs=12, matrix_free=True),
+    Preset("default", fit_size_free, epochs=4, matrix_free=True),
     Preset(
-        "quick", fit_size_free, {"width": 16, "steps": 200}, epochs=2, brief=True, matrix_free=True
+        "quick", fit_size_free, {"width": 16, "steps": 100}, epochs=1, brief=True, matrix_free=True
     ),
 )

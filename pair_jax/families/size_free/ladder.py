@@ -1,17 +1,18 @@
 """LSI for one sample, from coarse to fine.
 
-A gap in the data loses what is smooth and spans the image, so the coarsest level starts from total
-variation, which knows that values are not negative. From there each round solves
-``(AᵀWA + R)(z − m) = AᵀW(y − A m)``, and a network turns ``z`` into the next prior mean ``m``.
+A gap in the data loses what is smooth and spans the image, so the coarse levels solve with total
+variation, which knows that values are not negative. Above them each round solves
+``(AᵀWA + R)(z − m) = AᵀW(y − A m)``. Either way a network turns ``z`` into the next prior mean
+``m``, and each round has its own weights.
 """
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from pair_jax.families.size_free.network import UNet, View
 from pair_jax.numerics.arrays import Variables
@@ -27,9 +28,13 @@ from pair_jax.numerics.total_variation import first_look, total_variation
 
 Entries = Float[Array, "*data"]
 
-_COARSE_ROUNDS = 2
-_ITERATIONS = {"coarse": (8, 8), "fine": (5, 3)}  # in a level's first solve, and in later ones
-_TV_ITERATIONS, _TV_WEIGHT = 20, 0.7
+COARSE_ROUNDS = 3
+"""One at the coarsest level, and the others at the next."""
+MIDDLE_ROUNDS = 2
+"""At each level between those and the finest."""
+_ITERATIONS = 5, 4  # of conjugate gradients in a level's first solve, and in later ones
+_START_ITERATIONS, _START_WEIGHT = 10, 0.7  # of total variation
+_TV_ITERATIONS, _TV_WEIGHT = 10, 0.3
 _ROUGHNESS = 7.0  # times a pixel's noise, so that a solve is smoother the lower the dose
 _SIZE_SHARE = 0.004  # of the roughness: the prior is flat past a hundred pixels
 # What a grid of pixels cannot model, as a path through so many typical pixels.
@@ -87,28 +92,40 @@ class Ladder:
         levels: Sequence[Operator],
         y: Entries,
         weights: Entries,
+        stop: Int[ArrayLike, ""] | None = None,
     ) -> Climb:
-        """``weights`` are inverse variances, and 0 in gaps. Without ``fine`` it ends early."""
+        """Each network's weights are stacked by round. Without ``fine``, it ends early.
+
+        Args:
+            weights: Inverse variances, and 0 in gaps.
+            stop: For training, the last round of the last network to run. Later ones give zeros.
+        """
         data = [(y, _capped(y, weights))]
         for operator in levels[:-1]:
             data.append(operator.binned(*data[-1]))
         scale, x = _start(levels[-1], *data[-1])
         found = Climb(scale, [], [])
         for index in reversed(range(len(levels))):
-            operator, (y, weights), finest = levels[index], data[index], index == 0
+            operator, (y, weights) = levels[index], data[index]
+            finest, coarsest = index == 0, index == len(levels) - 1
             small = max(operator.unknown_shape) <= 2 * self.base
             if fine is None and not small:
                 break
             error = _FINEST_ERROR if finest else _BINNED_ERROR
             problem = LeastSquares.of(operator, _floored(operator, weights * scale**2, error))
             x = jnp.maximum(jax.image.resize(x, operator.unknown_shape, "cubic"), 0)
-            level = _Level(problem, y / scale, finest, index == len(levels) - 1)
+            level = _Level(problem, y / scale, finest, coarsest)
             if small:
-                found.coarse.append(level.run(self.coarse, coarse, x, _COARSE_ROUNDS, "coarse"))
+                rounds = range(
+                    0 if coarsest else 1, 1 if coarsest and not finest else COARSE_ROUNDS
+                )
+                until = stop if fine is None else None
+                found.coarse.append(level.run(self.coarse, coarse, rounds, level.rough, x, until))
                 x = found.coarse[-1].answer[-1]
             if fine is not None and (finest or not small):
-                count = self.rounds if finest else 1
-                found.fine.append(level.run(self.fine, fine, x, count, "fine"))
+                first = MIDDLE_ROUNDS * finest
+                rounds = range(first, MIDDLE_ROUNDS + self.rounds * finest)
+                found.fine.append(level.run(self.fine, fine, rounds, level.linear, x, stop))
                 x = found.fine[-1].answer[-1]
         return found
 
@@ -120,35 +137,54 @@ class _Level:
     finest: bool
     coarsest: bool
 
-    def run(self, network: UNet, variables: Variables, x: Image, count: int, kind: str) -> Round:
-        problem = self.problem
-        noise = problem.typical_noise(x)
+    def rough(self, last: Image, noise: Array, opening: Array) -> Image:
+        weight = _TV_WEIGHT * self.problem.information**0.5
+        x, _ = total_variation(self.problem, self.y, weight, last, iterations=_TV_ITERATIONS)
+        return x - last
+
+    def linear(self, last: Image, noise: Array, opening: Array) -> Image:
         roughness = jnp.clip(_ROUGHNESS * noise, 0.02, 8)
-        local = jnp.clip(jnp.log(problem.information**-0.5 / noise), -2, 2)
-        usual = jnp.clip(jnp.log(noise) / 2 + 1, -2, 1.5)
-        gaps = _gaps(problem)
+        descent, iterations = self.problem.descent(self.y, last), jnp.where(opening, *_ITERATIONS)
+        return self.problem.solve(descent, roughness, _SIZE_SHARE * roughness, iterations)[0]
+
+    def run(
+        self,
+        network: UNet,
+        variables: Variables,
+        rounds: range,
+        solve: Callable[[Image, Array, Array], Image],
+        x: Image,
+        stop: Int[ArrayLike, ""] | None,
+    ) -> Round:
+        noise = self.problem.typical_noise(x)
+        local = jnp.clip(jnp.log(self.problem.information**-0.5 / noise), -2, 2)
+        usual, gaps = jnp.clip(jnp.log(noise) / 2 + 1, -2, 1.5), _gaps(self.problem)
 
         def one(state: tuple[Image, Image], index: Array) -> tuple[tuple[Image, Image], Round]:
-            (last, first), opening = state, index == 0
-            iterations = jnp.where(opening, *_ITERATIONS[kind])
-            descent = problem.descent(self.y, last)
-            step, _ = problem.solve(descent, roughness, _SIZE_SHARE * roughness, iterations)
+            (last, first), opening = state, index == rounds.start
+            step = solve(last, noise, opening)
             first = jnp.where(opening, last + step, first)
             context = jnp.array([usual, opening, self.finest, self.coarsest, *gaps], x.dtype)
             view = View(jnp.stack([last, step, first - last, local], axis=-1), context)
-            answer, bound = network.run(variables, jax.tree.map(lambda a: a[None], view))
+            own = jax.tree.map(lambda stack: stack[index], variables)
+            answer, bound = network.run(own, jax.tree.map(lambda array: array[None], view))
             last = jnp.maximum(answer[0], 0)
             return (last, first), Round(view, last, bound[0])
 
-        return jax.lax.scan(one, (x, x), jnp.arange(count))[1]
+        def unless_stopped(*given: Array) -> PyTree:
+            zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(one, *given))
+            return jax.lax.cond(given[1] <= stop, one, lambda *_: zeros, *given)
+
+        body = one if stop is None else unless_stopped
+        return jax.lax.scan(body, (x, x), jnp.array(rounds))[1]  # type: ignore[arg-type]
 
 
 def _start(operator: Operator, y: Entries, weights: Entries) -> tuple[Float[Array, ""], Image]:
     """The object's typical value, and total variation's image in units of it."""
     guess = jnp.abs(y).max() / (pixel_path(operator) * max(operator.unknown_shape)) + 1e-30
     guess, problem, x = first_look(operator, y, _floored(operator, weights, _BINNED_ERROR * guess))
-    weight = _TV_WEIGHT * problem.information**0.5
-    x, _ = total_variation(problem, y / guess, weight, x, iterations=_TV_ITERATIONS)
+    weight = _START_WEIGHT * problem.information**0.5
+    x, _ = total_variation(problem, y / guess, weight, x, iterations=_START_ITERATIONS)
     scale = typical_value(x)
     return guess * scale, x / scale
 

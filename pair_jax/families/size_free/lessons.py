@@ -1,6 +1,7 @@
-"""Training the two networks on stored rounds, so that no gradient passes through the physics.
+"""Training round by round on stored solves, so that no gradient passes through the physics.
 
-Each epoch reconstructs fresh scans with the weights so far, and keeps what the network was shown.
+Each round starts from the last one's weights, and learns on fresh scans that the finished rounds
+have brought as far as it. Weights shared by all rounds would chase their own changing errors.
 """
 
 import dataclasses
@@ -12,9 +13,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
-from pair_jax.families.size_free.ladder import Ladder
+from pair_jax.families.size_free.ladder import COARSE_ROUNDS, MIDDLE_ROUNDS, Ladder, Round
 from pair_jax.families.size_free.network import CONTEXT, UNet, View
 from pair_jax.families.size_free.objects import Picture, resized, varied
 from pair_jax.inference.intervals import COVERAGE
@@ -26,14 +27,29 @@ from pair_jax.numerics.arrays import Variables
 from pair_jax.numerics.devices import core_count, spread
 from pair_jax.numerics.operators import Operator, Rehearsing
 
-Acquire = Callable[[Picture, int, np.random.Generator], tuple[Operator, np.ndarray, np.ndarray]]
-"""A random measurement of an image, with the scanner of that number: operator, data and weights."""
+Acquire = Callable[
+    [Picture, int, float, np.random.Generator], tuple[Operator, np.ndarray, np.ndarray]
+]
+"""As `Rehearsing.rehearse`."""
 
 _CROP, _CROPS = 96, 6
-_WHOLE = (6, 2)  # images of the coarsest level in a batch, and of the next
 LARGEST = 512  # the networks are local, so larger scans would teach them nothing more
 SCANNERS = (0, 0, 1, 0, 0, 2, 0, 0, 1, 0)
-_COARSE_STEPS_FOR_A_SCAN, _FINE_STEPS_FOR_A_SCAN = 1.6, 22
+_POOL_PIXELS = 2**26
+_LATER_RATE = 0.6  # of the learning rate, for weights that start from another round's
+
+
+class _Effort(NamedTuple):
+    """Of one round: its share of the steps, the steps for each scan, and the samples in a step."""
+
+    share: float
+    steps_a_scan: float
+    batch: int
+
+
+_COARSE = _Effort(1.4, 2, 8), _Effort(0.8, 2, 4), _Effort(0.5, 2, 4)
+_MIDDLE = _Effort(0.8, 12, _CROPS), _Effort(0.5, 10, _CROPS)
+_FINE = _Effort(1.1, 18, _CROPS)
 
 climb = jax.jit(Ladder.climb, static_argnums=0)
 
@@ -61,7 +77,7 @@ def rehearser(task: Task) -> Acquire:
 
 
 class Lesson(NamedTuple):
-    """A round, or a batch of them. ``error`` is the mean squared error that the network left."""
+    """A round, or a batch of them. ``error`` is the mean squared error of its whole image so far."""
 
     view: View
     truth: Float[np.ndarray, "*batch height width"]
@@ -70,7 +86,11 @@ class Lesson(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Course:
-    """How both networks are trained: the coarse one first, as the fine one starts from it."""
+    """How both networks are trained: the coarse one first, as the fine one builds on it.
+
+    Attributes:
+        steps: Of each round, in each epoch, give or take its share.
+    """
 
     ladder: Ladder
     images: Sequence[Picture]
@@ -84,100 +104,107 @@ class Course:
         return min(len(self.images[0]), LARGEST)
 
     def train_coarse(self) -> Variables:
-        side, steps = min(self.side, 8 * self.ladder.base // 3), -(-self.steps // 3)
-        count = max(round(steps / _COARSE_STEPS_FOR_A_SCAN), 2)
+        side, done = min(self.side, 8 * self.ladder.base // 3), []
 
-        def lessons(variables: Variables, index: int, rng: np.random.Generator) -> list[Lesson]:
-            image = resized(self.images[int(rng.integers(len(self.images)))], side)
-            x = varied(image, side, rng, detail=False)
-            return self._lessons(variables, None, x, int(index % 5 == 4), rng)
+        def lesson(stack: Variables, index: int, rng: np.random.Generator) -> Lesson:
+            x = varied(resized(self._image(rng), side), side, rng, detail=False)
+            operator, y, weights = self.acquire(x, int(index % 6 == 5), 0.7, rng)
+            levels = self.ladder.levels(operator)
+            found = climb(self.ladder, stack, None, levels, y, weights, len(done))
+            return _lesson(x, found.scale, found.coarse, len(done) - COARSE_ROUNDS)
 
-        def batch(pool: list[Lesson], rng: np.random.Generator) -> list[Lesson]:
-            sides = sorted({len(lesson.truth) for lesson in pool})
-            levels = ([one for one in pool if len(one.truth) == side] for side in sides)
-            return [
-                _stacked([_turned(level[i], rng, 0.2) for i in rng.integers(len(level), size=size)])
-                for level, size in zip(levels, _WHOLE, strict=False)
-            ]
+        def sample(pool: list[Lesson], rng: np.random.Generator) -> Lesson:
+            return _turned(pool[rng.integers(len(pool))], rng, 0.1)
 
-        return self._train("coarse", self.ladder.coarse, steps, count, lessons, batch)
+        for effort in _COARSE:
+            done.append(self._train("coarse", done, COARSE_ROUNDS, effort, lesson, sample))
+        return _stacked(done)
 
     def train_fine(self, coarse: Variables) -> Variables:
-        count = max(round(self.steps / _FINE_STEPS_FOR_A_SCAN), 2)
-        crop = min(_CROP, self.side)
+        crop, count, done = min(_CROP, self.side), MIDDLE_ROUNDS + self.ladder.rounds, []
+        # Small images have no middle level. There the finest follows the coarse ones in its place.
+        skipped = 0 if self.side > 4 * self.ladder.base else MIDDLE_ROUNDS
 
-        def lessons(variables: Variables, index: int, rng: np.random.Generator) -> list[Lesson]:
-            kind = SCANNERS[index % len(SCANNERS)]
-            image = self.images[int(rng.integers(len(self.images)))]
-            x = varied(image, max(self.side >> kind, crop), rng, detail=True)
-            found = self._lessons(coarse, variables, x, kind, rng)
-            return [lesson for lesson in found if len(lesson.truth) >= crop]
+        def lesson(stack: Variables, index: int, rng: np.random.Generator) -> Lesson:
+            number = skipped + len(done)
+            kind = SCANNERS[index % len(SCANNERS)] if number >= MIDDLE_ROUNDS else 0
+            x = varied(self._image(rng), max(self.side >> kind, crop), rng, detail=True)
+            operator, y, weights = self.acquire(x, kind, 0.3, rng)
+            levels = self.ladder.levels(operator)
+            found = climb(self.ladder, coarse, stack, levels, y, weights, number)
+            return _lesson(x, found.scale, found.fine, number - count * (number >= MIDDLE_ROUNDS))
 
-        def batch(pool: list[Lesson], rng: np.random.Generator) -> list[Lesson]:
-            sides = np.array([len(lesson.truth) for lesson in pool])
-            chosen = rng.choice(len(pool), _CROPS, p=sides / sides.sum())
-            return [_stacked([_turned(_cropped(pool[i], crop, rng), rng, 1) for i in chosen])]
+        def sample(pool: list[Lesson], rng: np.random.Generator) -> Lesson:
+            sides = np.array([len(one.truth) for one in pool])
+            one = pool[rng.choice(len(pool), p=sides / sides.sum())]
+            return _turned(_cropped(one, min(crop, sides.min()), rng), rng, 1)
 
-        return self._train("fine", self.ladder.fine, self.steps, count, lessons, batch)
+        for effort in (*_MIDDLE, *[_FINE] * self.ladder.rounds)[skipped:]:
+            done.append(self._train("fine", done, count, effort, lesson, sample, skipped))
+        return _filled(done, count, skipped)
 
-    def _lessons(
-        self,
-        coarse: Variables,
-        fine: Variables | None,
-        x: Picture,
-        kind: int,
-        rng: np.random.Generator,
-    ) -> list[Lesson]:
-        operator, y, weights = self.acquire(x, kind, rng)
-        levels = self.ladder.levels(operator)
-        found, lessons = jax.device_get(climb(self.ladder, coarse, fine, levels, y, weights)), []
-        for level in found.coarse if fine is None else found.fine:
-            truth = resized(x, level.answer.shape[-1]) / found.scale
-            for planes, context, answer in zip(*jax.tree.leaves(level)[:3], strict=True):
-                error = np.mean((answer - truth) ** 2)
-                lessons += [Lesson(View(planes, context), truth, error)] * bool(np.isfinite(error))
-        return lessons
+    def _image(self, rng: np.random.Generator) -> Picture:
+        return self.images[int(rng.integers(len(self.images)))]
 
     def _train(
         self,
         name: str,
-        network: UNet,
-        steps: int,
-        scans: int,
-        lessons: Callable[[Variables, int, np.random.Generator], list[Lesson]],
-        batch: Callable[[list[Lesson], np.random.Generator], list[Lesson]],
+        done: list[Variables],
+        count: int,
+        effort: _Effort,
+        lesson: Callable[[Variables, int, np.random.Generator], Lesson],
+        sample: Callable[[list[Lesson], np.random.Generator], Lesson],
+        skipped: int = 0,
     ) -> Variables:
-        training, stage = self.training, int(name == "fine")
+        """The weights of the round after those ``done``, of the network's ``count``."""
+        network, number = getattr(self.ladder, name), len(done) + 1
         training = dataclasses.replace(
-            training,
-            checkpoints=training.checkpoints and training.checkpoints / name,
-            label=f"{training.label} the {name} network",
+            self.training,
+            checkpoints=self.training.checkpoints
+            and self.training.checkpoints / f"{name}-{number}",
+            label=f"{self.training.label} {name} round {number} of {count - skipped}",
         )
-        pool: list[Lesson] = []
-
-        def renew(epoch: int, variables: Variables) -> None:
-            pool.clear()
-            count, variables = -(-scans // training.epochs), jax.device_get(variables)
-
-            def scan(index: int) -> list[Lesson]:
-                return lessons(
-                    variables, epoch * count + index, training.rng(stage, epoch, 0, index)
-                )
-
-            with ThreadPoolExecutor(min(core_count(), 8)) as workers:
-                pool.extend(lesson for found in workers.map(scan, range(count)) for lesson in found)
-
+        stage = number + COARSE_ROUNDS * (name == "fine")
+        steps = max(round(effort.share * self.steps), 1)
+        total = steps * training.epochs
         blank = View(np.zeros((1, 8, 8, 4), np.float32), np.zeros((1, CONTEXT), np.float32))
-        steps_per_epoch = -(-steps // training.epochs)
-        return train(
-            functools.partial(_loss, network),
-            initial_variables(network, training.seed, blank),
-            muon_with_adam(self.learning_rate, steps_per_epoch * training.epochs, decay=0.05),
-            lambda epoch, step: batch(pool, training.rng(stage, epoch, step)),
-            steps_per_epoch,
-            training,
-            before_epoch=renew,
-        )
+        start = done[-1] if done else initial_variables(network, training.seed, blank)
+
+        @functools.cache
+        def pool() -> list[Lesson]:
+            stack = jax.device_put(_filled([*done, start], count, skipped))
+            side = self.side if name == "fine" else 2 * self.ladder.base
+            scans = int(np.clip(total / effort.steps_a_scan, 2, _POOL_PIXELS // side**2))
+            with ThreadPoolExecutor(min(core_count(), 8)) as workers:
+                found = workers.map(
+                    lambda index: lesson(stack, index, training.rng(stage, 0, 0, index)),
+                    range(scans),
+                )
+                return [one for one in found if np.isfinite(one.error)]
+
+        def batch(epoch: int, step: int) -> Lesson:
+            rng = training.rng(stage, epoch, step)
+            return _stacked([sample(pool(), rng) for _ in range(effort.batch)])
+
+        rate = self.learning_rate * (_LATER_RATE if done else 1)
+        optimiser = muon_with_adam(rate, total, decay=0.05)
+        loss, start = functools.partial(_loss, network), jax.device_get(start)
+        return jax.device_get(train(loss, start, optimiser, batch, steps, training))
+
+
+def _filled(done: list[Variables], count: int, skipped: int) -> Variables:
+    """Stacked for a climb. The first ones stand in for those skipped, and the last for the rest."""
+    order = [*range(skipped), *range(count - skipped)]
+    return _stacked([done[min(index, len(done) - 1)] for index in order])
+
+
+def _lesson(x: Picture, scale: Array, levels: list[Round], index: int) -> Lesson:
+    """Of the round at ``index`` among those of all levels."""
+    level, place = [(one, i) for one in levels for i in range(len(one.answer))][index]
+    view, answer, _ = jax.tree.map(lambda stack: np.array(np.asarray(stack)[place]), level)
+    truth = resized(x, len(answer)) / float(scale)
+    errors = [np.mean((estimate - truth) ** 2) for estimate in (answer, view.planes[..., 0])]
+    return Lesson(view, truth, np.min(errors))
 
 
 def _cropped(lesson: Lesson, side: int, rng: np.random.Generator) -> Lesson:
@@ -203,19 +230,18 @@ def _turned(lesson: Lesson, rng: np.random.Generator, upset: float) -> Lesson:
     return Lesson(View(planes, context), truth, lesson.error)
 
 
-def _stacked(lessons: list[Lesson]) -> Lesson:
-    return jax.tree.map(lambda *parts: np.stack(parts), *lessons)
+def _stacked(trees: list[PyTree]) -> PyTree:
+    return jax.tree.map(lambda *parts: np.stack(parts), *trees)
 
 
 def _loss(
-    network: UNet, variables: Variables, batch: list[Lesson]
+    network: UNet, variables: Variables, batch: Lesson
 ) -> tuple[Array, tuple[dict[str, Array], Variables]]:
     """A crop's squared error counts against its whole image's, so that all doses count alike."""
-    fits, bounds = [], []
-    for view, truth, usual in spread(batch):
-        x, log_bound = network.run(variables, view)
-        error = 0.9 * jnp.maximum(x, 0) + 0.1 * x - truth
-        fits.append(jnp.log(jnp.mean(error**2, axis=(1, 2)) + usual + 1e-6).mean())
-        miss = jnp.log(jnp.abs(jax.lax.stop_gradient(error)) + 1e-3) - log_bound
-        bounds.append(jnp.maximum(COVERAGE * miss, (COVERAGE - 1) * miss).mean())
-    return jnp.mean(jnp.array(fits) + 0.1 * jnp.array(bounds)), ({}, {})
+    view, truth, usual = spread(batch)
+    x, log_bound = network.run(variables, view)
+    error = 0.9 * jnp.maximum(x, 0) + 0.1 * x - truth
+    fit = jnp.log1p(jnp.mean(error**2, axis=(1, 2)) / (usual + 1e-6)).mean()
+    miss = jnp.log(jnp.abs(jax.lax.stop_gradient(error)) + 1e-3) - log_bound
+    bound = jnp.maximum(COVERAGE * miss, (COVERAGE - 1) * miss).mean()
+    return fit + 0.1 * bound, ({}, {})

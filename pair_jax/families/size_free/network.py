@@ -45,7 +45,10 @@ class UNet(nn.Module):
         context, (height, width) = view.context, last.shape[1:]
         # About the size of what is left to correct, so that every dose looks alike.
         unit = jnp.clip(0.075 * jnp.exp(1.2 * context[:, :1, None]), 0.02, 0.3)
-        seen = jnp.stack([2 * last - 1, step / unit, first / unit, noise], axis=-1)
+        # The arcsinh keeps metal in range, and brings out the haze that a gap leaves in the air.
+        planes = last, (last + step) / 0.04, step / unit / 2, first / unit / 2
+        value, haze, *steps = map(jnp.arcsinh, planes)
+        seen = jnp.stack([2.4 * value - 1, haze / 2 - 1, 2 * steps[0], 2 * steps[1], noise], -1)
         cell = 2 ** len(self.widths)
         padding = [(0, max(-side % cell, 2 * cell - side)) for side in (height, width)]
         state = Convolution(self.widths[0])(unshuffle(jnp.pad(seen, [(0, 0), *padding, (0, 0)])))

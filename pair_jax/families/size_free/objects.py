@@ -7,7 +7,7 @@ from PIL import Image
 
 Picture = Float[np.ndarray, "side side"]
 
-_UNFAMILIAR, _WITH_INSERTS, _UPRIGHT = 0.1, 0.2, 0.65
+_UNFAMILIAR, _WITH_INSERTS, _WITH_SHEETS, _UPRIGHT = 0.08, 0.15, 0.35, 0.75
 
 
 def resized(image: Picture, side: int) -> Picture:
@@ -30,6 +30,8 @@ def varied(image: Picture, side: int, rng: np.random.Generator, *, detail: bool)
         image = resized(image, side)
     else:
         image = _warped(image, side, rng, order=3 if detail else 1)
+    for _ in range(rng.integers(1, 4) if rng.random() < _WITH_SHEETS else 0):
+        image = _with_sheet(image, rng)
     for _ in range(rng.integers(1, 5) if rng.random() < _WITH_INSERTS else 0):
         centre = np.unravel_index(
             rng.choice(np.argsort(image, None)[-side * side // 4 :]), image.shape
@@ -60,6 +62,21 @@ def _warped(image: Picture, side: int, rng: np.random.Generator, order: int) -> 
     places = (np.tensordot(matrix, places, 1) + 0.5) * len(image) - 0.5
     warped = scipy.ndimage.map_coordinates(image, places, order=order, mode="grid-constant")
     return np.maximum(warped, 0)
+
+
+def _with_sheet(image: Picture, rng: np.random.Generator) -> Picture:
+    """A thin, bent wall in the air, as of a table or a holder. A few images show too few kinds."""
+    side = len(image)
+    axis = (np.arange(side, dtype=np.float32) + 0.5) / side - 0.5
+    angle = rng.normal(0, 0.05) if rng.random() < _UPRIGHT else rng.uniform(0, 2 * np.pi)
+    cos, sin = float(np.cos(angle)), float(np.sin(angle))
+    down, across = cos * axis[:, None] + sin * axis, cos * axis - sin * axis[:, None]
+    bend = float(rng.uniform(0, 1.1) * rng.integers(0, 4).clip(0, 1))
+    distance = np.abs(down + bend * across**2 - rng.uniform(0.18, 0.47)) * side
+    thickness = side * float(np.exp(rng.uniform(-6.2, -4.2)))
+    cover = np.clip(thickness / 2 + 0.5 - distance, 0, min(thickness, 1))
+    cover *= np.hypot(down, across) < rng.uniform(0.45, 0.7)
+    return image + rng.uniform(0.4, 1.6) * cover * np.clip(1 - 3 * image, 0, 1)
 
 
 def _shapes(side: int, rng: np.random.Generator) -> Picture:
