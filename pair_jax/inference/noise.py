@@ -18,9 +18,11 @@ _LEAST, _UNKNOWN = 1e-4, 0.02  # of the signal's size
 
 
 def estimate_deviation(
-    y: Float[Array, "*data"], mask: Bool[Array, "*data"]
+    y: Float[Array, "*data"], mask: Bool[Array, "*data"], at: Float[Array, "*data"] | None = None
 ) -> Float[Array, "*data"]:
     """For one sample, along whichever axis its signal is smoother.
+
+    ``at`` is the signal whose noise is wanted, if the data themselves are in doubt.
 
     Examples:
         >>> signal = np.linspace(0, 4, 200)[:, None] * np.ones(200)
@@ -32,7 +34,7 @@ def estimate_deviation(
     y = jnp.where(mask, y, 0)
     largest = jnp.abs(y).max() + jnp.finfo(y.dtype).tiny
     size = largest * jnp.sqrt(jnp.sum((y / largest) ** 2) / jnp.maximum(mask.sum(), 1))
-    y /= jnp.where(size > 0, size, 1)
+    y, at = (values / jnp.where(size > 0, size, 1) for values in (y, y if at is None else at))
     # Wild entries must not stretch the knots.
     low = jnp.maximum(jnp.min(y, where=mask, initial=jnp.inf), -5)
     high = jnp.minimum(jnp.max(y, where=mask, initial=-jnp.inf), 5)
@@ -54,7 +56,7 @@ def estimate_deviation(
     knots = jnp.where(jnp.isfinite(knots), knots, 2 * np.log(_UNKNOWN))
     # Where counts run out they vary less, and yet are worth no more.
     knots = knots.at[_KNOTS // 2 :].set(jax.lax.cummax(knots[_KNOTS // 2 :]))
-    log_variance = sum(knots[k] * _hat(place(y), k) for k in range(_KNOTS))
+    log_variance = sum(knots[k] * _hat(place(at), k) for k in range(_KNOTS))
     return size * jnp.clip(jnp.exp(log_variance / 2), _LEAST, 10)
 
 

@@ -6,11 +6,11 @@ import pytest
 
 import pair_jax as pj
 from pair_jax.cli import main
-from pair_jax.families.size_free import fit
+from pair_jax.families.size_free import calibration, fit
 from pair_jax.families.size_free.outliers import stray
 
 IMAGES = pj.ct.phantoms(32, size=32)
-TINY = {"width": 8, "rounds": 2, "base": 16, "steps": 12}
+TINY = {"width": 8, "rounds": 2, "base": 16, "steps": 16}
 FAN = {"source_distance": 9.0, "detector_distance": 4.0, "ray_spacing": 0.16, "offset": 0.05}
 # Unlike any scan in training: another size, unit, detector and set of angles.
 GEOMETRY = pj.ct.Geometry(size=30, rays=46, angles=np.arange(3, 360, 5), pixel_size=0.11, **FAN)
@@ -29,6 +29,7 @@ def run(tmp_path_factory):
     np.save(folder / "test.npy", pj.ct.phantoms(2, size=32, seed=1))
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(fit, "PRESETS", [preset.with_settings(**TINY) for preset in fit.PRESETS])
+        patch.setattr(calibration, "SCANNERS", (0,))  # each further one is compiled
         flags = "--size", "32", "--preset", "quick", "--out", str(folder / "run")
         assert main(["train", "size-free", "--data", str(folder), *flags]) == 0
     return pj.Run(folder / "run")
@@ -112,7 +113,7 @@ def test_robust_finds_wild_entries_and_dead_rays_with_the_noise_unknown(prior, s
 
 def test_the_edges_of_clean_data_are_not_taken_for_strays(scan):
     _, _, y, deviation = scan
-    assert stray(y[0], np.ones(y[0].shape, bool), deviation[0]).mean() < 0.01
+    assert stray(y[0], np.ones(y[0].shape, bool), lambda _: deviation[0]).mean() < 0.01
 
 
 def test_killed_training_resumes_to_the_same_weights(prior, tmp_path):
@@ -120,7 +121,7 @@ def test_killed_training_resumes_to_the_same_weights(prior, tmp_path):
 
     def kill(history):
         seen.append(history)
-        if len(seen) == 5:  # after the fine network's first epoch
+        if len(seen) == 8:  # after the fine network's first round
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):

@@ -1,5 +1,7 @@
 """Corrupt entries of one sample: first by their neighbours, and then by a reconstruction."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -15,12 +17,12 @@ _SHORTEST_LINE = 8
 _NEIGHBOURS = [(i, j) for i in (-2, -1, 0, 1, 2) for j in (-1, 0, 1) if 0 < abs(i) + abs(j) <= 2]
 
 
-def stray(y: Entries, mask: Mask, deviation: Entries) -> Mask:
+def stray(y: Entries, mask: Mask, noise_at: Callable[[Entries], Entries]) -> Mask:
     """Entries that lie far from their neighbours, and stuck lines. Both would ruin a first fit."""
     padded = jnp.pad(jnp.where(mask, y, jnp.nan), 2, constant_values=jnp.nan)
     around = jnp.stack([jnp.roll(padded, shift, (0, 1))[2:-2, 2:-2] for shift in _NEIGHBOURS], -1)
     low, middle, high = jnp.nanquantile(around, jnp.array([0.3, 0.5, 0.7]), axis=-1)
-    wild = jnp.abs(y - middle) > _ENTRY_THRESHOLD * deviation + 3 * (high - low)
+    wild = jnp.abs(y - middle) > _ENTRY_THRESHOLD * noise_at(middle) + 3 * (high - low)
     return mask & (wild | _stuck(y, mask))
 
 

@@ -1,5 +1,6 @@
 """`lsi` for the size-free pair: the noise, the climb, corrupt entries and the intervals."""
 
+import functools
 from typing import NamedTuple, Self
 
 import jax
@@ -84,11 +85,13 @@ class LadderSolver(Solver):
         def again(_: Array, state: tuple[Mask, Mask, tuple]) -> tuple[Mask, Mask, tuple]:
             trusted = row.mask & ~state[0]
             outcome = attempt(trusted)
-            return corrupt(row.values, row.mask, *outcome[1:]), trusted, outcome
+            expected = outcome[1], _deviation(row, trusted, outcome[1])
+            return corrupt(row.values, row.mask, *expected), trusted, outcome
 
         if self.robust:
             blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, row.mask))
-            first = stray(row.values, row.mask, _deviation(row, row.mask)), row.mask, blank
+            noise_at = functools.partial(_deviation, row, row.mask)
+            first = stray(row.values, row.mask, noise_at), row.mask, blank
             trusted, outcome = jax.lax.fori_loop(0, _ROBUST_CLIMBS, again, first)[1:]
         else:
             trusted, outcome = row.mask, attempt(row.mask)
@@ -112,11 +115,11 @@ class LadderSolver(Solver):
         return self.calibration.around(result, found.scale, found.clues)
 
 
-def _deviation(row: Rows, trusted: Mask) -> Entries:
+def _deviation(row: Rows, trusted: Mask, at: Entries | None = None) -> Entries:
     if row.deviation is not None:
         return row.deviation
     if row.level is None:
-        return estimate_deviation(row.values, trusted)
+        return estimate_deviation(row.values, trusted, at)
     largest = jnp.abs(row.values).max() + jnp.finfo(row.values.dtype).tiny
     size = largest * jnp.sqrt(jnp.mean((row.values / largest) ** 2, where=trusted))
     return jnp.full_like(row.values, row.level * size)
