@@ -4,6 +4,7 @@ import numbers
 import os
 
 RANGES = {
+    "angles": (1, 100_000),  # of a CT scan
     "batch_size": (1, 2**30),  # never more than there are examples
     "count": (0, 1_000_000),  # of generated examples
     "data_blocks": (1, 16),
@@ -16,9 +17,11 @@ RANGES = {
     "layers": (1, 64),
     "levels": (1, 12),
     "masks": (1, 10_000),
+    "rays": (1, 65_536),
     "rounds": (1, 64),
     "samples": (2, 100_000),
     "seed": (0, 2**63 - 1),
+    "size": (1, 16_384),  # pixels along the side of a CT image
     "steps": (1, 100_000_000),
     "unknown_blocks": (1, 16),
     "unknown_latent": (1, 2**30),

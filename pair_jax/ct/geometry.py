@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-MOST = {"size": 16_384, "rays": 65_536, "angles": 100_000}
-"""The limits of a geometry."""
+from pair_jax import limits
+
 _MOST_ENTRIES = 2**29  # of one sinogram
 
 
@@ -60,8 +60,8 @@ class Geometry:
 
     def _check_limits(self) -> None:
         for name, count in ("size", self.size), ("rays", self.rays), ("angles", len(self.angles)):
-            if count > MOST[name]:
-                raise ValueError(f"{name}: {count:,} is past the limit of {MOST[name]:,}.")
+            if count > (most := limits.RANGES[name][1]):
+                raise ValueError(f"{name}: {count:,} is past the limit of {most:,}.")
         if self.rays * len(self.angles) > _MOST_ENTRIES:
             raise ValueError(
                 f"{self.rays:,} rays at {len(self.angles):,} angles are past the limit of "

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.ndimage
 
+from pair_jax import limits
 from pair_jax.ct.discs import disc
 
 _OVERSAMPLING = 2
@@ -52,6 +53,11 @@ def phantoms(count: int, *, size: int = 52, kind: str = "mix", seed: int = 0) ->
     kinds = [*_MIXES, "discs"]
     if kind not in kinds:
         raise ValueError(f"kind must be one of {', '.join(kinds)}, got {kind!r}.")
+    limits.check("count", count)
+    limits.check("size", size)
+    limits.require_memory(
+        4 * count * size**2, f"{count:,} phantoms", "Ask for fewer or smaller ones"
+    )
     images = np.empty((count, size, size), np.float32)
     for index in range(count):
         rng = np.random.default_rng([seed, kinds.index(kind), index])

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from pair_jax import limits
 from pair_jax.ct.geometry import Geometry
 from pair_jax.learning.masks import training_mask
 
@@ -37,6 +38,7 @@ def standard_masks(angles: int = 181) -> dict[str, np.ndarray]:
     Of 181 angles, ``random`` and ``random2`` lack 45 scattered ones, ``block`` lacks 60:105,
     ``block2`` 120:165 and ``half`` 45:136, and ``sparse`` keeps every tenth.
     """
+    limits.check("angles", angles)
     index = np.arange(angles)
 
     def scattered(seed: int) -> np.ndarray:

@@ -45,7 +45,7 @@ def tuned_tv(
         subsets[name] = (x[chosen], y[chosen]), observed, weights
     # One call for every set and weight, so that they share a factorisation.
     trials = solve_all(
-        [(y, o.mask, weight) for (_, y), o, weights in subsets.values() for weight in weights]
+        [(y, np.asarray(o.mask), w) for (_, y), o, weights in subsets.values() for w in weights]
     )
     best = {}
     for index, (name, ((x, _), _, weights)) in enumerate(subsets.items()):

@@ -12,6 +12,7 @@ import scipy.sparse
 from flax import struct
 from jax.typing import ArrayLike
 
+from pair_jax import limits
 from pair_jax.ct.projector import Projector
 from pair_jax.ct.tv_weight import weight_from_noise
 from pair_jax.inference.observations import Observations, observe
@@ -67,6 +68,7 @@ def tv(
         >>> round(float(tv(scanner, scanner(np.ones((8, 8))), weight=1.0).mean()), 2)
         1.0
     """
+    limits.check("iterations", iterations)
     observed = observe(y, mask, projector.geometry.sinogram_shape, np.float32, deviation=deviation)
     exactness = np.asarray(observed.mask, np.float32)
     if observed.deviation is not None:

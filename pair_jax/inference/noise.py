@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 _KNOTS = 10
-_BINOMIAL = np.array([1, 4, 6, 4, 1])
+_SPAN = 5  # entries in a fourth difference
 _LOG_BIAS = 1.2704  # −E[log n²], for a standard normal n
 _STIFFNESS = 300.0  # as many entries as it takes to bend the line
 _FEWEST = 64  # differences along an axis, for it to count
@@ -44,11 +44,9 @@ def estimate_deviation(
 
     knots = jnp.full(_KNOTS, jnp.inf, y.dtype)
     for axis in range(y.ndim):
-        if y.shape[axis] >= len(_BINOMIAL):
+        if y.shape[axis] >= _SPAN:
             values, measured = (_neighbours(array, axis) for array in (y, mask))
-            signal = sum(
-                weight / 16 * v for weight, v in zip(_BINOMIAL.tolist(), values, strict=True)
-            )
+            signal = (values[0] + values[4] + 4 * (values[1] + values[3]) + 6 * values[2]) / 16
             rough = jnp.diff(y, 4, axis) / 70**0.5
             # A run of equal values is saturated, or was filled in, and says nothing of noise.
             usable = jnp.all(jnp.stack(measured), axis=0) & (jnp.abs(rough) > 1e-7)
@@ -61,8 +59,8 @@ def estimate_deviation(
 
 
 def _neighbours(array: Array, axis: int) -> list[Array]:
-    count = array.shape[axis] - len(_BINOMIAL) + 1
-    return [jax.lax.slice_in_dim(array, k, k + count, axis=axis) for k in range(len(_BINOMIAL))]
+    count = array.shape[axis] - _SPAN + 1
+    return [jax.lax.slice_in_dim(array, k, k + count, axis=axis) for k in range(_SPAN)]
 
 
 def _hat(places: Array, knot: Array | int) -> Array:

@@ -7,7 +7,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy import ndimage
 
-from pair_jax.ct.geometry import MOST, Geometry
+from pair_jax import limits
+from pair_jax.ct.geometry import Geometry
 from pair_jax.ct.scans.counts import Sinograms
 from pair_jax.ct.scans.defects import filled
 from pair_jax.ct.scans.noise import MAD
@@ -109,7 +110,7 @@ def object_size(y: Sinograms, geometry: Geometry) -> int:
         radii = np.sqrt(places[[0, -1]] ** 2 + edges**2 / _steepness(row, places))
         radius = max(radius, radii.max())
     width = 2 * np.clip(1.1 * radius, 1.15 * reach, _WIDEST * reach) / geometry.pixel_size
-    return _alike(min(width, MOST["size"] - 2), geometry.size)
+    return _alike(min(width, limits.RANGES["size"][1] - 2), geometry.size)
 
 
 def extended(

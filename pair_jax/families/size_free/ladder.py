@@ -172,6 +172,7 @@ class _Level:
             return (last, first), Round(view, last, bound[0])
 
         def unless_stopped(*given: Array) -> PyTree:
+            assert stop is not None
             zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(one, *given))
             return jax.lax.cond(given[1] <= stop, one, lambda *_: zeros, *given)
 

@@ -77,7 +77,7 @@ def rehearser(task: Task) -> Acquire:
 
 
 class Lesson(NamedTuple):
-    """A round, or a batch of them. ``error`` is the mean squared error of its whole image so far."""
+    """A round, or a batch of them. ``error`` is the whole image's mean squared error so far."""
 
     view: View
     truth: Float[np.ndarray, "*batch height width"]
@@ -104,7 +104,8 @@ class Course:
         return min(len(self.images[0]), LARGEST)
 
     def train_coarse(self) -> Variables:
-        side, done = min(self.side, 8 * self.ladder.base // 3), []
+        side = min(self.side, 8 * self.ladder.base // 3)
+        done: list[Variables] = []
 
         def lesson(stack: Variables, index: int, rng: np.random.Generator) -> Lesson:
             x = varied(resized(self._image(rng), side), side, rng, detail=False)
@@ -121,7 +122,8 @@ class Course:
         return _stacked(done)
 
     def train_fine(self, coarse: Variables) -> Variables:
-        crop, count, done = min(_CROP, self.side), MIDDLE_ROUNDS + self.ladder.rounds, []
+        crop, count = min(_CROP, self.side), MIDDLE_ROUNDS + self.ladder.rounds
+        done: list[Variables] = []
         # Small images have no middle level. There the finest follows the coarse ones in its place.
         skipped = 0 if self.side > 4 * self.ladder.base else MIDDLE_ROUNDS
 

@@ -15,7 +15,8 @@ def resized(image: Picture, side: int) -> Picture:
     if side == len(image):
         return image
     method = Image.Resampling.BOX if side < len(image) else Image.Resampling.BICUBIC
-    return np.maximum(Image.fromarray(np.float32(image)).resize((side, side), method), 0)
+    picture = Image.fromarray(image.astype(np.float32))
+    return np.maximum(np.asarray(picture.resize((side, side), method)), 0)
 
 
 def varied(image: Picture, side: int, rng: np.random.Generator, *, detail: bool) -> Picture:
