@@ -24,6 +24,8 @@ TABLES = {
     "faults": "ct_trust:faults",
     "angles": "ct_trust:designs",
     "receivers": "seismic:receivers",
+    # docs/your-scan.md
+    "rings": "rings:rings",
     # docs/throughput.md
     "peers": "against_peers:race",
     "large": "full_size:sizes",

@@ -49,6 +49,8 @@ class Measured:
     centre: float | None = None
     scan: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     """More keywords of `ct.open_scan`, which only a size-free run takes."""
+    own_rays: bool = False
+    """Whether the method can take rays that lie between the run's."""
 
 
 _METHODS_OF_OPTION: dict[str, tuple[flags.Values | None, tuple[str, ...]]] = {

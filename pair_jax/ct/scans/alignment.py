@@ -1,6 +1,7 @@
 """The direction of a tilt series' axis, and each image's shift, from small copies of the images."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from jaxtyping import Float
@@ -51,27 +52,20 @@ def axis_direction(images: Images, angles: np.ndarray) -> tuple[float, bool]:
     disagreement, coarse = _common_line(images, taper), np.arange(-44.0, 136, 2)
     scores = np.array([disagreement(degrees) for degrees in coarse])
     best = coarse[scores.argmin()]
-    is_sure = scores.min() < 0.75 * scores[np.abs((coarse - best + 90) % 180 - 90) > 20].min()
-    start, direction = 0.0, _least(disagreement, best, 2)
+    is_sure = bool(scores.min() < 0.75 * scores[np.abs((coarse - best + 90) % 180 - 90) > 20].min())
+    direction = _least(disagreement, best, 2)
     if not _is_contained(turned(images, direction)):
-        # More of a slab comes into view as it tilts, so the sums must follow one part of it.
+        # More of a slab comes into view as it tilts, but it shortens across the axis alone.
         order = np.argsort(angles)
-        order = order[np.argsort(np.abs(angles[order])).argsort() < max(0.8 * len(order), 5)]
-        across = np.linspace(-1, 1, images.shape[2]) / np.cos(np.radians(angles[order, None]))
-        window = np.cos(np.pi / 2 * np.clip(across / 0.8, -1, 1))[:, None] ** 2
-        window = window * signal.windows.tukey(images.shape[1], 0.5)[:, None]
-        for _ in range(2):
-            upright, start = turned(images[order], direction), direction
-            disagreement = _common_line(
-                _moved(upright, _by_neighbours(upright, angles[order])), window
-            )
-            direction = start + _least(disagreement, 0, 10)
+        disagreement = functools.partial(_unlikeness, _detail(images[order]), angles[order])
+        coarse = np.arange(-45.0, 135, 15)
+        scores = np.array([disagreement(degrees) for degrees in coarse])
+        is_sure = bool(scores.min() < 0.75 * np.median(scores))
+        direction = _least(disagreement, coarse[scores.argmin()], 15)
     # Turning the images blurs them, so it must be worth it.
     square = 90 * round(direction / 90)
-    is_as_good = disagreement(square - start) < 1.02 * disagreement(direction - start)
-    return float(square if abs(direction - square) < 0.1 or is_as_good else direction), bool(
-        is_sure
-    )
+    is_as_good = disagreement(square) < 1.01 * disagreement(direction)
+    return float(square if abs(direction - square) < 0.1 or is_as_good else direction), is_sure
 
 
 def _least(function: Callable[[float], float], near: float, reach: float) -> float:
@@ -175,23 +169,44 @@ def _register(profiles: Float[np.ndarray, "views length"]) -> tuple[np.ndarray, 
     return shifts, float(1 - np.sum(np.fft.irfft(mean, length) ** 2))
 
 
-def _by_neighbours(images: Images, angles: np.ndarray) -> Shifts:
-    """Each image against the next one nearer to no tilt, foreshortened as a slab would be."""
-    shape, shifts = np.array(images.shape[1:]), np.zeros((len(images), 2))
-    detail = ndimage.gaussian_filter(images, (0, 1, 1)) - ndimage.gaussian_filter(images, (0, 6, 6))
-    taper = np.outer(*(signal.windows.tukey(n, 0.3) for n in shape))
+def _detail(images: Images) -> Images:
+    return ndimage.gaussian_filter(images, (0, 1, 1)) - ndimage.gaussian_filter(images, (0, 6, 6))
+
+
+def _neighbours(
+    detail: Images, angles: np.ndarray, direction: float
+) -> Iterator[tuple[int, int, float, np.ndarray, float]]:
+    """Each image against the next one nearer to no tilt, shortened as a slab would be.
+
+    Yields their indices, the shortening, the first one's shift, and their correlation.
+    """
+    shape, middle = np.array(detail.shape[1:]), (np.array(detail.shape[1:]) - 1) / 2
+    taper = np.outer(*(signal.windows.tukey(n, 0.4) for n in shape))
     start, widths = int(np.abs(angles).argmin()), np.abs(np.cos(np.radians(angles))).clip(0.2)
-    for view in [*range(start + 1, len(images)), *range(start - 1, -1, -1)]:
-        last = view - np.sign(view - start)
-        scale = np.array([1, widths[last] / widths[view]])
-        like = ndimage.affine_transform(detail[last], scale, (1 - scale) * (shape - 1) / 2, order=1)
-        spectrum = np.fft.rfft2(detail[view] * taper) * np.fft.rfft2(like * taper).conj()
-        match = np.fft.irfft2(spectrum, tuple(shape))
+    for view in [*range(start + 1, len(detail)), *range(start - 1, -1, -1)]:
+        last = view - int(np.sign(view - start))
+        scale = widths[last] / widths[view]
+        matrix = turn(direction) @ np.diag([1, scale]) @ turn(direction).T
+        like = ndimage.affine_transform(detail[last], matrix, middle - matrix @ middle, order=1)
+        one, other = detail[view] * taper, like * taper
+        match = np.fft.irfft2(np.fft.rfft2(one) * np.fft.rfft2(other).conj(), tuple(shape))
         best = np.array(np.unravel_index(match.argmax(), match.shape))
+        lag, top = (best + shape // 2) % shape - 1.0 * (shape // 2), match.max()
         for axis, unit in enumerate(np.eye(2, dtype=int)):
-            around = (match[tuple((best + step * unit) % shape)] for step in (-1, 0, 1))
-            lag = (best[axis] + shape[axis] // 2) % shape[axis] - shape[axis] // 2 + _peak(*around)
-            shifts[view, axis] = shifts[last, axis] / scale[axis] + lag
+            left, right = (match[tuple((best + step * unit) % shape)] for step in (-1, 1))
+            lag[axis] += (part := _peak(left, match.max(), right))
+            top += (right - left) * part / 4
+        yield view, last, scale, lag, top / (np.linalg.norm(one) * np.linalg.norm(other) + 1e-30)
+
+
+def _unlikeness(detail: Images, angles: np.ndarray, direction: float) -> float:
+    return 1 - float(np.mean([pair[-1] for pair in _neighbours(detail, angles, direction)]))
+
+
+def _by_neighbours(images: Images, angles: np.ndarray) -> Shifts:
+    shifts = np.zeros((len(images), 2))
+    for view, last, scale, lag, _ in _neighbours(_detail(images), angles, 0):
+        shifts[view] = shifts[last] / [1, scale] + lag
     return shifts - [np.median(shifts[:, 0]), 0]
 
 

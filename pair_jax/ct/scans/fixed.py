@@ -113,16 +113,20 @@ def check_reach(name: object, y: Batch, source: Geometry, target: Geometry) -> N
         _log.warning("%s: the object passes the detector's edge, so its views are truncated.", name)
 
 
+def lag_between(source: Geometry, target: Geometry) -> float:
+    """The part of a ray by which two detectors of one spacing are out of step. Else 0."""
+    step = source.ray_spacing / source.magnification
+    lag = (target.ray_positions()[0] - source.ray_positions()[0]) / step
+    is_alike = math.isclose(step, target.ray_spacing / target.magnification, rel_tol=1e-4)
+    return lag - round(lag) if is_alike and abs(lag - round(lag)) > 1e-3 else 0.0
+
+
 def on_rays_of(y: Batch, source: Geometry, target: Geometry) -> tuple[Batch, Geometry]:
-    """Moved by the part of a ray that lies between two detectors of one spacing.
+    """Moved by the `lag_between` the two detectors.
 
     A band-limited shift neither blurs nor correlates the noise, as interpolation would.
     """
-    step = source.ray_spacing / source.magnification
-    lag = (target.ray_positions()[0] - source.ray_positions()[0]) / step
-    part = lag - round(lag)
-    is_alike = math.isclose(step, target.ray_spacing / target.magnification, rel_tol=1e-4)
-    if not is_alike or abs(part) < 1e-3 or source.rays < 8:
+    if not (part := lag_between(source, target)) or source.rays < 8:
         return y, source
     views = y.swapaxes(1, 2)
     whole = np.nan_to_num(filled(views.reshape(-1, source.rays)))

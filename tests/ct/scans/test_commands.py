@@ -164,3 +164,12 @@ def test_an_axis_between_a_fixed_runs_rays_leaves_the_noise_white():
     moved = for_a_fixed_run(noise, centre=24)[0, 4:-4]
     assert moved.std() == pytest.approx(1, abs=0.05)
     assert abs(np.mean(moved[1:] * moved[:-1])) < 0.08
+
+
+def test_tv_gets_the_rays_that_were_measured():
+    noise = np.random.default_rng(0).standard_normal((RAYS, len(ANGLES))).astype(np.float32)
+    np.save("y.npy", noise)
+    geometry = pj.ct.Geometry(size=8, rays=RAYS, angles=ANGLES)
+    reading = read_sinograms(None, geometry, None, Measured("y.npy", centre=23.8, own_rays=True))
+    assert reading.keywords([0])["forward"].geometry.offset == pytest.approx(-0.3)
+    np.testing.assert_allclose(reading.convert(reading.values)[0], noise, atol=1e-3)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from pair_jax import ct
-from pair_jax.ct.scans.alignment import jitter
+from pair_jax.ct.scans.alignment import axis_direction, find_shifts, jitter, turned
 from pair_jax.ct.scans.axis import centre_of
 
 HALF, FULL, RAYS, FLAT = np.arange(0, 180, 1.5), np.arange(0, 360, 3.0), 96, 20_000
@@ -152,3 +152,11 @@ def test_an_aligned_series_is_not_resampled(make):
     scan = ct.open_scan(images, angles=TILTS, align=True, clean=False)
     np.testing.assert_allclose(scan.read().sinograms, images.transpose(1, 2, 0), atol=1e-5)
     assert centre_of(scan.geometry) == pytest.approx(26, abs=0.1)
+
+
+def test_a_slab_that_fills_the_view_is_aligned(make):
+    images = make.tilt_series(TILTS, SHIFTS, 12, side=40, slab=True)
+    direction, _ = axis_direction(images, TILTS)
+    assert direction == pytest.approx(12, abs=1.5)
+    shifts, _ = find_shifts(turned(images, 12), TILTS)
+    assert jitter(shifts - SHIFTS, TILTS) < 0.3

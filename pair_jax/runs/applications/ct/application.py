@@ -24,7 +24,8 @@ from pair_jax.runs.applications.ct import FLAGS, SIZES, images, scans
 from pair_jax.runs.applications.size_free.application import SizeFree
 from pair_jax.runs.examples import Arrays, Material, spread
 from pair_jax.runs.measurements import Reading, blank_projections
-from pair_jax.runs.settings import Effort, FitKeywords, Measured, Solving, Training
+from pair_jax.runs.reconstruction import Reconstruction
+from pair_jax.runs.settings import Effort, FitKeywords, Job, Measured, Solving, Training
 
 _COUNTS = {"train": 4900, "test": 100, "ood": 125}  # as many phantoms as the paper has images
 _QUICK = {"train": 1700, "test": 16, "ood": 16}
@@ -206,10 +207,17 @@ class Ct(Application):
         classical: dict[str, Callable[..., Any]] = {"fbp": ct.fbp, "tv": ct.tv}
         if (solve := classical.get(solving.method)) is None:
             return super().method(model, solving)
-        predict = functools.partial(self.predict, model)
-        return lambda y, _: methods.scored(
-            solve(self.forward(), y, **solving.keywords()), y, predict
-        )
+
+        def method(y: np.ndarray, known: methods.Keywords) -> methods.Outputs:
+            forward = known.get("forward") or self.forward()
+            x = solve(forward, y, **solving.keywords())
+            return methods.scored(x, y, lambda x: np.asarray(in_batches(forward, x)))
+
+        return method
+
+    def reconstruct(self, model: Pair, job: Job) -> Reconstruction:
+        measured = dataclasses.replace(job.measured, own_rays=job.solving.method == "tv")
+        return super().reconstruct(model, dataclasses.replace(job, measured=measured))
 
     def read_examples(
         self, model: Pair, training: Training, name: str, source: Source, progress: bool

@@ -2,14 +2,16 @@
 
 import dataclasses
 import logging
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from pair_jax import ct, files
 from pair_jax.ct.scans.axis import LEAST_ARC, with_centre
 from pair_jax.ct.scans.calibration import Response, matched_geometry, measure_response
-from pair_jax.ct.scans.fixed import check_bare, check_reach, on_rays_of, read_whole
+from pair_jax.ct.scans.fixed import check_bare, check_reach, lag_between, on_rays_of, read_whole
 from pair_jax.ct.scans.formats import open_described
 from pair_jax.ct.scans.recording import Decisions, NoAngles, Recording
 from pair_jax.files.sources import Source
@@ -72,12 +74,12 @@ def read_sinograms(
         raise ValueError(f"{measured.source} carries its own geometry.")
     if recording.ray_spacing is None:
         # A run that was calibrated on a scan counts lengths in that scanner's rays.
-        known = (
+        usual_rays = (
             dataclasses.replace(target, rays=scanner.rays, ray_spacing=1)
             if scanner and scanner.rays
             else target
         )
-        spacing = _binned_spacing(known, recording.rays, measured.source)
+        spacing = _binned_spacing(usual_rays, recording.rays, measured.source)
         recording = dataclasses.replace(recording, ray_spacing=spacing)
     usual = scanner.offset if scanner and scanner.rays == recording.rays else 0.0
     values, source = read_whole(recording, measured.centre, usual)
@@ -85,11 +87,10 @@ def read_sinograms(
     polynomial = np.array(scanner.polynomial if scanner else (1, 0), np.float32)
     if len(polynomial) > 2:
         _log.info("Correcting beam hardening as on the scan that the run was calibrated on.")
+    convert, known = _way_between(source, target, measured)
+    known |= {"noise": scanner.noise} if scanner else {}
     return Reading(
-        values,
-        single=len(values) == 1,
-        convert=lambda y: np.polyval(polynomial, _resampled(y, source, target)),
-        keywords=lambda _: {"noise": scanner.noise} if scanner else {},
+        values, len(values) == 1, lambda y: np.polyval(polynomial, convert(y)), lambda _: known
     )
 
 
@@ -101,8 +102,15 @@ def _described(source: Source, angles: np.ndarray | None) -> Recording | None:
     return dataclasses.replace(recording, ray_spacing=None)
 
 
-def _resampled(y: np.ndarray, source: ct.Geometry, target: ct.Geometry) -> np.ndarray:
-    return ct.resample(*on_rays_of(y, source, target), target)
+def _way_between(
+    source: ct.Geometry, target: ct.Geometry, measured: Measured
+) -> tuple[Callable[[np.ndarray], np.ndarray], dict[str, Any]]:
+    """To the run's rays or, if the method can take others, to the nearest that were measured."""
+    known = {}
+    if measured.own_rays and (lag := lag_between(source, target)):
+        target = dataclasses.replace(target, offset=target.offset - lag * target.ray_spacing)
+        known["forward"] = ct.projector(target)
+    return lambda y: ct.resample(*on_rays_of(y, source, target), target), known
 
 
 def _read_bare(model: Pair, target: ct.Geometry, measured: Measured) -> Reading:
@@ -125,7 +133,8 @@ def _read_bare(model: Pair, target: ct.Geometry, measured: Measured) -> Reading:
     if source == target:
         return Reading(values, single)
     check_reach(measured.source, values, source, target)
-    return Reading(values, single, lambda y: _resampled(y, source, target))
+    convert, known = _way_between(source, target, measured)
+    return Reading(values, single, convert, lambda _: known)
 
 
 def _rows_first(array: np.ndarray, geometry: ct.Geometry, source: Source) -> np.ndarray:
