@@ -61,7 +61,7 @@ def test_the_api_pages_have_every_public_name():
     assert set(pj.__all__) - set(documented) == set()
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/ct.md", "docs/python.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/ct.md", "docs/python.md", "docs/your-scan.md"])
 def test_the_code_in_the_manual_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text, names = (HERE.parent / page).read_text(encoding="utf-8"), {}

@@ -4,17 +4,18 @@ import dataclasses
 from collections.abc import Iterator
 
 import numpy as np
+from scipy import ndimage
 
 from pair_jax.ct.geometry import Geometry
 from pair_jax.ct.scans.axis import Axis, centre_of, find_axis, with_centre
 from pair_jax.ct.scans.counts import Conversion, Sinogram, Sinograms
 from pair_jax.ct.scans.defects import filled, find_defects
 from pair_jax.ct.scans.extent import Margins, margins
-from pair_jax.ct.scans.noise import Noise, fit_noise
+from pair_jax.ct.scans.noise import MAD, Noise, fit_noise
 from pair_jax.ct.scans.recording import Decisions, Recording
 
 _SAMPLE_ENTRIES = 2**21
-_FEWEST_ROWS, _MOST_ROWS = 3, 9
+_FEWEST_ROWS, _MOST_ROWS, _ROWS_AT_ONCE = 3, 9, 128
 _FAINT = 0.2  # of the strongest row's contrast: a fainter row shows little but air
 _LOST = 2.0  # rays: an estimate of the axis with a larger error is no better than none
 _LEANING, _CENTRED = 0.75, 0.1  # rays
@@ -73,10 +74,31 @@ class Sample:
         return np.nan_to_num([filled(corrections.corrected(*pair)[0]) for pair in pairs])
 
 
+def with_occupied_rows(recording: Recording) -> Recording:
+    """By three whole views, so that the sample does not miss an object of few rows."""
+    if recording.rows <= _FEWEST_ROWS:
+        return recording
+    views = np.unique(np.arange(1, 6, 2) * len(recording.angles) // 6)
+
+    def contrast_of(rows: np.ndarray) -> np.ndarray:
+        images = np.nan_to_num(recording.frames.read(views, rows).astype(float), posinf=0, neginf=0)
+        if recording.flats:
+            flat = np.nan_to_num(recording.flats[0].frames.read(np.array([0]), rows).astype(float))
+            images = np.minimum(images / np.maximum(flat, 0.05 * flat.max() + 1e-30), 2)
+        return np.ptp(np.quantile(images, [0.01, 0.99], axis=2), axis=0).mean(axis=0)
+
+    blocks = np.array_split(np.arange(recording.rows), -(-recording.rows // _ROWS_AT_ONCE))
+    contrast = np.concatenate([contrast_of(rows) for rows in blocks])
+    least = contrast.min() + _FAINT * np.ptp(contrast)
+    is_even = contrast.min() >= 0.5 * contrast.max()
+    return dataclasses.replace(recording, occupied=np.flatnonzero((contrast >= least) | is_even))
+
+
 def sample_rows(recording: Recording) -> np.ndarray:
+    rows = np.arange(recording.rows) if recording.occupied is None else recording.occupied
     fitting = _SAMPLE_ENTRIES // (len(recording.angles) * recording.rays)
-    count = min(int(np.clip(fitting, _FEWEST_ROWS, _MOST_ROWS)), recording.rows)
-    return ((np.arange(count) + 0.5) * recording.rows / count).astype(int)
+    count = min(int(np.clip(fitting, _FEWEST_ROWS, _MOST_ROWS)), len(rows))
+    return rows[((np.arange(count) + 0.5) * len(rows) / count).astype(int)]
 
 
 def measured_views(recording: Recording, missing: np.ndarray, decisions: Decisions) -> np.ndarray:
@@ -101,7 +123,7 @@ def take_sample(recording: Recording, conversion: Conversion, views: np.ndarray)
     if np.isnan(y).all():
         raise ValueError(f"{recording.name}: nothing was measured, as no count is above the dark.")
     is_seen = ~np.isnan(y).all(axis=2)
-    contrast = np.array([np.std(np.nan_to_num(filled(row)).mean(axis=0)) for row in y])
+    contrast = np.array([np.std(np.nan_to_num(filled(row)).mean(axis=0, dtype=float)) for row in y])
     contrast[is_seen.mean(axis=1) < 0.9 * is_seen.mean(axis=1).max()] = -1
     strong = np.flatnonzero(contrast >= _FAINT * contrast.max())
     lit = is_seen[strong].all(axis=0)
@@ -160,6 +182,9 @@ def locate_axis(
     try:
         geometry = dataclasses.replace(geometry, angles=tuple(np.array(geometry.angles)[views]))
     except ValueError:  # so narrow an arc that it passes for radians
+        return None
+    noise = MAD * np.median(np.abs(np.diff(y))) / np.sqrt(2)
+    if ndimage.uniform_filter(y, (1, 5, 5), float).std() <= noise / 2:  # It shows only noise.
         return None
     inside = margins(y, knows_air=knows_air).is_air.all(axis=1)
     found = [find_axis(y, geometry, is_contained=bool(inside.all()))]

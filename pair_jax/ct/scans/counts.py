@@ -160,8 +160,8 @@ def kind_of(sample: Float[np.ndarray, "views rows rays"], is_signal: bool) -> tu
         if not is_open or is_dark:
             return "integrals", True
         return bright, False
-    if is_dark and (is_signal or high < _MOST_INTEGRAL):
-        return "integrals", True
+    if is_dark:
+        return "integrals", bool(is_signal or high < _MOST_INTEGRAL)
     if high > _MOST_INTEGRAL:
         return "counts", bool(high - edges.max() < 0.1 * span)
     if abs(edges.max() - 1) < 0.05 and high < 1.2:

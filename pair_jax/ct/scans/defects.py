@@ -18,6 +18,7 @@ Profile = Float[np.ndarray, " rays"]
 _FEWEST_VIEWS, _FEWEST_RAYS = 12, 16
 _WINDOW = 11  # rays: a strong stripe may be half as wide
 _GROUPS = 4  # of views: a stripe is in all of them, and an edge of the object moves on
+_QUARTILE = 0.3186  # of a standard normal's absolute value
 _STIFFNESS = 12.0  # of the object's mean profile, in deviations of the weak stripes
 
 
@@ -113,16 +114,29 @@ def _unmirrored(excess: Profile, limit: Profile | float, centre: float | None) -
 def _unsteady(y: Sinogram, dead: np.ndarray, least: float, centre: float | None) -> np.ndarray:
     """Rays that are stuck, that flicker, or that do not rise and fall with their neighbours."""
     change = np.abs(np.diff(y, axis=0)).mean(axis=0)
-    usual = _around(change)
+    usual = ndimage.median_filter(change, _WINDOW, mode="nearest")
     stuck = _unmirrored((usual - change) / (usual + least / 100), 0.75, centre)
-    stuck |= (change == 0) & (y[0] != 0) & (ndimage.maximum_filter(change, 3) > least) & (usual > 0)
+    # A plain object has still rays too, near the axis, but their neighbours are nearly as still.
+    runs, count = ndimage.label(stuck)
+    beside = np.minimum(*(np.roll(np.where(stuck, np.inf, change), step) for step in (-1, 1)))
+    slowest = ndimage.minimum(beside, runs, np.arange(count + 1))
+    stuck &= (slowest[runs] > 0.5 * usual) & (slowest[runs] > 5 * change)
+    stuck |= (change == 0) & (np.abs(y[0] - y.min()) > 10 * least) & (np.mean(change > 0) > 0.9)
     bends = np.diff(np.pad(y, ((0, 0), (1, 1)), mode="reflect"), 2, axis=1)
-    scatter = np.abs(bends - np.median(bends, axis=0))
+    bends -= np.median(bends, axis=0)
+    scatter = np.abs(bends)
     # By the second lowest of the groups, since an edge of the object lingers where it turns.
     spread = np.sort([part.mean(axis=0) for part in np.array_split(scatter, _GROUPS)], axis=0)[1]
     excess = spread / (ndimage.percentile_filter(spread, 65, _WINDOW, mode="mirror") + least) - 1
     is_worst = excess == ndimage.maximum_filter(excess, 3)
-    return (stuck | (_unmirrored(excess, 1.5, centre) & is_worst)) & ~dead
+    # One wrong ray bends its two neighbours alike, which an edge does not.
+    sides = np.abs(np.roll(bends, 1, axis=1) - np.roll(bends, -1, axis=1)).mean(axis=0)
+    is_alone = is_worst & (sides < 0.6 * scatter.mean(axis=0))
+    jumps = np.median(np.abs(np.diff(y, 2, axis=0)), axis=0)
+    flickers = _unmirrored(jumps / (_around(jumps) + 5 * least) - 1, 3, centre)
+    is_wrong = flickers | (_unmirrored(excess, 1.5, centre) & is_alone)
+    # Between few views, any thin part of the object jumps.
+    return (stuck | (is_wrong & (len(y) >= 2 * _FEWEST_VIEWS))) & ~dead
 
 
 def _partial_stripes(
@@ -180,6 +194,10 @@ def _weak_stripes(y: Sinogram) -> Profile:
     profile, unshared = (first + second) / 2, (first - second) / 2
     total, chance = (MAD * np.median(np.abs(np.diff(a, 3))) / 20**0.5 for a in (profile, unshared))
     if total <= (1.15 + 4 / np.sqrt(len(profile))) * chance or total < 1e-4 * np.ptp(profile):
+        return np.zeros(len(profile))
+    # Stripes roughen every ray, and the object only those at its edges.
+    smoothest = np.quantile(np.abs(np.diff(profile, 3)), 0.25) / _QUARTILE / 20**0.5
+    if total > 2 * smoothest or len(profile) < 2 * _FEWEST_RAYS:
         return np.zeros(len(profile))
     strength = np.sqrt(total**2 - chance**2)
     stripes = profile - _trend(profile, _STIFFNESS * strength)

@@ -23,10 +23,12 @@ class Margins:
     Attributes:
         levels: Their line integral.
         is_air: Whether it is that of air in nearly every view.
+        peak: The line integral of the object's thick parts.
     """
 
     levels: Float[np.ndarray, "rows views 2"]
     is_air: np.ndarray
+    peak: float
 
     @property
     def is_contained(self) -> bool:
@@ -34,16 +36,17 @@ class Margins:
 
     def air(self) -> Float[np.ndarray, " views"] | None:
         """What air reads in each view, if that is not 0: the beam has drifted since the flats."""
-        if not self.is_air.any():
+        if not self.is_air.any() or self.levels.shape[1] < 2:
             return None
         levels = np.moveaxis(self.levels, 1, 0)[:, self.is_air]
-        drift = np.median(levels, axis=1)
+        drift = np.median(levels.astype(float), axis=1)
         noise = MAD * np.median(np.abs(np.diff(drift))) / np.sqrt(2)
         if levels.shape[1] > 1:  # The sides and rows agree on a flicker, and not on their noise.
             noise = min(noise, MAD * np.median(np.abs(np.diff(levels))) / levels.shape[1] ** 0.5)
-        if drift.std() > 3 * noise + 1e-4:
+        noise += 1e-4 * self.peak
+        if drift.std() > 3 * noise:
             return drift
-        return np.full_like(drift, drift.mean()) if abs(drift.mean()) > noise + 1e-4 else None
+        return np.full_like(drift, drift.mean()) if abs(drift.mean()) > noise else None
 
 
 def margins(y: Sinograms, *, knows_air: bool) -> Margins:
@@ -63,10 +66,14 @@ def margins(y: Sinograms, *, knows_air: bool) -> Margins:
     chance = 3 * noise / np.sqrt(width)
     usual = np.median(levels, axis=1)
     is_steady = np.quantile(levels, 0.97, axis=1) - usual < 0.04 * peak + chance
-    slope = np.abs(np.median(next_in - levels, axis=1))
-    is_flat = (slope < 0.004 * peak + chance / np.sqrt(y.shape[1])) & (usual < 0.25 * peak)
-    is_zero = np.abs(usual) < 0.02 * peak + chance / 3
-    return Margins(levels, is_steady & (is_flat | (is_zero & knows_air)))
+    contrast, slope = np.maximum(peak - usual, 0), np.abs(np.median(next_in - levels, axis=1))
+    is_flat = (slope < 0.004 * contrast + chance / np.sqrt(y.shape[1])) & (usual < 0.6 * peak)
+    # Under a fading beam air is not steady, but it is flat in every view.
+    stays_flat = (
+        np.quantile(np.abs(next_in - levels), 0.97, axis=1) < 0.004 * contrast + 1.5 * chance
+    )
+    is_zero = knows_air & (np.abs(usual) < 0.02 * peak + chance / 3)
+    return Margins(levels, (is_steady & (is_flat | is_zero)) | (is_flat & stays_flat), peak)
 
 
 def cut_sides(found: Margins, geometry: Geometry) -> tuple[bool, bool]:
@@ -109,7 +116,7 @@ def object_size(y: Sinograms, geometry: Geometry) -> int:
         edges = np.quantile(row[:, [0, -1]], 0.97, axis=0).clip(0)
         radii = np.sqrt(places[[0, -1]] ** 2 + edges**2 / _steepness(row, places))
         radius = max(radius, radii.max())
-    width = 2 * np.clip(1.1 * radius, 1.15 * reach, _WIDEST * reach) / geometry.pixel_size
+    width = 2 * np.clip(1.2 * radius, 1.15 * reach, _WIDEST * reach) / geometry.pixel_size
     return _alike(min(width, limits.RANGES["size"][1] - 2), geometry.size)
 
 

@@ -40,7 +40,7 @@ def read_whole(
     """Every row's line integrals. The axis is at ``centre``, or where found, or as usual."""
     geometry, views = recording.geometry(), np.arange(len(recording.angles))
     check_size(recording.name, recording.frames.shape, np.float32)
-    rows = corrections.sample_rows(recording)
+    rows = corrections.sample_rows(corrections.with_occupied_rows(recording))
     conversion = decide_conversion(recording, views, rows, None, _WithoutOptions())
     conversion = dataclasses.replace(conversion, keeps_starved=False)
     y = np.empty((recording.rows, *geometry.sinogram_shape), np.float32)

@@ -41,6 +41,7 @@ class Recording:
         unit: Of all lengths, if the file states it.
         field: The side of the image that the scan is meant for, if not the detector's width.
         ceiling: The count at which the detector saturates, if the file states it.
+        occupied: The rows in which there seems to be an object, once that was looked at.
     """
 
     name: str
@@ -57,6 +58,7 @@ class Recording:
     field: float | None = None
     ceiling: float | None = None
     is_tilt_series: bool = False
+    occupied: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         if len(self.frames) != len(self.angles):

@@ -227,6 +227,7 @@ def open_scan(
     )
     recording.geometry()  # refuses a scan past the limits before any of it is read
     recording = recording if mask is None else masked(recording, mask)
+    recording = decide.with_occupied_rows(recording)
     left_out = chosen(() if missing is None else missing, len(recording.angles), "missing")
     views = decide.measured_views(recording, left_out, decisions)
     is_told = centre is not None or "offset" in stated
@@ -294,6 +295,7 @@ def _converted(
         )
     if direction is not None or (is_large and (shift or recording.is_tilt_series)):
         recording, lean = tilts.upright(recording, seen, direction, decisions)
+        recording = decide.with_occupied_rows(recording)
     conversion = decide_conversion(
         recording, seen, decide.sample_rows(recording), values, decisions
     )

@@ -54,7 +54,7 @@ def upright(
 
     frames, flats, darks = recording.frames.transposed((0, 2, 1)), recording.flats, recording.darks
     transposed = dataclasses.replace(
-        recording, frames=frames, flats=swapped(flats), darks=swapped(darks)
+        recording, frames=frames, flats=swapped(flats), darks=swapped(darks), occupied=None
     )
     return transposed, 90 - direction
 

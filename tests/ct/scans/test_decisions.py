@@ -160,3 +160,19 @@ def test_a_slab_that_fills_the_view_is_aligned(make):
     assert direction == pytest.approx(12, abs=1.5)
     shifts, _ = find_shifts(turned(images, 12), TILTS)
     assert jitter(shifts - SHIFTS, TILTS) < 0.3
+
+
+def test_an_object_of_one_row_among_many_decides_the_axis(make):
+    y = np.zeros((len(HALF), 40, RAYS))
+    y[:, 4] = make.sinogram(make.ellipses(), HALF, axis=52.3)
+    assert centre_of(ct.open_scan(make.counts(y), angles=HALF).geometry) == pytest.approx(
+        52.3, abs=0.25
+    )
+    assert "Cannot find" in opened(make.counts(y[:, 0])).decisions.doubts[0]
+
+
+def test_a_beam_that_is_weaker_than_the_flats_is_no_wide_object(make):
+    y, fading = make.sinogram(make.ellipses(), HALF), np.linspace(0.5, 0.8, len(HALF))[:, None]
+    scan = opened(make.counts(y + fading)).read()
+    assert scan.geometry.size == RAYS
+    assert np.abs(np.mean(scan.sinograms[0].T - y, axis=1)).max() < 0.02

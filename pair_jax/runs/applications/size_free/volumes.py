@@ -95,7 +95,7 @@ def _identity(job: Job, scan: ct.OpenScan) -> str:
 
 
 def _report(model: Pair, job: Job, scan: ct.OpenScan) -> dict[str, float] | None:
-    from pair_jax.report.scans import scan_page  # matplotlib is slow to import
+    from pair_jax.runs.applications.size_free.page import scan_page  # matplotlib is slow to import
 
     places = np.unique(((np.arange(_CANDIDATES) + 0.5) * len(scan) / _CANDIDATES).astype(int))
     some = dataclasses.replace(scan, rows=scan.rows[places]).read()
