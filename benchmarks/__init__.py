@@ -11,6 +11,7 @@ TABLES = {
     "scores": "reported:scores",
     "ablation": "ct_training:ablation",
     "noise": "ct_conditions:noise",
+    "photons": "ct_conditions:photons",
     "corruption": "ct_conditions:corruption",
     "bare-pairs": "ct_training:bare_pairs",
     "unet": "fbp_unet:unet",

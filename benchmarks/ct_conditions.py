@@ -29,6 +29,37 @@ def noise(run: pj.Run) -> Table:
         yield [name, *scores, f"{rre(result.x, x) / rre(tv, x):.2f}", f"{result.noise.mean():.1%}"]
 
 
+def photons(run: pj.Run, *, pixel: float = 4.5, images: int = 100) -> Table:
+    """The RRE over that of tuned, unweighted TV, with nothing told about the noise.
+
+    A value of 1,000 is water, at 0.02 /mm, and ``pixel`` is in mm. The implant is a square of
+    2 to 4 pixels in the tissue, four times as bright as the scale's 4,095.
+    """
+    bench, rng, unit = CtBench(run), np.random.default_rng(0), pixel * 0.02 / 1000
+    x = bench.x[np.linspace(0, len(bench.x) - 1, min(images, len(bench.x))).astype(int)]
+    metal = x.astype(np.float32)
+    for index, image in enumerate(metal):
+        row, column = rng.choice(np.argwhere(image[:-4, :-4] >= 0.3 * image.max()))
+        image[row : row + 2 + index % 3, column : column + 2 + index % 3] = 4 * 4095
+
+    def counted(x: np.ndarray, dose: int) -> np.ndarray:
+        counts = rng.poisson(dose * np.exp(-unit * np.asarray(bench.scanner(x), float)))
+        return (-np.log(np.maximum(counts, 0.5) / dose) / unit).astype(np.float32)
+
+    cases = {
+        "1,000 photons": (x, counted(x, 1000)),
+        "10,000 photons": (x, counted(x, 10_000)),
+        "1% white noise": (x, bench.sinograms(x, 0.01)),
+        "an implant, 10% white noise": (metal, bench.sinograms(metal)),
+        "an implant, 10,000 photons": (metal, counted(metal, 10_000)),
+    }
+    yield ["Mask", *cases]
+    for name, mask in bench.masks.items():
+        tv = tuned_tv(bench.scanner, cases, mask, tuning_images=8)
+        errors = {case: rre(pj.lsi(run.model, y, mask).x, x) for case, (x, y) in cases.items()}
+        yield [name, *(f"{errors[c] / rre(tv[c][0], cases[c][0]):.2f}" for c in cases)]
+
+
 def corruption(run: pj.Run) -> Table:
     """The RRE on corrupt entries that nobody marked, over that on sound data."""
     bench, rng = CtBench(run), np.random.default_rng(0)

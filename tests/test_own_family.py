@@ -1,6 +1,7 @@
 """A family from outside the package is fitted, saved, loaded and reconstructs like any other."""
 
 import dataclasses
+from pathlib import Path
 
 import chex
 import jax
@@ -90,3 +91,10 @@ def test_built_in_names_are_kept():
         pj.register_family(type("Other", (Toy,), {"family": "hybrid"}))
     with pytest.raises(ValueError, match="already a preset 'quick'"):
         pj.register_family(Toy, pj.Preset("quick", fit_toy))
+
+
+def test_the_family_in_the_manual_runs(tmp_path, monkeypatch, capsys):
+    page = (Path(__file__).parents[1] / "docs" / "architecture.md").read_text(encoding="utf-8")
+    monkeypatch.chdir(tmp_path)
+    exec(page.split("```python")[1].split("```")[0], {"__name__": "__main__"})
+    assert capsys.readouterr().out == "Pair(Toy(unknown_shape=(3,), data_shape=(8,)))\n"

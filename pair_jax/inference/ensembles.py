@@ -16,12 +16,7 @@ from pair_jax.inference.memory import remembered
 from pair_jax.inference.observations import Observations
 from pair_jax.inference.result import Result
 from pair_jax.inference.solve import Rows, Solver
-from pair_jax.numerics.arrays import (
-    Array,
-    Shape,
-    per_sample,
-    root_mean_square,
-)
+from pair_jax.numerics.arrays import Array, Shape, per_sample, root_mean_square
 from pair_jax.numerics.batching import is_traced, namespace
 from pair_jax.pair import Pair
 

@@ -12,12 +12,7 @@ from pair_jax.inference.ensembles import check_samples, with_ensemble
 from pair_jax.inference.observations import as_batch, observe
 from pair_jax.inference.result import Result
 from pair_jax.inference.solve import Options, Request, Rows
-from pair_jax.numerics.arrays import (
-    Array,
-    PerSample,
-    Scalar,
-    Shape,
-)
+from pair_jax.numerics.arrays import Array, PerSample, Scalar, Shape
 from pair_jax.numerics.batching import is_traced, namespace
 from pair_jax.pair import Pair
 

@@ -19,6 +19,7 @@ from pair_jax.numerics.arrays import (
     Data,
     HostWeights,
     Latents,
+    Masks,
     PerSample,
     Scalar,
     Unknowns,
@@ -78,10 +79,14 @@ class LatentSolver(Solver):
             distrusted=distrusted
         )
 
+    @staticmethod
+    def entry_weights(model: Pair, mask: Masks, deviation: Data) -> Data:
+        return entry_weights(model, mask, deviation)
+
     def weights(self, rows: Rows) -> Weights:
         if rows.deviation is None:
             return rows.mask
-        return entry_weights(self.model, rows.mask, rows.deviation)
+        return self.entry_weights(self.model, rows.mask, rows.deviation)
 
     def guess(self, rows: Rows) -> Guess:
         z = self._encode(rows, rows.values, rows.jitter)

@@ -17,11 +17,7 @@ from jaxtyping import PyTree
 from pair_jax import limits
 from pair_jax.learning import checkpoints
 from pair_jax.learning.examples import chunks
-from pair_jax.numerics.arrays import (
-    Array,
-    Scalar,
-    Variables,
-)
+from pair_jax.numerics.arrays import Array, Scalar, Variables
 from pair_jax.numerics.devices import everywhere, is_leader, wait_for_all
 from pair_jax.progress import progress_bar
 

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from types import ModuleType
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +12,10 @@ import numpy as np
 from jax.sharding import PartitionSpec
 from jaxtyping import PyTree
 
-from pair_jax.numerics.arrays import AnyArray, Array
+from pair_jax.numerics.arrays import AnyArray, Array, Flags, per_sample
 from pair_jax.numerics.devices import BATCH, core_count, local_mesh
 
+_Tree = TypeVar("_Tree")
 BATCH_SIZE = 64
 Batched = Callable[..., PyTree]
 """From trees of arrays to another, whose leading axes all count the samples."""
@@ -78,6 +80,40 @@ def one_by_one(function: Batched, *arrays: PyTree) -> PyTree:
     with ThreadPoolExecutor(core_count()) as pool:
         results = list(pool.map(run, samples))
     return jax.tree.map(lambda *parts: _join(parts, count), *results)
+
+
+def repeated(count: int, function: Callable[[_Tree], _Tree], state: _Tree) -> _Tree:
+    """A loop that is traced once, or not at all if the values can be seen."""
+    if is_traced(state):
+        return jax.lax.fori_loop(0, count, lambda _, state: function(state), state)
+    for _ in range(count):
+        state = function(state)
+    return state
+
+
+def if_any(chosen: Flags, function: Callable[[_Tree], _Tree], batch: _Tree) -> _Tree:
+    """``function(batch)`` in the ``chosen`` rows. With none it is not run, even under ``vmap``."""
+
+    def changed() -> _Tree:
+        return _select(chosen, function(batch), batch)
+
+    if is_traced(chosen, batch):
+        return jax.lax.cond(_any(chosen), changed, lambda: batch)
+    return changed() if np.any(np.asarray(chosen)) else batch
+
+
+@jax.custom_batching.custom_vmap
+def _any(flags: Array) -> Array:
+    return jnp.any(flags)
+
+
+# One answer for all that is mapped over, as a condition that differs would run both of its sides.
+_any.def_vmap(lambda size, batched, flags: (_any(flags), False))
+
+
+@jax.jit
+def _select(chosen: Flags, new: _Tree, old: _Tree) -> _Tree:
+    return jax.tree.map(lambda a, b: jnp.where(per_sample(chosen, a), a, b), new, old)
 
 
 @jax.jit

@@ -22,13 +22,7 @@ from pair_jax.inference.lsi import lsi
 from pair_jax.learning.examples import floor_of
 from pair_jax.learning.loop import initial_variables
 from pair_jax.learning.task import Task
-from pair_jax.numerics.arrays import (
-    Array,
-    Variables,
-    flatten,
-    per_sample,
-    root_mean_square,
-)
+from pair_jax.numerics.arrays import Array, Variables, flatten, per_sample, root_mean_square
 from pair_jax.numerics.batching import in_batches
 from pair_jax.pair import Calibration, Pair
 from pair_jax.progress import progress_bar

@@ -10,10 +10,7 @@ from jaxtyping import Bool, Float, Int
 from pair_jax.inference.lsi import lsi
 from pair_jax.inference.observations import Observations, observe
 from pair_jax.inference.result import Result
-from pair_jax.numerics.arrays import (
-    Array,
-    Masks,
-)
+from pair_jax.numerics.arrays import Array, Masks
 from pair_jax.numerics.batching import namespace
 from pair_jax.pair import Pair
 from pair_jax.trust.calibrated import FEWEST

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import pair_jax as pj
-from pair_jax.inference.solve import solve
+from pair_jax.families.hybrid.second_look import _first
 from pair_jax.report.metrics import rre
 
 
@@ -87,9 +87,9 @@ def test_composes_with_jit_vmap_and_grad(hybrid, unseen, block):
 
 def test_a_new_mask_or_a_short_batch_compiles_nothing(hybrid, unseen, block):
     pj.lsi(hybrid, unseen[1], block)
-    compiled = solve._cache_size()
+    compiled = _first._cache_size()
     pj.lsi(hybrid, unseen[1][:7], ~block)
-    assert solve._cache_size() == compiled
+    assert _first._cache_size() == compiled > 0
 
 
 @pytest.mark.parametrize(

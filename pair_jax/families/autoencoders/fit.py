@@ -18,12 +18,7 @@ from pair_jax.layers.networks import Networks, call, in_mode
 from pair_jax.learning.loop import Loss, LossValue, initial_variables, train
 from pair_jax.learning.losses import LossWeights, pair_loss
 from pair_jax.learning.task import Task
-from pair_jax.numerics.arrays import (
-    Array,
-    Data,
-    Unknowns,
-    Variables,
-)
+from pair_jax.numerics.arrays import Array, Data, Unknowns, Variables
 from pair_jax.numerics.devices import spread
 from pair_jax.pair import Pair, Scaling
 

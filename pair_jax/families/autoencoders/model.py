@@ -12,13 +12,7 @@ from jaxtyping import PyTree
 
 from pair_jax.family import Family
 from pair_jax.layers.networks import Networks, call, in_mode
-from pair_jax.numerics.arrays import (
-    Array,
-    Data,
-    Latents,
-    Unknowns,
-    Variables,
-)
+from pair_jax.numerics.arrays import Array, Data, Latents, Unknowns, Variables
 from pair_jax.numerics.record import Record
 from pair_jax.pair import Calibration, Pair
 

@@ -12,9 +12,11 @@ from pair_jax import limits
 from pair_jax.families.hybrid.backbone import Backbone, fit_backbone
 from pair_jax.families.hybrid.model import Hybrid
 from pair_jax.families.hybrid.multiscale import Multiscale
+from pair_jax.families.hybrid.polish import Polish, brightness
 from pair_jax.families.hybrid.solver import evidence_of, family_of, thinned
 from pair_jax.family import Preset
 from pair_jax.inference.linear_lsi import Factors, LinearLsi
+from pair_jax.inference.lsi import lsi
 from pair_jax.layers.grid import is_image, is_spatial, to_grid
 from pair_jax.layers.refiner import CONTEXT
 from pair_jax.learning.augment import Augmenter
@@ -28,6 +30,7 @@ from pair_jax.numerics.arrays import (
     Data,
     Unknowns,
     Variables,
+    flatten,
     per_sample,
     root_mean_square,
 )
@@ -38,6 +41,8 @@ from pair_jax.pair import Pair
 _MOST_HELD = 128
 _MOST_EPOCHS = 60  # by default: a small set is learned by heart after that
 _STEPS_FOR_EACH_MASK = 64
+# Freedom and smoothing: from leaving the network's answer as it is, to trusting flat regions.
+_POLISHES = ((0.001, 0.0), (0.1, 0.0), (0.25, 0.3), (0.5, 1.0), (0.5, 2.0))
 
 
 def fit_hybrid(
@@ -49,6 +54,7 @@ def fit_hybrid(
     latent: int = 4096,
     masks: int = 20,
     unfamiliar: float = 0.25,
+    polish: bool = True,
     learning_rate: float = 0.015,
     batch_size: int = 16,
 ) -> Pair:
@@ -61,6 +67,8 @@ def fit_hybrid(
             principal components.
         masks: How many training masks are kept factorised at a time.
         unfamiliar: The share of the images that are distorted into other objects.
+        polish: For images of up to ``latent`` pixels whose physics is known, let LSI take a second
+            look at samples that the network was not trained for.
     """
     task.require_enough()
     examples, physics, shape = task.examples, task.physics, task.examples.unknown_shape
@@ -96,7 +104,8 @@ def fit_hybrid(
     network = train(_loss, initial, optimiser, batches.at, steps_per_epoch, training)
     pair = backbone.pair.replace(params=backbone.pair.params.replace(network=network))
     if physics:
-        return pair
+        can_polish = is_image(shape) and math.prod(shape) <= latent
+        return _with_polish(pair, task) if polish and can_polish else pair
     blend = _blend(pair, batches.first_masks(), *held)
     return pair.replace(params=pair.params.replace(blend=blend))
 
@@ -185,6 +194,28 @@ def _require_information(pair: Pair, x: np.ndarray, y: np.ndarray) -> None:
             "does. Check that x[i] and y[i] belong together. If they do, give more pairs, or "
             "transform y so that it depends on x more nearly linearly."
         )
+
+
+def _with_polish(pair: Pair, task: Task) -> Pair:
+    """With whichever polish does best on held examples with little noise."""
+    assert task.physics is not None
+    known = np.asarray(pair.unknown_scaling.normalise(task.examples.sample(2048).unknowns()))
+    ceiling = np.quantile(flatten(known).max(axis=1), 0.99)
+    most = np.quantile(brightness(known, pair.params.floor, ceiling), 0.99)
+    x = task.held.sample(16).unknowns()
+    noise = task.training.rng().standard_normal((len(x), *pair.data_shape), np.float32)
+    usual = float(pair.data_scaling.scale * pair.noise_variance**0.5)
+    deviations = per_sample(usual * np.resize(np.array([0.1, 0.3], x.dtype), len(x)), noise)
+    y, mask = task.physics.simulate(x) + deviations * noise, task.mask(0)
+    candidates = []
+    for freedom, smoothing in _POLISHES:
+        polish = Polish.on_device(
+            pair.dtype, ceiling=ceiling, brightness=most, freedom=freedom, smoothing=smoothing
+        )
+        model = pair.replace(params=pair.params.replace(polish=polish))
+        errors = root_mean_square(np.asarray(lsi(model, y, mask).x) - x)
+        candidates.append((np.log(np.nan_to_num(errors, nan=np.inf) + 1e-30).mean(), model))
+    return min(candidates, key=lambda candidate: candidate[0])[1]
 
 
 def _blend(pair: Pair, bank: list[Factors], x: np.ndarray, y: np.ndarray) -> Array:

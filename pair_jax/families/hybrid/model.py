@@ -12,6 +12,8 @@ from jaxtyping import Float, PyTree
 
 from pair_jax.families.hybrid import coverage
 from pair_jax.families.hybrid.noise_probe import Probes, estimate_deviation
+from pair_jax.families.hybrid.polish import Polish
+from pair_jax.families.hybrid.second_look import SecondLook
 from pair_jax.families.hybrid.solver import Evidence, HybridFactors, HybridSolver
 from pair_jax.family import AffineFamily
 from pair_jax.inference.linear_lsi import normal_inverse
@@ -54,6 +56,7 @@ class HybridParams(Record):
         basis: The principal components, if the latent holds those.
         footprints: What `coverage.footprints` gives, for images.
         fine_gain: In a `Multiscale`, the filter for the frequencies that the latent lacks.
+        polish: For images whose physics is known. Without it every sample is solved alike.
         network: The refiner's, once it is trained.
     """
 
@@ -68,12 +71,21 @@ class HybridParams(Record):
     basis: Float[Array, "latent entries"] | None = None
     footprints: Float[Array, "measurements 3"] | None = None
     fine_gain: Float[Array, " entries"] | None = None
+    polish: Polish | None = None
     network: Variables | None = None
 
     def matrix(self) -> Matrix:
         """The decoder, on the host."""
         packed = self.sparse_decoder
         return np.asarray(self.decoder) if packed is None else sparse.unpack(packed)
+
+    def squared(self) -> "HybridParams":
+        """With each entry of the decoder squared."""
+        if self.sparse_decoder is None:
+            return self.replace(decoder=jnp.asarray(self.decoder) ** 2)
+        parts = self.sparse_decoder.items()
+        squares = {name: part.replace(values_=part.values_**2) for name, part in parts}
+        return self.replace(sparse_decoder=sparse.Packed(**squares))
 
     def project(self, rows: Float[Array, "batch columns"]) -> Float[Array, "batch measurements"]:
         if self.sparse_decoder is None:
@@ -179,7 +191,10 @@ class Hybrid(AffineFamily[HybridParams]):
         return HybridFactors(*jax.device_put((weights, inverse, information @ inverse)))
 
     def solver(self, model: Pair, request: Request) -> Solver:
-        return HybridSolver.of(model, request)
+        options = request.options
+        own_prior = options.regulariser_z, options.regulariser_x, request.prior_weight
+        is_plain = options.solver != "lbfgs" and all(part is None for part in own_prior)
+        return (SecondLook if is_plain and model.params.polish else HybridSolver).of(model, request)
 
     def misfit_variance(self, model: Pair, levels: Float[AnyArray, " batch"]) -> Scalar:
         """One weight serves every noise level: the network adapts instead."""
@@ -213,9 +228,9 @@ class Hybrid(AffineFamily[HybridParams]):
     def run_network(self, params: HybridParams, z: Latents, evidence: Evidence) -> Unknowns:
         """The refiner's own output, which is what training scores."""
         assert params.network is not None
-        direction = jnp.zeros((len(z), 2), z.dtype)
+        direction, counted = jnp.zeros((len(z), 2), z.dtype), evidence.weights > 0.1
         if params.footprints is not None:
-            direction = coverage.mean_direction(params.footprints, evidence.weights > 0)
+            direction = coverage.mean_direction(params.footprints, counted)
 
         def mirror(x: Grids) -> Grids:
             return coverage.mirrored(x, direction, 2) if self.bilateral else x
@@ -229,7 +244,7 @@ class Hybrid(AffineFamily[HybridParams]):
             return from_grid(x, self.unknown_shape, self.spatial)
 
         least, usual, most = params.probes.range
-        share = flatten(evidence.weights > 0).mean(axis=1, dtype=z.dtype)
+        share = flatten(counted).mean(axis=1, dtype=z.dtype)
         folded = self.isotropic, self.isotropic or self.bilateral
         context = jnp.column_stack(
             [

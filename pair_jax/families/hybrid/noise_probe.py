@@ -1,4 +1,4 @@
-"""Estimating white noise from measured entries alone, with no solve.
+"""Estimating noise: white noise from the measured entries alone, and other noise from a residual.
 
 A probe is an entry's distance from the mean, or its second difference along an axis. Its square is
 the noise's variance plus a leak from the signal, which is known from training. Probes count by the
@@ -7,19 +7,18 @@ inverse variance of that square, so the estimate leans on air rays and smooth st
 
 from collections.abc import Iterator
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
-from pair_jax.numerics.arrays import (
-    AnyArray,
-    Array,
-    Data,
-    Masks,
-    PerSample,
-    flatten,
-)
+from pair_jax.numerics.arrays import AnyArray, Array, Data, Masks, PerSample, flatten, matmul
 from pair_jax.numerics.record import Record
+from pair_jax.pair import Pair
+
+_KNOTS = 8
+_STIFFNESS = 100.0  # about as many entries as it takes to bend the polyline
+_Sample = Float[Array, " measurements"]
 
 
 class Probes(Record):
@@ -50,6 +49,43 @@ def estimate_deviation(probes: Probes, centred: Data, mask: Masks) -> PerSample:
     doubt = 32  # the usual variance counts as a measurement that is good to a quarter
     variance = (excess + doubt * usual**2) / (information + doubt)
     return jnp.sqrt(jnp.maximum(variance, 0))
+
+
+def typical_deviation(model: Pair, deviation: Data, mask: Masks) -> PerSample:
+    """A geometric mean of normalised deviations, over the entries that have a signal above it."""
+    params, scaling = model.params, model.data_scaling
+    mean = params.data_mean.reshape(model.data_shape) + scaling.shift / scaling.scale
+    deviation = jnp.clip(deviation, params.probes.range[0], 1e3)
+    shares = mask * jnp.sqrt(mean**2 + params.probes.leaks["entry"]) / (1 + deviation**2) ** 2
+    total = flatten(shares).sum(axis=1) + 1e-30
+    return jnp.exp(flatten(shares * jnp.log(deviation)).sum(axis=1) / total)
+
+
+def deviation_by_signal(
+    signal: _Sample, residual: _Sample, freedom: _Sample, mask: Bool[Array, " measurements"]
+) -> _Sample:
+    """One sample's noise, with a log-variance that is a smooth polyline in the fitted ``signal``.
+
+    It is level for white noise, and straight for the logs of photon counts.
+
+    Args:
+        freedom: The share of each entry's variance that the fit leaves in its ``residual``.
+    """
+    low = jnp.min(signal, where=mask, initial=jnp.inf)
+    span = jnp.max(signal, where=mask, initial=-jnp.inf) - low
+    places = jnp.where(mask.any(), jnp.clip((signal - low) / (span + 1e-6), 0, 1), 0) * (_KNOTS - 1)
+    hats = jnp.maximum(1 - jnp.abs(places - jnp.arange(_KNOTS)[:, None]), 0)
+    counts = jnp.maximum(matmul(hats, mask * freedom), 0.02 * matmul(hats, 1.0 * mask)) + 1e-3
+    bends = np.diff(np.eye(_KNOTS, dtype=signal.dtype), 2, axis=0)
+    normal = jnp.diag(counts) + _STIFFNESS * bends.T @ bends
+    squares = mask * (residual**2 + 1e-8)
+
+    def improve(_: Array, knots: Array) -> Array:
+        found = matmul(hats, squares * jnp.exp(-matmul(knots, hats))) + 1e-3
+        return jnp.linalg.solve(normal, counts * (knots + jnp.log(found / counts)))
+
+    knots = jax.lax.fori_loop(0, 4, improve, jnp.zeros(_KNOTS, signal.dtype))
+    return jnp.exp(matmul(knots, hats) / 2)
 
 
 def _probes(values: AnyArray, mask: AnyArray) -> Iterator[tuple[str, AnyArray, AnyArray]]:

@@ -7,17 +7,21 @@ from typing import TYPE_CHECKING, ClassVar, cast
 import jax.numpy as jnp
 from jaxtyping import Float
 
+from pair_jax.families.hybrid.noise_probe import typical_deviation
 from pair_jax.inference.linear_lsi import Factors, LinearLsi
-from pair_jax.inference.solve import Rows
+from pair_jax.inference.solve import Request, Rows
 from pair_jax.inference.solvers import AffineSolver, Guess
 from pair_jax.numerics.arrays import (
     Array,
     Data,
+    HostWeights,
     Latents,
+    Masks,
     PerSample,
     Unknowns,
     Weights,
     matmul,
+    per_sample,
     root_mean_square,
 )
 from pair_jax.numerics.sparse import Packed
@@ -90,12 +94,27 @@ def evidence_of(
 class HybridSolver(AffineSolver):
     starts_linear: ClassVar[bool] = True
 
+    @staticmethod
+    def entry_weights(model: Pair, mask: Masks, deviation: Data) -> Data:
+        """Near 1 at any level of noise, which is what the network knows how to refine."""
+        deviation /= model.data_scaling.scale
+        typical = per_sample(typical_deviation(model, deviation, mask), mask)
+        return mask * (typical / jnp.maximum(deviation, typical / 2)) ** 2
+
+    @classmethod
+    def shared_weights(cls, model: Pair, request: Request) -> tuple[HostWeights | None, bool]:
+        """The mask alone preconditions well enough, and is far more often prepared already."""
+        shared, exact = request.shared_mask()
+        return shared, exact and request.observed.deviation is None
+
     def problem(self, rows: Rows) -> LinearLsi:
         return thinned(super().problem(rows))
 
     def guess(self, rows: Rows) -> Guess:
         guess, model, scaling = super().guess(rows), self.model, self.model.data_scaling
-        if rows.level is None:
+        if rows.deviation is not None:
+            deviation = typical_deviation(model, rows.deviation / scaling.scale, rows.mask)
+        elif rows.level is None:
             deviation = family_of(model).estimate_noise(model.params, rows.values, rows.mask)
         else:
             uncentred = self.decode_data(guess.z) + scaling.shift / scaling.scale

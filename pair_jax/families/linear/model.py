@@ -7,15 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from pair_jax.family import AffineFamily
-from pair_jax.numerics.arrays import (
-    Array,
-    Data,
-    HostWeights,
-    Latents,
-    Unknowns,
-    flatten,
-    matmul,
-)
+from pair_jax.numerics.arrays import Array, Data, HostWeights, Latents, Unknowns, flatten, matmul
 from pair_jax.numerics.linalg import gram
 from pair_jax.numerics.record import Record
 

@@ -29,14 +29,7 @@ from pair_jax.learning.loop import LossValue, initial_variables, train
 from pair_jax.learning.losses import log_error_loss
 from pair_jax.learning.optimiser import muon_with_adam
 from pair_jax.learning.task import Symmetry, Task
-from pair_jax.numerics.arrays import (
-    Array,
-    HostData,
-    Latents,
-    Unknowns,
-    Variables,
-    flatten,
-)
+from pair_jax.numerics.arrays import Array, HostData, Latents, Unknowns, Variables, flatten
 from pair_jax.numerics.batching import in_batches
 from pair_jax.numerics.devices import spread
 from pair_jax.numerics.linalg import leading_eigenpairs, principal_axes
