@@ -44,7 +44,7 @@ def from_tomosipo(volume: Any, projection: Any) -> Geometry:
         tilt = constant(scan.ray_dir, across, 1)
     if abs(tilt) > 1e-3 or np.abs(across[:, 0]).max() > 1e-6:
         raise ValueError("The central ray must meet the axis and the detector at right angles.")
-    angles = np.degrees(np.unwrap(np.arctan2(across[:, 1], across[:, 2])))
+    angles = np.degrees(np.unwrap(np.arctan2(across[:, 1], across[:, 2])) - _turn_of(volume))
     return Geometry(
         size=int(height),
         rays=int(rays),
@@ -54,6 +54,15 @@ def from_tomosipo(volume: Any, projection: Any) -> Geometry:
         offset=constant(detector, across, spacing),
         **fan,
     )
+
+
+def _turn_of(volume: Any) -> float:
+    """The radians by which the volume's own axes are turned about the scan's."""
+    axes = volume.to_vec()
+    u, v = (np.ravel(axis) / np.linalg.norm(axis) for axis in (axes.u, axes.v))
+    if u.shape != (3,) or not np.allclose([*v, u[0]], [0, u[2], -u[1], 0], atol=1e-6):
+        raise ValueError("The volume moves, is mirrored, or is rotated out of the slice's plane.")
+    return float(np.arctan2(u[1], u[2]))
 
 
 def tomosipo_forward(operator: Any) -> Callable[[Array], Array]:

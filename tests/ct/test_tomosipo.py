@@ -63,3 +63,12 @@ def test_an_operator_becomes_a_differentiable_function():
     forward, image = ct.tomosipo_forward(operator), ct.phantoms(1, size=32)[0]
     gradient = jax.grad(lambda x: (forward(x) ** 2).sum() / 2)(image)
     np.testing.assert_allclose(gradient, ours.adjoint(ours(image)), rtol=1e-4)
+
+
+def test_a_turned_volume_turns_the_angles_and_a_tilted_one_is_refused():
+    turn = ts.rotate(pos=0, axis=(1, 0, 0), angles=0.5)
+    together = ct.from_tomosipo(turn * VOLUME.to_vec(), turn * PARALLEL.to_vec())
+    lags = np.radians(together.angles) - np.radians(ct.from_tomosipo(VOLUME, PARALLEL).angles)
+    np.testing.assert_allclose(np.exp(1j * lags), 1, atol=1e-5)
+    with pytest.raises(ValueError, match="rotated"):
+        ct.from_tomosipo(ts.rotate(pos=0, axis=(0, 1, 0), angles=0.5) * VOLUME.to_vec(), PARALLEL)
