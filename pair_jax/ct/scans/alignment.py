@@ -5,10 +5,10 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 from jaxtyping import Float
-from scipy import ndimage, optimize, signal, sparse
+from scipy import ndimage, sparse
 
 from pair_jax.ct.geometry import Geometry
-from pair_jax.ct.scans.axis import circling
+from pair_jax.ct.scans.axis import circling, least
 from pair_jax.ct.scans.extent import margins
 from pair_jax.ct.tracing import system_matrix
 
@@ -48,12 +48,12 @@ def axis_direction(images: Images, angles: np.ndarray) -> tuple[float, bool]:
 
     Summed across the axis, every image of a series gives the same profile: their common line.
     """
-    taper = np.outer(*(signal.windows.tukey(n, 0.15) for n in images.shape[1:]))
+    taper = np.outer(*(_taper(n, 0.15) for n in images.shape[1:]))
     disagreement, coarse = _common_line(images, taper), np.arange(-44.0, 136, 2)
     scores = np.array([disagreement(degrees) for degrees in coarse])
     best = coarse[scores.argmin()]
     is_sure = bool(scores.min() < 0.75 * scores[np.abs((coarse - best + 90) % 180 - 90) > 20].min())
-    direction = _least(disagreement, best, 2)
+    direction = least(disagreement, best, 2, 0.05)
     if not _is_contained(turned(images, direction)):
         # More of a slab comes into view as it tilts, but it shortens across the axis alone.
         order = np.argsort(angles)
@@ -61,16 +61,17 @@ def axis_direction(images: Images, angles: np.ndarray) -> tuple[float, bool]:
         coarse = np.arange(-45.0, 135, 15)
         scores = np.array([disagreement(degrees) for degrees in coarse])
         is_sure = bool(scores.min() < 0.75 * np.median(scores))
-        direction = _least(disagreement, coarse[scores.argmin()], 15)
+        direction = least(disagreement, coarse[scores.argmin()], 15, 0.1)
     # Turning the images blurs them, so it must be worth it.
     square = 90 * round(direction / 90)
     is_as_good = disagreement(square) < 1.01 * disagreement(direction)
     return float(square if abs(direction - square) < 0.1 or is_as_good else direction), is_sure
 
 
-def _least(function: Callable[[float], float], near: float, reach: float) -> float:
-    bounds = near - reach, near + reach
-    return optimize.minimize_scalar(function, bounds=bounds, options={"xatol": 0.02}).x
+def _taper(length: int, share: float) -> np.ndarray:
+    """Tukey's window, which fades over this share of its length."""
+    inwards = 1 - np.abs(np.linspace(-1, 1, length))
+    return np.sin(np.pi / 2 * np.minimum(inwards / share, 1)) ** 2
 
 
 def _is_contained(images: Images) -> bool:
@@ -116,7 +117,7 @@ def find_shifts(images: Images, angles: np.ndarray) -> tuple[Shifts, float]:
     if not is_contained:
         shifts = _by_neighbours(images, angles)
     slopes = np.gradient(_moved(images, shifts).mean(axis=2), axis=1)
-    shifts[:, 0] += _register(slopes * signal.windows.tukey(slopes.shape[1], 0.2))[0]
+    shifts[:, 0] += _register(slopes * _taper(slopes.shape[1], 0.2))[0]
     shifts[:, 0] -= np.median(shifts[:, 0])
     if is_contained:
         mass = _moved(images, shifts)[:, _always_seen(shifts[:, 0], images.shape[1])].mean(axis=1)
@@ -181,7 +182,7 @@ def _neighbours(
     Yields their indices, the shortening, the first one's shift, and their correlation.
     """
     shape, middle = np.array(detail.shape[1:]), (np.array(detail.shape[1:]) - 1) / 2
-    taper = np.outer(*(signal.windows.tukey(n, 0.4) for n in shape))
+    taper = np.outer(*(_taper(n, 0.4) for n in shape))
     start, widths = int(np.abs(angles).argmin()), np.abs(np.cos(np.radians(angles))).clip(0.2)
     for view in [*range(start + 1, len(detail)), *range(start - 1, -1, -1)]:
         last = view - int(np.sign(view - start))

@@ -8,10 +8,11 @@ Three things show it, and each estimate comes with its own error:
 """
 
 import dataclasses
+from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Float
-from scipy import ndimage, optimize, signal
+from scipy import fft, ndimage
 
 from pair_jax.ct.geometry import Geometry
 from pair_jax.ct.scans.angles import round_the_circle, typical_step
@@ -90,6 +91,20 @@ def circling(angles: np.ndarray) -> Float[np.ndarray, "views 3"]:
     """A point of the object is seen at a combination of these: the axis, its x and its y."""
     radians = np.radians(angles)
     return np.stack([np.ones_like(radians), np.cos(radians), np.sin(radians)], axis=1)
+
+
+def least(function: Callable[[float], float], near: float, reach: float, tolerance: float) -> float:
+    """By golden sections. SciPy's optimisers would slow the start of every CT command."""
+    share, (low, high) = (5**0.5 - 1) / 2, (near - reach, near + reach)
+    inner = low + share * (high - low)
+    value = function(inner)
+    while abs(high - low) > tolerance:
+        trial = high - share * (high - low)
+        if (other := function(trial)) < value:
+            high, inner, value = inner, trial, other
+        else:
+            low, high = high, trial
+    return inner
 
 
 def _from_mass(y: Sinograms, angles: np.ndarray, geometry: Geometry) -> Axis | None:
@@ -210,10 +225,7 @@ def _mirror(first: Sinograms, second: Sinograms, blur: float, evidence: str) -> 
     known = ~np.isnan(sum(np.add(*pair(start + step)) for step in (-0.5, 0, 0.5)))
     if known.sum() < 6:
         return None
-    bounds = (start - 0.5, start + 0.5)
-    centre = optimize.minimize_scalar(
-        lambda c: misses(c).var(), bounds=bounds, options={"xatol": 1e-3}
-    ).x
+    centre = least(lambda centre: misses(centre).var(), start, 0.5, 0.004)
     # Only the slope that both views share is the object's. The rest is noise.
     one, other = (np.gradient(view, 0.5, axis=1) for view in pair(centre))
     if (sharpness := np.nansum((one * other)[known])) <= 0:
@@ -233,7 +245,9 @@ def _best_mirror(a: np.ndarray, b: np.ndarray) -> tuple[float, float] | None:
     a, b = np.nan_to_num(a - middle), np.nan_to_num(b - middle)
 
     def overlap(one: np.ndarray, other: np.ndarray) -> np.ndarray:
-        return signal.fftconvolve(one, other, axes=1).sum(axis=0)
+        length = fft.next_fast_len(2 * one.shape[1], real=True)
+        spectrum = np.sum(fft.rfft(one, length) * fft.rfft(other, length), axis=0)
+        return fft.irfft(spectrum, length)[: 2 * one.shape[1] - 1]
 
     count = np.maximum(overlap(has_a, has_b), 1e-3)
     squares = overlap(a**2, has_b) + overlap(has_a, b**2)

@@ -165,14 +165,16 @@ def report_defects(sample: Sample, corrections: Corrections, decisions: Decision
     for row, y in enumerate(sample.y):
         deviation = noise.deviation(y, _at(sample.counts, row)) if noise else None
         found.append(find_defects(y, deviation, corrections.centre))
-    zingers, dead = (sum(getattr(f, name).sum() for f in found) for name in ("zingers", "dead"))
+    zingers, dead = (
+        sum(int(getattr(f, name).sum()) for f in found) for name in ("zingers", "dead")
+    )
     largest = max(np.abs(defects.offsets).max() for defects in found)
-    if zingers or dead or largest:
+    done = [f"masked {dead} dead ray{'s' * (dead > 1)}"] if dead else []
+    done += [f"masked zingers or lapses in {zingers} of the entries"] if zingers else []
+    done += [f"subtracted stripes of up to {largest:.2g}"] if largest else []
+    if done:
         rows = "the row" if corrections.recording.rows == 1 else f"{len(found)} sample rows"
-        decisions.say(
-            f"In {rows}, masked {dead} dead rays and {zingers} zingers, and subtracted stripes of "
-            f"up to {largest:.2g}. --no-clean keeps them."
-        )
+        decisions.say(f"In {rows}: {', '.join(done)}. --no-clean keeps them.")
 
 
 def locate_axis(

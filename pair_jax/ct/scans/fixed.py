@@ -19,6 +19,7 @@ from pair_jax.files.checks import check_size
 Batch = Float[np.ndarray, "rows rays angles"]
 
 _SAMPLED = 4
+_WILD = 1e20  # as users put under their gaps
 _SAME_AXIS, _OFF_AXIS = 0.25, 0.6  # rays
 
 _log = logging.getLogger("pair_jax")
@@ -145,7 +146,7 @@ def _sample(y: Batch, geometry: Geometry) -> tuple[Sinograms, np.ndarray] | None
     rows = np.unique(((np.arange(_SAMPLED) + 0.5) * len(y) / _SAMPLED).astype(int))
     views = np.argsort(geometry.angles, kind="stable")
     some = np.asarray(y[rows], float).swapaxes(1, 2)[:, views]
-    some[~np.isfinite(some)] = np.nan
+    some[~(np.abs(some) < _WILD)] = np.nan
     is_lit = (np.nan_to_num(some) != 0).any(axis=2) & (np.isnan(some).mean(axis=2) < 0.2)
     kept = is_lit.sum(axis=1) >= max(is_lit.sum(axis=1).max(), 1)
     if not kept.any() or (lit := is_lit[kept].all(axis=0)).sum() < 2:

@@ -43,7 +43,7 @@ def scan_page(
         method=method,
         titles=METHOD_TITLES,
         columns=_columns(row, check) if check else {},
-        axis=_axis(row),
+        axis=_axis(row, scan.bin),
     )
 
 
@@ -66,15 +66,18 @@ def _thinned(image: np.ndarray) -> np.ndarray:
     return image[::step, ::step]
 
 
-def _axis(row: ct.Scan) -> str:
+def _axis(row: ct.Scan, factor: int) -> str:
     """The sinogram with its axis, and the two views that come nearest to mirroring each other."""
     y, centre = row.sinograms[0].T, centre_of(row.geometry)
     angles, rays = np.array(row.geometry.angles), np.arange(row.geometry.rays)
+    # In the detector's own rays, as --centre counts them.
+    centre, rays = (centre + 0.5) * factor - 0.5, (rays + 0.5) * factor - 0.5
+    extent = (-0.5, len(rays) * factor - 0.5, len(y) - 0.5, -0.5)
     order = np.argsort(angles, kind="stable")
     figure = Figure(figsize=(10.4, 3.4), layout="constrained")
     left, right = figure.subplots(1, 2)
     left.set_facecolor("#c8553d")
-    left.imshow(y[order], cmap="gray", aspect="auto", interpolation="nearest")
+    left.imshow(y[order], cmap="gray", aspect="auto", interpolation="nearest", extent=extent)
     left.axvline(centre, color="#2a9df4", linewidth=1)
     left.set(title=f"The axis, at ray {centre:.2f}", xlabel="ray", ylabel="view, by angle")
     seen = order[~np.isnan(y[order]).all(axis=1)]
