@@ -23,6 +23,7 @@ LEAST_ARC = 170.0
 """In degrees: a shorter scan cannot calibrate a run."""
 BY_MASS = "the object's centre of mass"
 _SURE = 0.125  # rays: two such errors make a quarter of a ray
+_ONE_VIEW = 0.06  # rays
 _MOST_PAIRS = 180
 _WIDEST_SEAM, _WIDEST_STEP = 15.0, 12.0  # degrees
 _WORST_MATCH = 0.25  # of the variance: above it, two views are not mirror images
@@ -56,13 +57,19 @@ def find_axis(y: Sinograms, geometry: Geometry, *, is_contained: bool) -> Axis |
     opposed = _from_opposed_rays(y, angles, geometry)
     if opposed and opposed.is_sure and np.ptp(angles) > 200:
         return opposed
-    found = [opposed]
+    # A few opposed views are a seam too.
+    found = [opposed if np.ptp(angles) > 200 else _hedged(opposed)]
     # Many opposed rays are better evidence than one seam, even if they match less well.
     if not geometry.source_distance and not (opposed and np.ptp(angles) > 270):
-        found += [_from_seam(y, angles, views) for views in (2, 4, 8, 16)]
+        found.append(_from_seam(y, angles))
     if is_contained:
         found.append(_from_mass(y, angles, geometry))
-    return min(filter(None, found), key=lambda axis: axis.error, default=None)
+    if not (axes := sorted(filter(None, found), key=lambda axis: axis.error)):
+        return None
+    best = axes[0]
+    alike = [a for a in axes if abs(a.centre - best.centre) <= 3 * np.hypot(a.error, best.error)]
+    centre = np.average([a.centre for a in alike], weights=[a.error**-2 for a in alike])
+    return dataclasses.replace(best, centre=float(centre))
 
 
 def axis_offset(sinograms: Float[np.ndarray, "rows rays angles"], geometry: Geometry) -> float:
@@ -179,7 +186,29 @@ def _views_at(y: Sinograms, angles: np.ndarray, wanted: np.ndarray) -> Sinograms
     return np.where(is_exact | is_near, views, np.nan)
 
 
-def _from_seam(y: Sinograms, angles: np.ndarray, views: int) -> Axis | None:
+def _hedged(axis: Axis | None) -> Axis | None:
+    """What rests on a few views is off if one of them is, however well they match."""
+    return axis and dataclasses.replace(axis, error=float(np.hypot(axis.error, _ONE_VIEW)))
+
+
+def _from_seam(y: Sinograms, angles: np.ndarray) -> Axis | None:
+    """Without the first and the last view if the others speak against them."""
+
+    def best(kept: slice) -> Axis | None:
+        found = (_from_ends(y[:, kept], angles[kept], views) for views in (2, 4, 8, 16))
+        return min(filter(None, found), key=lambda axis: axis.error, default=None)
+
+    outer, inner = best(np.s_[:]), best(np.s_[1:-1]) if len(angles) > 2 else None
+    if (
+        outer
+        and inner
+        and abs(outer.centre - inner.centre) > 3 * np.hypot(outer.error, inner.error)
+    ):
+        return _hedged(inner)
+    return _hedged(outer)
+
+
+def _from_ends(y: Sinograms, angles: np.ndarray, views: int) -> Axis | None:
     """Carries a line through the last ``views``, and one through the first, to where they meet."""
     kept = angles < angles[0] + 180 + 1e-3
     y, angles = y[:, kept], angles[kept]

@@ -179,8 +179,12 @@ def _strong_stripes(y: Sinogram, least: float, centre: float | None) -> Profile:
     found = _unmirrored(height, limit, centre) | _unmirrored(-height, limit, centre)
     if centre is not None:
         mean, rays = y.mean(axis=0), np.arange(y.shape[1])
-        mirrored = np.interp(2 * centre - rays, rays, mean, np.inf, np.inf)
-        found &= (np.abs(mean - mirrored) > np.abs(height) / 3) | (np.abs(rays - centre) < 1)
+        places = 2 * centre - rays + np.linspace(-0.4, 0.4, 9)[:, None]  # The axis is an estimate.
+        unlike = np.abs(mean - np.interp(places, rays, mean, np.inf, np.inf)).min(axis=0)
+        # Smooth slopes would match at any of those places, so the mirror must be rough too.
+        bends = ndimage.maximum_filter(np.abs(np.diff(np.pad(mean, 1, mode="edge"), 2)), 3)
+        is_rough = np.interp(2 * centre - rays, rays, bends, 0, 0) > 0.5 * bends
+        found &= (unlike > np.abs(height) / 3) | ~is_rough | (np.abs(rays - centre) < 1)
     return np.where(found, height, 0)
 
 

@@ -176,3 +176,11 @@ def test_a_beam_that_is_weaker_than_the_flats_is_no_wide_object(make):
     scan = opened(make.counts(y + fading)).read()
     assert scan.geometry.size == RAYS
     assert np.abs(np.mean(scan.sinograms[0].T - y, axis=1)).max() < 0.02
+
+
+@pytest.mark.parametrize("radius", [0.7, 2.0])
+def test_a_first_view_that_is_out_of_place_does_not_move_the_axis(make, radius):
+    shapes = make.ellipses(1, radius)
+    y = make.sinogram(shapes, HALF, axis=52)
+    y[0] = make.sinogram(shapes, HALF[:1], axis=51)
+    assert centre_of(opened(make.counts(y)).geometry) == pytest.approx(52, abs=0.25)
