@@ -69,9 +69,9 @@ def _thinned(image: np.ndarray) -> np.ndarray:
 def _axis(row: ct.Scan, factor: int) -> str:
     """The sinogram with its axis, and the two views that come nearest to mirroring each other."""
     y, centre = row.sinograms[0].T, centre_of(row.geometry)
-    angles, rays = np.array(row.geometry.angles), np.arange(row.geometry.rays)
+    angles, places = np.array(row.geometry.angles), np.arange(row.geometry.rays)
     # In the detector's own rays, as --centre counts them.
-    centre, rays = (centre + 0.5) * factor - 0.5, (rays + 0.5) * factor - 0.5
+    centre, rays = (centre + 0.5) * factor - 0.5, (places + 0.5) * factor - 0.5
     extent = (-0.5, len(rays) * factor - 0.5, len(y) - 0.5, -0.5)
     order = np.argsort(angles, kind="stable")
     figure = Figure(figsize=(10.4, 3.4), layout="constrained")
