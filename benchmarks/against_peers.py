@@ -40,7 +40,7 @@ def _svmbir(
         svmbir_lib_path=cache,
         verbose=0,
     )
-    return x.transpose(0, 2, 1)[:, :, ::-1]
+    return x.transpose(0, 2, 1)
 
 
 @functools.cache
