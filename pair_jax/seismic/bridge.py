@@ -184,7 +184,7 @@ def _differentiable(
                 lambda i: method(*(array[i] for array in arrays)), np.ndindex(batch)
             )
             return [
-                np.asarray(column, t.dtype).reshape(*batch, *t.shape)
+                np.asarray(column, t.dtype).reshape(batch + t.shape)
                 for column, t in zip(zip(*rows, strict=True), results, strict=True)
             ]
 
