@@ -8,6 +8,7 @@ TABLES = {
     # docs/results.md
     "full-size": "full_size:accuracy",
     "scanners": "full_size:conditions",
+    "measured": "measured:removed_views",
     "scores": "reported:scores",
     "ablation": "ct_training:ablation",
     "noise": "ct_conditions:noise",

@@ -41,7 +41,8 @@ def _parser_of(table: Callable[..., object], command: str) -> argparse.ArgumentP
     for name, parameter in inspect.signature(table).parameters.items():
         kind, default = parameter.annotation, parameter.default
         if parameter.kind is not parameter.KEYWORD_ONLY:
-            parser.add_argument(name, metavar=name.upper(), type=_run if kind is pj.Run else kind)
+            opener = {pj.Run: _run, pj.Pair: _model}.get(kind, kind)
+            parser.add_argument(name, metavar=name.upper(), type=opener)
         elif default is None:
             parser.add_argument(f"--{name}")
         elif isinstance(default, Sequence) and not isinstance(default, str):
@@ -58,6 +59,11 @@ def _run(folder: str) -> "pj.Run":
         return pj.Run(folder)
     except (OSError, ValueError) as error:
         raise argparse.ArgumentTypeError(str(error)) from None
+
+
+def _model(name: str) -> "pj.Pair":
+    """That of a run, or for the word ``general`` the general model."""
+    return pj.ct.general_model() if name == "general" else _run(name).model
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ import svmbir
 from matplotlib.figure import Figure
 
 import pair_jax as pj
-from benchmarks.common import Table
+from benchmarks.common import Table, descend
 from benchmarks.full_size import GEOMETRY, MASKS, Chest
 from pair_jax.numerics.devices import core_count
 from pair_jax.report.metrics import rre
@@ -82,7 +82,9 @@ def _scanner(angles: np.ndarray) -> pj.ct.Projector:
     return pj.ct.projector(pj.ct.Geometry(**GEOMETRY.to_dict() | {"angles": np.degrees(angles)}))
 
 
-def race(run: pj.Run, data: str, *, mask: str = "full", slices: int = 2, plot: str = "") -> Table:
+def race(
+    model: pj.Pair, data: str, *, mask: str = "full", slices: int = 2, plot: str = ""
+) -> Table:
     """Each rival's setting is tuned against the truth, and then it runs ever longer.
 
     DATA is the chest-ct folder. --plot names a picture to write.
@@ -91,7 +93,7 @@ def race(run: pj.Run, data: str, *, mask: str = "full", slices: int = 2, plot: s
     given = chest.y[..., kept], chest.deviation[..., kept] ** -2, np.radians(GEOMETRY.angles)[kept]
 
     def ours(y: np.ndarray, counts: np.ndarray, angles: np.ndarray, *_: object) -> object:
-        return pj.lsi(run.model, y, forward=_scanner(angles), deviation=counts**-0.5).x
+        return pj.lsi(model, y, forward=_scanner(angles), deviation=counts**-0.5).x
 
     yield ["Method", "Setting", "Best RRE", "Seconds a slice to reach it", "Over ours"]
     curves: dict[str, np.ndarray] = {}
@@ -112,7 +114,7 @@ def race(run: pj.Run, data: str, *, mask: str = "full", slices: int = 2, plot: s
                 return (time.perf_counter() - start) / slices, rre(x, chest.x)
 
             # Tuning also compiles, and builds svmbir's matrix, so neither is timed.
-            best = _descend(lambda setting, n=lengths[-2:][0]: trial(setting, n)[1], settings)
+            best = descend(lambda setting, n=lengths[-2:][0]: trial(setting, n)[1], settings)
             curves[name] = curve = np.array([trial(best, steps) for steps in lengths])
             least = curve[:, 1].min()
             needed = curve[curve[:, 1] <= _TOLERANCE * least, 0].min()
@@ -120,16 +122,6 @@ def race(run: pj.Run, data: str, *, mask: str = "full", slices: int = 2, plot: s
             yield [name, str(best), f"{least:.4f}", f"{needed:.2f}", f"{ratio:.1f}"]
     if plot:
         _draw(curves, mask).savefig(plot, dpi=110)
-
-
-def _descend(error: Callable[[object], float], settings: Sequence[object]) -> object:
-    """From the middle of the list to a setting that is better than its neighbours."""
-    at, index = functools.cache(lambda i: error(settings[i])), len(settings) // 2
-    while True:
-        near = [i for i in (index, index + 1, index - 1) if 0 <= i < len(settings)]
-        if (best := min(near, key=at)) == index:
-            return settings[index]
-        index = best
 
 
 def _draw(curves: dict[str, np.ndarray], mask: str) -> Figure:

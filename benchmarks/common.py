@@ -1,6 +1,7 @@
 """What the tables share: a run's examples, timing in turns, and Markdown."""
 
 import dataclasses
+import functools
 import statistics
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -102,3 +103,13 @@ def print_table(table: Table) -> None:
         print(f"| {' | '.join(cells)} |", flush=True)
         if index == 0:
             print(f"|{'---|' * len(row)}")
+
+
+def descend(error: Callable[[object], float], settings: Sequence[object]) -> object:
+    """From the middle of the list to a setting that is better than its neighbours."""
+    at, index = functools.cache(lambda i: error(settings[i])), len(settings) // 2
+    while True:
+        near = [i for i in (index, index + 1, index - 1) if 0 <= i < len(settings)]
+        if (best := min(near, key=at)) == index:
+            return settings[index]
+        index = best

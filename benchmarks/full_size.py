@@ -65,7 +65,7 @@ def _tv(
     return tuned_tv(scanner, {"test": (x, y)}, mask, **options)["test"][0]
 
 
-def accuracy(run: pj.Run, data: str, *, masks: tuple[str, ...] = tuple(MASKS)) -> Table:
+def accuracy(model: pj.Pair, data: str, *, masks: tuple[str, ...] = tuple(MASKS)) -> Table:
     """RRE / SSIM against weighted TV, and the intervals. DATA is the chest-ct folder."""
     chest = Chest(data)
     x, y, scanner = chest.x, chest.y, chest.scanner
@@ -76,8 +76,8 @@ def accuracy(run: pj.Run, data: str, *, masks: tuple[str, ...] = tuple(MASKS)) -
             tv = pj.ct.tv(scanner, y, mask, weight=weight, tolerance=_TV_TOLERANCE, **known)
         else:
             tv = _tv(scanner, x, y, mask, PHOTONS)
-        found = pj.lsi(run.model, y, mask, forward=scanner, **known)
-        verdict = pj.diagnose(run.model, y, mask, result=found, forward=scanner)
+        found = pj.lsi(model, y, mask, forward=scanner, **known)
+        verdict = pj.diagnose(model, y, mask, result=found, forward=scanner)
         covered = np.asarray((found.lower <= x) & (x <= found.upper))[x > 100 * UNIT]
         yield [
             name,
@@ -86,15 +86,15 @@ def accuracy(run: pj.Run, data: str, *, masks: tuple[str, ...] = tuple(MASKS)) -
                 for e in (pj.ct.fbp(scanner, y, mask), tv, found.x)
             ),
             rre(found.x, x) / rre(tv, x),
-            rre(pj.lsi(run.model, y, mask, forward=scanner).x, x) / rre(tv, x),
+            rre(pj.lsi(model, y, mask, forward=scanner).x, x) / rre(tv, x),
             f"{covered.mean():.1%}",
             f"{rank_correlation(np.asarray(found.error), relative_errors(found.x, x)):.2f}",
             f"{int(verdict.flagged.sum())} of {len(x)}",
         ]
 
 
-def conditions(run: pj.Run, data: str, *, slices: int = 2) -> Table:
-    """RRE of the same run at other doses, on other scanners and with metal, against tuned TV."""
+def conditions(model: pj.Pair, data: str, *, slices: int = 2) -> Table:
+    """RRE of the same model at other doses, on other scanners and with metal, against tuned TV."""
     x = Chest(data, slices).x
     grid = np.indices(x.shape[1:])
     metal = np.hypot(grid[0] - 330, grid[1] - 250) < 9
@@ -120,12 +120,12 @@ def conditions(run: pj.Run, data: str, *, slices: int = 2) -> Table:
     for name, (truth, geometry, photons) in cases.items():
         y, deviation = scanned(truth, geometry, photons)
         scanner = pj.ct.projector(geometry, matrix_free=True)
-        ours = rre(pj.lsi(run.model, y, forward=scanner, deviation=deviation).x, truth)
+        ours = rre(pj.lsi(model, y, forward=scanner, deviation=deviation).x, truth)
         tv = rre(_tv(scanner, truth, y, np.ones(1, bool), photons), truth)
         yield [name, f"{tv:.4f}", f"{ours:.4f}", ours / tv]
 
 
-def sizes(run: pj.Run, *, sides: tuple[int, ...] = (512, 1024, 2048), slices: int = 4) -> Table:
+def sizes(model: pj.Pair, *, sides: tuple[int, ...] = (512, 1024, 2048), slices: int = 4) -> Table:
     """Seconds for each slice of a batch, from angles in proportion: 1,500 at 2,048."""
     yield ["Side", "Rays × angles", "Seconds", "Over n² log n", "First call, s", "Peak memory, GB"]
     unit = None
@@ -138,7 +138,7 @@ def sizes(run: pj.Run, *, sides: tuple[int, ...] = (512, 1024, 2048), slices: in
         y, deviation = integrals(np.repeat(counts, slices, axis=0), PHOTONS)
 
         def work(y: np.ndarray = y, known: tuple = (scanner, deviation)) -> object:
-            return pj.lsi(run.model, y, forward=known[0], deviation=known[1]).x
+            return pj.lsi(model, y, forward=known[0], deviation=known[1]).x
 
         times, first = in_turns(work, repeats=max(2048 // side, 1))
         cost = np.median(times) / (side**2 * np.log(side))

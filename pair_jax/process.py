@@ -97,7 +97,7 @@ def _repair_on_warning(folder: Path) -> None:
 def join_cluster(
     coordinator: str | None = None, processes: int | None = None, process_id: int | None = None
 ) -> None:
-    """Join the other processes of a training, before anything else uses JAX.
+    """Join the other processes of a training or a scan, before anything else uses JAX.
 
     Under Slurm, MPI and Kubernetes, JAX detects whatever is left out.
 

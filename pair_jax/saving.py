@@ -77,7 +77,7 @@ def save(model: Pair, path: str | os.PathLike[str], *, overwrite: bool = False) 
         "family": family,
         "architecture": _portable_settings(model.architecture),
         "checkpoint": new,
-        "sha256": _digest(tree),
+        "sha256": digest_of(tree),
     }
     with checkpoints.drafting(folder) as draft:
         checkpoints.write_tree(draft / new, tree)
@@ -136,7 +136,7 @@ def load(path: str | os.PathLike[str], *, networks: Networks | None = None) -> P
     except (AttributeError, KeyError, TypeError) as error:
         raise _damaged(folder) from error
     tree = checkpoints.read_tree(folder / config["checkpoint"])
-    if _digest(tree) != config["sha256"]:
+    if digest_of(tree) != config["sha256"]:
         raise ValueError(f"The weights in {folder} are damaged. Copy the whole run folder again.")
     tree = jax.device_put(tree)
     unknown, data = (Scaling(**tree[name]) for name in ("unknown_scaling", "data_scaling"))
@@ -229,7 +229,7 @@ def _to_tree(model: Pair) -> PyTree:
     return jax.tree.map(np.asarray, tree)
 
 
-def _digest(tree: PyTree) -> str:
+def digest_of(tree: PyTree) -> str:
     digest = hashlib.sha256()
     for leaf in jax.tree.leaves(tree):
         digest.update(np.ascontiguousarray(leaf).view(np.uint8).data)

@@ -21,8 +21,10 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     _add_train(_command(commands, "train", "train a model and write its report"))
 
-    simulate = _run_command(commands, "simulate", "make noisy data from unknowns")
-    simulate.add_argument("unknowns", metavar="UNKNOWNS", help="a file, or a folder of images")
+    simulate = _command(commands, "simulate", "make noisy data from unknowns, or a raw scan to try")
+    simulate.usage = "%(prog)s [RUN UNKNOWNS] -o OUT [FLAGS]"
+    _add_optional(simulate, "run", "the run folder (default: a raw scan of generated specimens)")
+    _add_optional(simulate, "unknowns", "a file, or a folder of images")
     simulate.add_argument("-o", "--out", required=True, help="where the data go")
     simulate.add_argument(
         "--noise", type=_number(flags.SHARE), help="relative (default: as in training)"
@@ -31,7 +33,7 @@ def build_parser() -> argparse.ArgumentParser:
         "--seed", type=_number(flags.SEED), default=0, help="of the noise (default: 0)"
     )
 
-    _add_reconstruct(_run_command(commands, "reconstruct", "estimate unknowns from data with gaps"))
+    _add_reconstruct(_command(commands, "reconstruct", "estimate unknowns from data with gaps"))
 
     add = _run_command(
         commands, "evaluate", "write RUN/report.html and RUN/metrics.json"
@@ -69,6 +71,24 @@ def _run_command(commands: "_Commands", name: str, summary: str) -> argparse.Arg
     return parser
 
 
+def _add_optional(parser: argparse.ArgumentParser, name: str, meaning: str) -> None:
+    # With nargs="?", a flag between two positional arguments would leave the second one empty.
+    parser.add_argument(name, metavar=name.upper(), help=meaning).required = False
+
+
+def _add_cluster(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("several processes").add_argument
+    add("--distributed", action="store_true", help="join the cluster that JAX detects")
+    add("--coordinator", metavar="HOST:PORT", help="where process 0 listens")
+    add("--processes", metavar="N", type=_number(flags.PROCESSES), help="how many there are")
+    add(
+        "--process-id",
+        metavar="I",
+        type=_number(flags.PROCESS_IDS),
+        help="this one, counted from 0",
+    )
+
+
 def _add_train(train: argparse.ArgumentParser) -> None:
     commands = train.add_subparsers(dest="application", required=True, metavar="APPLICATION")
     for name in applications.NAMES:
@@ -78,21 +98,14 @@ def _add_train(train: argparse.ArgumentParser) -> None:
         add = parser.add_argument
         add("--out", metavar="RUN", help="a new folder (default: runs/APPLICATION)")
         add("--resume", action="store_true", help="continue the run in --out, with its settings")
-        add = parser.add_argument_group("several processes").add_argument
-        add("--distributed", action="store_true", help="join the cluster that JAX detects")
-        add("--coordinator", metavar="HOST:PORT", help="where process 0 listens")
-        add("--processes", metavar="N", type=_number(flags.PROCESSES), help="how many there are")
-        add(
-            "--process-id",
-            metavar="I",
-            type=_number(flags.PROCESS_IDS),
-            help="this one, counted from 0",
-        )
+        _add_cluster(parser)
 
 
 def _add_reconstruct(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("observed", metavar="OBSERVED", help="one sample, a batch or a scan; NaN means missing")
+    parser.usage = "%(prog)s [RUN] OBSERVED -o OUT [FLAGS]"
+    _add_optional(parser, "run", "the run folder (default: the general model, for any CT scan)")
+    _add_optional(parser, "observed", "one sample, a batch or a scan; NaN means missing")
     add(
         "-o",
         "--out",
@@ -119,7 +132,7 @@ def _add_reconstruct(parser: argparse.ArgumentParser) -> None:
         type=_number(flags.RAY),
         help="ct: where the axis is, counted from 0",
     )
-    _add_flags(parser.add_argument_group("a raw scan, with a size-free run"), flags.SCAN)
+    _add_flags(parser.add_argument_group("a raw scan, with a size-free run or none"), flags.SCAN)
     add = parser.add_argument_group("for some methods").add_argument
     add(
         "--noise",
@@ -135,6 +148,7 @@ def _add_reconstruct(parser: argparse.ArgumentParser) -> None:
     )
     add("--start", choices=flags.STARTS, help="mlsi: where it starts (default: mean)")
     add("--weight", type=_number(flags.POSITIVE), help="tv: its weight (default: from the noise)")
+    _add_cluster(parser)
 
 
 def _add_flags(parser: argparse._ActionsContainer, listed: Iterable[flags.Flag]) -> None:

@@ -8,8 +8,10 @@ from pair_jax.ct.protocol import standard_masks
 from pair_jax.ct.resampling import resample
 from pair_jax.ct.scans.held_out import HeldOut, hold_out
 from pair_jax.ct.scans.scan import OpenScan, Scan, open_scan, read_scan
+from pair_jax.ct.simulation import simulate_scan
 from pair_jax.ct.tomosipo import from_tomosipo, tomosipo_forward
 from pair_jax.ct.tv import tv
+from pair_jax.families.size_free.general import general_model
 
 __all__ = [
     "Geometry",
@@ -19,12 +21,14 @@ __all__ = [
     "Scan",
     "fbp",
     "from_tomosipo",
+    "general_model",
     "hold_out",
     "open_scan",
     "phantoms",
     "projector",
     "read_scan",
     "resample",
+    "simulate_scan",
     "standard_masks",
     "tomosipo_forward",
     "tv",

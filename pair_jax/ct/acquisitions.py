@@ -3,9 +3,11 @@
 import functools
 
 import numpy as np
+import scipy.ndimage
 from jaxtyping import Bool, Float
 
 from pair_jax.ct.geometry import Geometry
+from pair_jax.ct.materials import log_uniform
 from pair_jax.ct.projector import Projector, projector
 
 Sinogram = Float[np.ndarray, "rays angles"]
@@ -39,14 +41,19 @@ def acquire(
     clean = np.maximum(operator(image), 0)
     deep = np.quantile(clean[clean > 0.05 * clean.max()], 0.9)
     if rng.random() < 0.1:
-        variance = np.full_like(clean, (deep * _log_uniform(1e-3, 0.08, rng)) ** 2)
+        variance = np.full_like(clean, (deep * log_uniform(1e-3, 0.15, rng)) ** 2)
         y = clean + np.sqrt(variance) * rng.standard_normal(clean.shape)
     else:
-        unit = deep / (rng.uniform(3.5, 6.5) if rng.random() < 0.8 else _log_uniform(0.5, 4, rng))
-        photons = _log_uniform(*((5e3, 8e4) if rng.random() < 0.6 else (7e2, 3e6)), rng)
+        unit = deep / (rng.uniform(3.5, 6.5) if rng.random() < 0.7 else log_uniform(0.5, 4, rng))
+        photons = log_uniform(*((5e3, 8e4) if rng.random() < 0.6 else (7e2, 3e6)), rng)
         photons *= (1.6 if kind else 1) if len(image) > 256 else 2
         counts = np.maximum(rng.poisson(photons * np.exp(-clean / unit)), 0.5)
         y, variance = unit * np.log(photons / counts), unit**2 / counts
+    if rng.random() < 0.15:  # A detector's screen spreads each photon's light over several rays.
+        y = clean + scipy.ndimage.gaussian_filter1d(y - clean, rng.uniform(0.4, 1), axis=0)
+        variance = variance * rng.uniform(0.35, 1)
+    elif rng.random() < 0.15:  # The noise of a real scan is only estimated.
+        variance = variance * np.exp(rng.normal(0, 0.4))
     measured = _measured(operator.geometry, clean, gapped, rng)
     return operator, (y * measured).astype(np.float32), (measured / variance).astype(np.float32)
 
@@ -65,15 +72,14 @@ def _measured(
         lost = rng.choice(angles, p=edges / edges.sum() if rng.random() < 0.75 else None)
         kept &= (angles - lost - rng.uniform(0.1, 0.9) * missing) % turn < 180 - missing
     if sparse:
-        step = round(_log_uniform(1.6, max(len(angles) / (60 if wedge else 22), 2), rng))
+        step = round(log_uniform(1.6, max(len(angles) / (60 if wedge else 22), 2), rng))
         even = np.arange(len(angles)) % step == rng.integers(step)
         kept &= even if rng.random() < 0.7 else rng.permutation(even)
+    if rng.random() < 0.3:  # A detector no wider than the image, and at times than the object.
+        view = geometry.size * (1 if rng.random() < 0.87 else rng.uniform(0.5, 0.9))
+        kept &= np.abs(np.arange(geometry.rays)[:, None] - (geometry.rays - 1) / 2) < view / 2
     if rng.random() < 0.12:
-        kept &= rng.random((geometry.rays, 1)) > _log_uniform(0.005, 0.15, rng)
+        kept &= rng.random((geometry.rays, 1)) > log_uniform(0.005, 0.15, rng)
     if rng.random() < 0.05:
         kept &= rng.random(kept.shape) > rng.uniform(0.05, 0.6)
     return kept if kept.sum() > geometry.rays else np.ones_like(kept)
-
-
-def _log_uniform(low: float, high: float, rng: np.random.Generator) -> float:
-    return float(np.exp(rng.uniform(np.log(low), np.log(high))))

@@ -7,8 +7,10 @@ import scipy.ndimage
 
 from pair_jax import limits
 from pair_jax.ct.discs import disc
+from pair_jax.ct.specimens import specimen
 
 _OVERSAMPLING = 2
+_DRAWN = {"discs": disc, "general": specimen}
 
 
 class _Ingredient(NamedTuple):
@@ -47,10 +49,11 @@ def phantoms(count: int, *, size: int = 52, kind: str = "mix", seed: int = 0) ->
     """``(count, size, size)`` images of textured pieces in a cylinder, with water at 1.
 
     Args:
-        kind: ``"mix"``; ``"other"`` for different ingredients, to use as unfamiliar objects; or
-            ``"discs"`` of one material, with holes.
+        kind: ``"mix"``; ``"other"`` for different ingredients, to use as unfamiliar objects;
+            ``"discs"`` of one material, with holes; or ``"general"`` for the foams, grains, fibres
+            and nested bodies that the general model learned from.
     """
-    kinds = [*_MIXES, "discs"]
+    kinds = [*_MIXES, *_DRAWN]
     if kind not in kinds:
         raise ValueError(f"kind must be one of {', '.join(kinds)}, got {kind!r}.")
     limits.check("count", count)
@@ -61,8 +64,8 @@ def phantoms(count: int, *, size: int = 52, kind: str = "mix", seed: int = 0) ->
     images = np.empty((count, size, size), np.float32)
     for index in range(count):
         rng = np.random.default_rng([seed, kinds.index(kind), index])
-        if kind == "discs":
-            images[index] = disc(size, rng)
+        if kind in _DRAWN:
+            images[index] = _DRAWN[kind](size, rng)
             continue
         fine = _phantom(size * _OVERSAMPLING, _MIXES[kind], rng)
         images[index] = fine.reshape(size, _OVERSAMPLING, size, _OVERSAMPLING).mean(axis=(1, 3))

@@ -20,6 +20,13 @@ def claim(path: Source) -> None:
     reserve(path)
 
 
+def claim_as(path: Source, what: str, suffixes: tuple[str, ...]) -> None:
+    """`claim`, for a file that must have one of these endings."""
+    if os.path.splitext(path)[1].lower() not in suffixes:
+        raise ValueError(f"{path}: the name of the {what} must end in {' or '.join(suffixes)}.")
+    claim(path)
+
+
 def check_writable(path: Source, *, own: bool = False) -> None:
     """Fail if `path` cannot or must not be replaced or created. `own` is `check_unread`'s."""
     target = target_of(path)

@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from pair_jax.runs.applications.pairs.application import Pairs
     from pair_jax.runs.applications.seismic.application import Seismic
     from pair_jax.runs.applications.size_free.application import SizeFree
+    from pair_jax.runs.general import reconstruct
     from pair_jax.runs.reconstruction import Reconstruction
     from pair_jax.runs.training import train
 
@@ -21,6 +22,7 @@ __all__ = [
     "join_cluster",
     "keep_compiled_programs",
     "keep_freed_memory",
+    "reconstruct",
     "train",
 ]
 
@@ -31,6 +33,7 @@ _MODULES = {
     "join_cluster": "process",
     "keep_compiled_programs": "process",
     "keep_freed_memory": "process",
+    "reconstruct": "runs.general",
     "train": "runs.training",
 }
 

@@ -7,6 +7,7 @@ import os
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Self
 
+import jax
 import numpy as np
 
 from pair_jax import files
@@ -172,6 +173,8 @@ class Application(abc.ABC):
                 raise TypeError(f"reconstruct has no option {name!r}.")
             flag = f"--{'no-' * (job.measured.scan[name] is False)}{name.replace('_', '-')}"
             raise ValueError(f"{flag} needs a size-free run, and {job.run} is not one.")
+        if jax.process_count() > 1:
+            raise ValueError(f"Only a size-free run shares out a scan, and {job.run} is not one.")
         files.check_output(job.out)
         solve = self.method(model, job.solving)
         return reconstruct(job, self.measurements(model, job.measured), solve)

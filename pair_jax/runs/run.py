@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from pair_jax import files
-from pair_jax.files.atomic import check_writable
+from pair_jax.files.atomic import check_writable, claim_as
 from pair_jax.files.sources import Source
 from pair_jax.learning.noise import add_noise
 from pair_jax.pair import Pair
@@ -19,7 +19,7 @@ from pair_jax.runs.application import Application
 from pair_jax.runs.examples import require_finite
 from pair_jax.runs.measurements import as_indices
 from pair_jax.runs.reconstruction import Reconstruction
-from pair_jax.runs.settings import Effort, Indices, Job, Measured, Solving, Training
+from pair_jax.runs.settings import Effort, Indices, Job, Measured, Training
 from pair_jax.saving import load, read_config, settings_of
 
 _CHUNK = 128
@@ -215,24 +215,29 @@ class Run:
             progress: Show a progress bar.
             **scan: For a size-free run, more keywords of `ct.open_scan`, such as ``rows``.
         """
-        solving = Solving(
-            method=method,
-            seed=seed,
-            thorough=Path(out).suffix.lower() == ".npz",
-            noise=noise,
-            robust=robust or None,
-            space=space,
-            samples=samples,
-            iterations=iterations,
-            start=start,
-            weight=weight,
-        )
         with folder.guarding(self.folder):
-            if report:
-                _claim(report, "report", (".html", ".htm"))
-            given = {name: value for name, value in scan.items() if value is not None}
-            measured = Measured(observed, missing, mask, angles, geometry, centre, given)
-            job = Job(self.folder, measured, solving, out, report, progress)
+            job = Job.of(
+                self.folder,
+                observed,
+                out,
+                method=method,
+                samples=samples,
+                seed=seed,
+                report=report,
+                missing=missing,
+                mask=mask,
+                angles=angles,
+                geometry=geometry,
+                centre=centre,
+                noise=noise,
+                robust=robust,
+                space=space,
+                iterations=iterations,
+                start=start,
+                weight=weight,
+                progress=progress,
+                **scan,
+            )
             return self.application.reconstruct(self.model, job)
 
     def evaluate(
@@ -302,7 +307,7 @@ class Run:
             )
         with folder.guarding(self.folder):
             if out:
-                _claim(out, "list", (".txt", ".csv"))
+                claim_as(out, "list", (".txt", ".csv"))
             axis = self.application.gap_axis(self.model)
             length = self.model.data_shape[axis]
             chosen = design(
@@ -316,12 +321,6 @@ class Run:
             if out:
                 files.write_text(out, "".join(f"{index}\n" for index in chosen))
         return chosen
-
-
-def _claim(path: Source, what: str, suffixes: tuple[str, ...]) -> None:
-    if Path(path).suffix.lower() not in suffixes:
-        raise ValueError(f"{path}: the name of the {what} must end in {' or '.join(suffixes)}.")
-    files.claim(path)
 
 
 def _listed(given: Indices | os.PathLike[str], length: int) -> list[int]:

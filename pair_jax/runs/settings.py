@@ -3,10 +3,11 @@
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, Literal, NotRequired, TypedDict
+from typing import Any, Literal, NotRequired, Self, TypedDict
 
 import numpy as np
 
+from pair_jax.files.atomic import claim_as
 from pair_jax.files.sources import Source
 from pair_jax.runs import flags
 
@@ -97,14 +98,40 @@ class Solving:
 
 @dataclasses.dataclass(frozen=True)
 class Job:
-    """One call of `Run.reconstruct`, on the ``run`` in this folder."""
+    """One call of `Run.reconstruct`. ``run`` names the model in messages and on the page."""
 
-    run: Path
+    run: Source
     measured: Measured
     solving: Solving
     out: Source
     report: Source | None = None
     progress: bool = False
+
+    @classmethod
+    def of(
+        cls,
+        run: Source,
+        observed: Source,
+        out: Source,
+        *,
+        report: Source | None = None,
+        progress: bool = False,
+        robust: bool = False,
+        **options: Any,
+    ) -> Self:
+        """From the keywords of `Run.reconstruct`. It claims the report."""
+
+        def taken(*names: str) -> dict[str, Any]:
+            return {name: options.pop(name) for name in names if name in options}
+
+        thorough = Path(out).suffix.lower() == ".npz"
+        given = taken("method", "seed", *_METHODS_OF_OPTION)
+        solving = Solving(thorough=thorough, robust=robust or None, **given)
+        stated = taken("missing", "mask", "angles", "geometry", "centre")
+        scan = {name: value for name, value in options.items() if value is not None}
+        if report:
+            claim_as(report, "report", (".html", ".htm"))
+        return cls(run, Measured(observed, **stated, scan=scan), solving, out, report, progress)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

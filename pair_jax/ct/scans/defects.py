@@ -15,7 +15,7 @@ from pair_jax.ct.scans.noise import MAD
 
 Profile = Float[np.ndarray, " rays"]
 
-_FEWEST_VIEWS, _FEWEST_RAYS = 12, 16
+_FEWEST_VIEWS, _FEWEST_RAYS, _FEWEST_OUTER = 12, 16, 6
 _WINDOW = 11  # rays: a strong stripe may be half as wide
 _GROUPS = 4  # of views: a stripe is in all of them, and an edge of the object moves on
 _QUARTILE = 0.3186  # of a standard normal's absolute value
@@ -202,6 +202,10 @@ def _weak_stripes(y: Sinogram) -> Profile:
     # Stripes roughen every ray, and the object only those at its edges.
     smoothest = np.quantile(np.abs(np.diff(profile, 3)), 0.25) / _QUARTILE / 20**0.5
     if total > 2 * smoothest or len(profile) < 2 * _FEWEST_RAYS:
+        return np.zeros(len(profile))
+    # Roughness this strong that spares the outer rays is the object's, seen by a coarse detector.
+    outer = np.diff([profile[:_FEWEST_OUTER], profile[-_FEWEST_OUTER:]], 3)
+    if total > max(4 * np.sqrt(np.mean(outer**2) / 20), 0.005 * np.ptp(profile)):
         return np.zeros(len(profile))
     strength = np.sqrt(total**2 - chance**2)
     stripes = profile - _trend(profile, _STIFFNESS * strength)

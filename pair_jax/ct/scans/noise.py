@@ -59,7 +59,8 @@ def fit_noise(y: Sinograms, counts: Sinograms | None, *, are_photons: bool) -> N
         # Edges only add to the scatter, and noise does not fall as the line integral rises.
         rising = np.minimum.accumulate(variances[::-1])[::-1]
         return Noise(None, tuple(float(np.median(level[g])) for g in groups), tuple(rising))
-    gain = float(np.quantile(variances, 0.25))
+    # Detail as fine as the rays adds to the scatter at every level but that of air.
+    gain = float(min(np.quantile(variances, 0.25), 1.4 * variances.min()))
     is_poisson = gain < _LEAST_GAIN or _POISSON[0] < gain < _POISSON[1]
     return Noise(gain=1.0 if are_photons and is_poisson else gain)
 

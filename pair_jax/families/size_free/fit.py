@@ -1,27 +1,31 @@
 """Fitting the size-free pair, which is what the presets mean for physics that has no matrix."""
 
-import jax
-import jax.numpy as jnp
+import dataclasses
 
+import jax
+
+from pair_jax.families.size_free.general import GENERAL, general_model
 from pair_jax.families.size_free.lessons import Course, Pictures, rehearser
 from pair_jax.families.size_free.model import SizeFree
 from pair_jax.families.size_free.params import SizeFreeParams
 from pair_jax.family import Preset
 from pair_jax.learning.task import Task
-from pair_jax.pair import Pair, Scaling
+from pair_jax.pair import Pair
 
 SMALLEST = 32
 """Pixels along the side of a training image."""
+_EPOCHS, _ADAPTING_EPOCHS = 4, 2
 
 
 def fit_size_free(
     task: Task,
     *,
-    width: int = 32,
-    rounds: int = 3,
-    base: int = 96,
+    width: int = GENERAL.width,
+    rounds: int = GENERAL.rounds,
+    base: int = GENERAL.base,
     steps: int = 500,
     learning_rate: float = 0.008,
+    from_scratch: bool = False,
 ) -> Pair[SizeFreeParams]:
     """It learns from random scans of the unknowns alone, and so needs no data.
 
@@ -30,6 +34,8 @@ def fit_size_free(
         rounds: Of solve and network, at the finest resolution.
         base: The coarsest resolution is at most this many pixels along a side.
         steps: About as many as each round takes in an epoch.
+        from_scratch: Start from random weights and not from the general model's. So does any
+            other ``width``, ``rounds`` or ``base`` than the default.
     """
     images = Pictures(task.examples)
     if min(task.examples.unknown_shape) < SMALLEST or not images:
@@ -40,17 +46,17 @@ def fit_size_free(
     if base < SMALLEST // 2:
         raise ValueError(f"base must be {SMALLEST // 2} or more, got {base}.")
     family = SizeFree(width=width, rounds=rounds, base=base)
-    course = Course(family.ladder, images, rehearser(task), task.training, steps, learning_rate)
+    start = None if from_scratch or family != GENERAL else general_model().params
+    epochs = task.training.epochs or (_ADAPTING_EPOCHS if start else _EPOCHS)
+    training = dataclasses.replace(task.training, epochs=epochs)
+    course = Course(family.ladder, images, rehearser(task), training, steps, learning_rate, start)
     coarse = jax.device_put(course.train_coarse())
     params = jax.device_put(SizeFreeParams(coarse=coarse, fine=course.train_fine(coarse)))
-    same = Scaling(jnp.float32(0), jnp.float32(1))
     assert task.physics is not None
-    return Pair(family, params, same, same, jnp.float32(0), {}).with_physics(task.physics.forward)
+    return family.paired(params).with_physics(task.physics.forward)
 
 
 PRESETS = (
-    Preset("default", fit_size_free, epochs=4, matrix_free=True),
-    Preset(
-        "quick", fit_size_free, {"width": 16, "steps": 100}, epochs=1, brief=True, matrix_free=True
-    ),
+    Preset("default", fit_size_free, matrix_free=True),
+    Preset("quick", fit_size_free, {"steps": 60}, epochs=1, brief=True, matrix_free=True),
 )

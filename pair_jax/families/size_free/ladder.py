@@ -28,7 +28,7 @@ from pair_jax.numerics.total_variation import first_look, total_variation
 
 Entries = Float[Array, "*data"]
 
-COARSE_ROUNDS = 3
+COARSE_ROUNDS = 4
 """One at the coarsest level, and the others at the next."""
 MIDDLE_ROUNDS = 2
 """At each level between those and the finest."""

@@ -1,7 +1,8 @@
 """Training round by round on stored solves, so that no gradient passes through the physics.
 
-Each round starts from the last one's weights, and learns on fresh scans that the finished rounds
-have brought as far as it. Weights shared by all rounds would chase their own changing errors.
+Each round starts from a trained model's same round, or else from the last one's weights. It learns
+on fresh scans that the finished rounds have brought as far as it. Weights shared by all rounds
+would chase their own changing errors.
 """
 
 import dataclasses
@@ -18,6 +19,7 @@ from jaxtyping import Array, Float, PyTree
 from pair_jax.families.size_free.ladder import COARSE_ROUNDS, MIDDLE_ROUNDS, Ladder, Round
 from pair_jax.families.size_free.network import CONTEXT, UNet, View
 from pair_jax.families.size_free.objects import Picture, resized, varied
+from pair_jax.families.size_free.params import SizeFreeParams
 from pair_jax.inference.intervals import COVERAGE
 from pair_jax.learning.examples import Examples
 from pair_jax.learning.loop import Training, initial_variables, train
@@ -37,6 +39,7 @@ LARGEST = 512  # the networks are local, so larger scans would teach them nothin
 SCANNERS = (0, 0, 1, 0, 0, 2, 0, 0, 1, 0)
 _POOL_PIXELS = 2**26
 _LATER_RATE = 0.6  # of the learning rate, for weights that start from another round's
+_ADAPTING_RATE, _ADAPTING_STEPS = 0.35, 1000  # fewer steps could not repair what that rate disturbs
 
 
 class _Effort(NamedTuple):
@@ -47,7 +50,7 @@ class _Effort(NamedTuple):
     batch: int
 
 
-_COARSE = _Effort(1.4, 2, 8), _Effort(0.8, 2, 4), _Effort(0.5, 2, 4)
+_COARSE = _Effort(1.3, 2, 8), _Effort(0.7, 2, 4), _Effort(0.45, 2, 4), _Effort(0.35, 2, 4)
 _MIDDLE = _Effort(0.8, 12, _CROPS), _Effort(0.5, 10, _CROPS)
 _FINE = _Effort(1.1, 18, _CROPS)
 
@@ -90,6 +93,7 @@ class Course:
 
     Attributes:
         steps: Of each round, in each epoch, give or take its share.
+        start: Trained networks to adapt, in place of random ones.
     """
 
     ladder: Ladder
@@ -98,6 +102,7 @@ class Course:
     training: Training
     steps: int
     learning_rate: float
+    start: SizeFreeParams | None = None
 
     @property
     def side(self) -> int:
@@ -143,7 +148,9 @@ class Course:
 
         for effort in (*_MIDDLE, *[_FINE] * self.ladder.rounds)[skipped:]:
             done.append(self._train("fine", done, count, effort, lesson, sample, skipped))
-        return _filled(done, count, skipped)
+        if self.start is None:
+            return _filled(done, count, skipped)
+        return _stacked([*(_round(self.start.fine, index) for index in range(skipped)), *done])
 
     def _image(self, rng: np.random.Generator) -> Picture:
         return self.images[int(rng.integers(len(self.images)))]
@@ -170,7 +177,13 @@ class Course:
         steps = max(round(effort.share * self.steps), 1)
         total = steps * training.epochs
         blank = View(np.zeros((1, 8, 8, 4), np.float32), np.zeros((1, CONTEXT), np.float32))
-        start = done[-1] if done else initial_variables(network, training.seed, blank)
+        if self.start is not None:
+            start = _round(self.start[name], skipped + len(done))
+            rate = _ADAPTING_RATE * min(total / _ADAPTING_STEPS, 1) ** 0.5
+        elif done:
+            start, rate = done[-1], _LATER_RATE
+        else:
+            start, rate = initial_variables(network, training.seed, blank), 1
 
         @functools.cache
         def pool() -> list[Lesson]:
@@ -188,10 +201,13 @@ class Course:
             rng = training.rng(stage, epoch, step)
             return _stacked([sample(pool(), rng) for _ in range(effort.batch)])
 
-        rate = self.learning_rate * (_LATER_RATE if done else 1)
-        optimiser = muon_with_adam(rate, total, decay=0.05)
+        optimiser = muon_with_adam(rate * self.learning_rate, total, decay=0.05)
         loss, start = functools.partial(_loss, network), jax.device_get(start)
         return jax.device_get(train(loss, start, optimiser, batch, steps, training))
+
+
+def _round(stack: Variables, index: int) -> Variables:
+    return jax.tree.map(lambda rounds: np.asarray(rounds)[index], stack)
 
 
 def _filled(done: list[Variables], count: int, skipped: int) -> Variables:

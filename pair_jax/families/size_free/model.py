@@ -20,7 +20,7 @@ from pair_jax.inference.observations import ANY_SHAPE, NEEDS_PHYSICS
 from pair_jax.inference.solve import Request, Solver
 from pair_jax.numerics.arrays import Array, Data, Latents, Shape, Unknowns, flatten
 from pair_jax.numerics.operators import Operator
-from pair_jax.pair import Calibration, Pair
+from pair_jax.pair import Calibration, Pair, Scaling
 
 if TYPE_CHECKING:
     from pair_jax.learning.physics import Forward
@@ -46,6 +46,11 @@ class SizeFree(Family[SizeFreeParams]):
     @property
     def ladder(self) -> Ladder:
         return Ladder(self.width, self.rounds, self.base)
+
+    def paired(self, params: SizeFreeParams) -> Pair[SizeFreeParams]:
+        """It finds the scale of each sample by itself, so the pair scales nothing."""
+        same = Scaling(jnp.float32(0), jnp.float32(1))
+        return Pair(self, params, same, same, jnp.float32(0), {})
 
     def with_physics(
         self, model: Pair[SizeFreeParams], forward: "Forward | None"

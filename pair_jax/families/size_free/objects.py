@@ -8,6 +8,7 @@ from PIL import Image
 Picture = Float[np.ndarray, "side side"]
 
 _UNFAMILIAR, _WITH_INSERTS, _WITH_SHEETS, _UPRIGHT = 0.08, 0.15, 0.35, 0.75
+_FAINTEST = 0.05
 
 
 def resized(image: Picture, side: int) -> Picture:
@@ -31,6 +32,8 @@ def varied(image: Picture, side: int, rng: np.random.Generator, *, detail: bool)
         image = resized(image, side)
     else:
         image = _warped(image, side, rng, order=3 if detail else 1)
+    if image.max() < _FAINTEST:  # the piece that was cut out is empty
+        return _shapes(side, rng)
     for _ in range(rng.integers(1, 4) if rng.random() < _WITH_SHEETS else 0):
         image = _with_sheet(image, rng)
     for _ in range(rng.integers(1, 5) if rng.random() < _WITH_INSERTS else 0):

@@ -7,24 +7,23 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-import jax
 import numpy as np
 
 from pair_jax import __version__, ct, files
 from pair_jax.ct.scans.held_out import FEWEST_VIEWS
 from pair_jax.files.guard import files_read
 from pair_jax.files.volume_writer import VOLUME_SUFFIXES, Layout, VolumeWriter, claim_volume
-from pair_jax.numerics.devices import core_count
+from pair_jax.numerics.devices import is_leader
 from pair_jax.pair import Pair
 from pair_jax.progress import progress_bar
 from pair_jax.runs.applications.size_free import scans
+from pair_jax.runs.applications.size_free.sharing import solved
 from pair_jax.runs.examples import Arrays
 from pair_jax.runs.reconstruction import Reconstruction, warn
 from pair_jax.runs.settings import Job, Solving
-from pair_jax.saving import read_config
+from pair_jax.saving import digest_of
 
 _ARRAY_SUFFIXES = (".npz", ".mat")
-_PIXELS_AT_ONCE = 2**18
 _NOTED = ("misfit", "flagged", "cause")
 _CANDIDATES = 5  # slices, of which the fullest is checked
 
@@ -37,48 +36,51 @@ def reconstruct(model: Pair, job: Job, simulated: ct.Geometry) -> Reconstruction
     if suffix not in (*VOLUME_SUFFIXES, *_ARRAY_SUFFIXES):
         endings = ", ".join([*VOLUME_SUFFIXES, *_ARRAY_SUFFIXES])
         raise ValueError(f"{job.out}: cannot write this type. End it in {endings}.")
-    (claim_volume if suffix in VOLUME_SUFFIXES else files.check_output)(job.out)
-    solve = scans.method(model, job.solving)
+    if is_leader():
+        (claim_volume if suffix in VOLUME_SUFFIXES else files.check_output)(job.out)
+    method = scans.method(model, job.solving)
+
+    def solve(rows: ct.Scan) -> Arrays:
+        found = method(rows)
+        return found | {name: rows.cropped(found[name]) for name in scans.IMAGES if name in found}
+
     scan = scans.open_measured(job.measured, simulated)
     notes: list[Arrays] = [{"misfit": np.zeros(0)}]
-    distrusted = 0
+    distrusted, shown = 0, job.progress and is_leader()
     with (
-        _writer(job, scan) as (start, write),
-        progress_bar("Reconstructing", len(scan), done=start, show=job.progress) as advance,
+        _writer(model, job, scan) as (start, write),
+        progress_bar("Reconstructing", len(scan), done=start, show=shown) as advance,
     ):
-        for rows in _parts(scan, start):
-            found = solve(rows)
-            write(found | {k: rows.cropped(found[k]) for k in scans.IMAGES if k in found})
+        for found in solved(solve, scan, start):
+            write(found)
             notes.append({name: found[name] for name in _NOTED if name in found})
             distrusted += int(np.sum(found.get("distrusted", 0)))
-            advance(len(rows.sinograms))
+            advance(len(found["x"]))
     noted = {k: np.concatenate([note[k] for note in notes if k in note]) for k in notes[-1]}
     done = Reconstruction(
         noted["misfit"], noted.get("flagged"), noted.get("cause"), distrusted, start
     )
+    if not is_leader():
+        return done
     warn(done, job.solving, job.out)
     return dataclasses.replace(done, held_out=_report(model, job, scan)) if job.report else done
 
 
-def _parts(scan: ct.OpenScan, start: int) -> Iterator[ct.Scan]:
-    """Enough rows to keep every device or core busy, and no more, so that a kill loses little."""
-    workers = jax.local_device_count()
-    workers = core_count() if workers == 1 and jax.default_backend() == "cpu" else workers
-    step = workers * max(_PIXELS_AT_ONCE // (workers * scan.geometry.size**2), 1)
-    for block in scan.blocks(start=start):
-        yield from (block.take(slice(i, i + step)) for i in range(0, len(block.sinograms), step))
-
-
 @contextmanager
-def _writer(job: Job, scan: ct.OpenScan) -> Iterator[tuple[int, Callable[[Arrays], None]]]:
+def _writer(
+    model: Pair, job: Job, scan: ct.OpenScan
+) -> Iterator[tuple[int, Callable[[Arrays], None]]]:
     """Yields the first slice that is still to do, and a function that appends results."""
+    if not is_leader():
+        yield 0, lambda found: None
+        return
     single = scans.is_single(scan)
     if Path(job.out).suffix.lower() in _ARRAY_SUFFIXES:
         with files.ArrayWriter(job.out, count=len(scan), single=single) as arrays:
             yield 0, arrays.write
         return
     layout = Layout(scan.shape[single:], scan.voxel, scan.unit)
-    with VolumeWriter(job.out, layout, job=_identity(job, scan)) as volume:
+    with VolumeWriter(job.out, layout, job=_identity(model, job, scan)) as volume:
         if volume.done:
             _log.info("Resuming %s after %d of its %d slices.", job.out, volume.done, len(scan))
         elif volume.is_restarted:
@@ -86,12 +88,13 @@ def _writer(job: Job, scan: ct.OpenScan) -> Iterator[tuple[int, Callable[[Arrays
         yield volume.done, lambda found: volume.write(found["x"])
 
 
-def _identity(job: Job, scan: ct.OpenScan) -> str:
-    """All that a slice depends on. The run's settings hold a digest of its weights."""
+def _identity(model: Pair, job: Job, scan: ct.OpenScan) -> str:
+    """All that a slice depends on."""
+    prior = model.architecture, digest_of(model.params)
     inputs = [(str(path), path.stat().st_size, path.stat().st_mtime_ns) for path in files_read()]
     with np.printoptions(threshold=2**62):
         given = dataclasses.replace(job.measured, source=os.path.abspath(job.measured.source))
-        return repr((__version__, read_config(job.run), inputs, given, job.solving, scan.geometry))
+        return repr((__version__, prior, inputs, given, job.solving, scan.geometry))
 
 
 def _report(model: Pair, job: Job, scan: ct.OpenScan) -> dict[str, float] | None:
