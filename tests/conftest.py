@@ -1,6 +1,9 @@
 """Small models that many tests share, because compiling them is what takes the time."""
 
 import os
+import socket
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -26,6 +29,20 @@ def cache(tmp_path_factory):
 def float64():
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture
+def start_two():
+    """Starts a command as two processes of one cluster on this machine."""
+
+    def start(arguments):
+        with socket.socket() as probe:
+            probe.bind(("127.0.0.1", 0))
+            flags = ["--coordinator", f"127.0.0.1:{probe.getsockname()[1]}", "--processes", "2"]
+        command = [sys.executable, "-m", "pair_jax", *map(str, arguments), *flags]
+        return [subprocess.Popen([*command, "--process-id", str(index)]) for index in range(2)]
+
+    return start
 
 
 @pytest.fixture(scope="session")

@@ -1,7 +1,6 @@
 """Several devices and processes give what one device gives."""
 
 import os
-import socket
 import subprocess
 import sys
 import time
@@ -45,15 +44,7 @@ def test_four_devices_match_one(tmp_path):
     assert rre(opened.samples, expected) < 2e-3
 
 
-def start_two(arguments):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        flags = ["--coordinator", f"127.0.0.1:{probe.getsockname()[1]}", "--processes", "2"]
-    command = [sys.executable, "-m", "pair_jax.train", *map(str, arguments), *flags]
-    return [subprocess.Popen([*command, "--process-id", str(index)]) for index in range(2)]
-
-
-def test_two_processes_survive_a_kill_and_match_one(tmp_path):
+def test_two_processes_survive_a_kill_and_match_one(tmp_path, start_two):
     rng = np.random.default_rng(0)
     x = rng.normal(size=(70, 3))
     y = np.tanh(x @ rng.normal(size=(3, 6)))
@@ -73,7 +64,7 @@ def test_two_processes_survive_a_kill_and_match_one(tmp_path):
     ]
     arguments += ["--out", out := tmp_path / "run"]
     for attempt in range(2):
-        processes = start_two(arguments + ["--resume"] * attempt)
+        processes = start_two(["train", *arguments] + ["--resume"] * attempt)
         try:
             while (
                 not attempt

@@ -121,7 +121,7 @@ def test_killed_training_resumes_to_the_same_weights(prior, tmp_path):
 
     def kill(history):
         seen.append(history)
-        if len(seen) == 8:  # after the fine network's first round
+        if len(seen) == 10:  # after the fine network's first round
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):

@@ -55,9 +55,10 @@ class SecondLook(HybridSolver):
         if not (chosen := np.flatnonzero(again)).size:
             return first
         # Repeats fill the last batch, so that only two shapes are ever compiled.
-        filled = np.resize(chosen, 1 if len(again) == 1 else -(-len(chosen) // _BATCH) * _BATCH)
+        size = 1 if len(chosen) == 1 else _BATCH
+        filled = np.resize(chosen, -(-len(chosen) // size) * size)
         some = jax.tree.map(lambda a: np.asarray(a)[filled], (bright, first.distrusted, *rows))
-        second = in_batches(functools.partial(_second, self), *some, size=_BATCH)
+        second = in_batches(functools.partial(_second, self), *some, size=size)
 
         def merged(old: Array, new: Array) -> Array:
             array = np.array(old)

@@ -1,38 +1,22 @@
-"""From a scan's file to a volume's. A run's weights play no part in FBP, so this one has none."""
+"""From a scan's file to a volume's. By FBP, as the model is tested elsewhere."""
 
 import os
 import re
 from pathlib import Path
 
 import h5py
-import jax.numpy as jnp
 import numpy as np
 import pytest
 import tifffile
 
 import pair_jax as pj
 from pair_jax.cli import main
-from pair_jax.families.size_free.model import SizeFree
-from pair_jax.families.size_free.params import SizeFreeParams
 from pair_jax.files.volume_writer import VolumeWriter
-from pair_jax.pair import Scaling
 from pair_jax.runs.applications.ct.scans import read_sinograms
 from pair_jax.runs.settings import Measured
 
 ANGLES, RAYS, ROWS, AXIS, FLAT = np.arange(0, 180, 3.0), 48, 4, 25.5, 40_000
 FBP = "--method", "fbp"
-
-
-@pytest.fixture(scope="module")
-def run(tmp_path_factory):
-    folder, same = tmp_path_factory.mktemp("prior") / "run", Scaling(jnp.float32(0), jnp.float32(1))
-    nothing = {"params": {"unused": jnp.zeros(1)}}
-    params = SizeFreeParams(coarse=nothing, fine=nothing)
-    pj.save(
-        pj.Pair(SizeFree(width=8, rounds=1, base=16), params, same, same, jnp.float32(0), {}),
-        folder,
-    )
-    return folder
 
 
 @pytest.fixture
@@ -65,18 +49,18 @@ def error(found, truth):
     return np.linalg.norm(found - truth) / np.linalg.norm(truth)
 
 
-def test_a_scan_becomes_a_volume_in_its_own_units(reconstruct, run, truth):
-    code, said = reconstruct(run, "scan.h5", "-o", "volume.tif", *FBP)
+def test_a_scan_becomes_a_volume_in_its_own_units(reconstruct, truth):
+    code, said = reconstruct("scan.h5", "-o", "volume.tif", *FBP)
     assert code == 0, said
     assert error(tifffile.imread("volume.tif"), truth) < 0.2
     assert all(" --" in line for line in said.splitlines())
-    assert reconstruct(run, "scan.h5", "-o", "two.npz", "--rows", "1:3", *FBP)[0] == 0
+    assert reconstruct("scan.h5", "-o", "two.npz", "--rows", "1:3", *FBP)[0] == 0
     np.testing.assert_allclose(np.load("two.npz")["x"], tifffile.imread("volume.tif")[1:3], atol=1)
 
 
-def test_a_stopped_command_goes_on_unless_its_input_changed(reconstruct, run, truth, monkeypatch):
+def test_a_stopped_command_goes_on_unless_its_input_changed(reconstruct, truth, monkeypatch):
     monkeypatch.setattr("pair_jax.ct.scans.scan._BLOCK_ROWS", 2)
-    line, write = (run, "scan.h5", "-o", "volume.h5", *FBP), VolumeWriter.write
+    line, write = ("scan.h5", "-o", "volume.h5", *FBP), VolumeWriter.write
 
     def stop():
         def once(self, slices):
@@ -105,12 +89,44 @@ def test_a_stopped_command_goes_on_unless_its_input_changed(reconstruct, run, tr
         (["flat.npy", "-o", "x.npy"], "Give a file of them with --angles"),
     ],
 )
-def test_refusals_leave_every_file_as_it_was(reconstruct, run, truth, flags, cause):
+def test_refusals_leave_every_file_as_it_was(reconstruct, truth, flags, cause):
     np.save("flat.npy", np.full((ROWS, RAYS), FLAT))
     before = {path: path.read_bytes() for path in Path().iterdir()}
-    code, said = reconstruct(run, *flags, *FBP)
+    code, said = reconstruct(*flags, *FBP)
     assert (code, cause in said) == (2, True), said
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+def test_flags_may_stand_between_a_run_and_its_data(reconstruct, truth):
+    pj.save(pj.ct.general_model(), "run")
+    assert reconstruct("run", "-o", "volume.npy", *FBP, "scan.h5")[0] == 0
+    assert error(np.load("volume.npy"), truth) < 0.2
+    assert "run is a run. Name the data" in reconstruct("run", "-o", "x.npy")[1]
+    assert "Name the data" in reconstruct("-o", "x.npy")[1]
+
+
+def test_a_simulated_scan_reads_as_its_truth(reconstruct):
+    assert main(["simulate", "-o", "scan.h5", "--seed", "1"]) == 0
+    scan = pj.ct.read_scan("scan.h5")
+    assert scan.geometry.offset == pytest.approx(2 * 256 / 75, abs=0.5)
+    assert not scan.mask[:, 2 * 256 // 5].any()
+    expected = pj.ct.projector(scan.geometry, matrix_free=True)(
+        pj.read("scan.h5:/simulation/truth")
+    )
+    assert np.nanstd((scan.sinograms - expected) / scan.deviation) == pytest.approx(1, abs=0.15)
+    assert main(["simulate", "scan.h5", "-o", "other.h5"]) == 2
+
+
+def test_two_processes_share_the_rows(reconstruct, truth, start_two):
+    line = "scan.h5", *FBP, "--rows", "0:3", "-o"
+    processes = start_two(["reconstruct", *line, "shared.npy"])
+    try:
+        assert reconstruct(*line, "alone.npy")[0] == 0
+        assert [process.wait(timeout=300) for process in processes] == [0, 0]
+    finally:
+        for process in processes:
+            process.kill()
+    np.testing.assert_allclose(np.load("shared.npy"), np.load("alone.npy"), atol=1)
 
 
 def test_held_out_views_are_hidden_from_the_methods_and_scored(truth):

@@ -64,6 +64,16 @@ def test_a_faultless_scan_is_left_as_it_is(make, rings):
     assert (scan.geometry.offset, scan.geometry.size) == (0, RAYS)
 
 
+def test_detail_as_fine_as_the_rays_is_neither_stripes_nor_noise():
+    geometry = ct.Geometry(size=32, rays=48, angles=HALF[::2], offset=2.5)
+    y = np.asarray(ct.projector(geometry)(0.1 * ct.phantoms(4, size=32)))
+    counts = np.random.default_rng(0).poisson(1e4 * np.exp(-y))
+    scan = ct.read_scan(counts, angles=geometry.angles)
+    assert scan.margin == 0
+    assert np.abs(np.nanmean(scan.sinograms - y, axis=2)).max() < 0.015
+    np.testing.assert_allclose(scan.deviation[scan.mask], counts[scan.mask] ** -0.5, rtol=1e-3)
+
+
 def test_bad_pixels_are_masked_and_no_others(make):
     counts = make.counts(make.sinogram(make.ellipses(), HALF, axis=50)).astype(float)
     bad = np.zeros(counts.shape, bool)

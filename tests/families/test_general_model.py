@@ -1,0 +1,86 @@
+"""The model that ships, on exact line integrals of objects that it has never seen."""
+
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+import tifffile
+from skimage.data import shepp_logan_phantom
+from skimage.transform import downscale_local_mean, radon
+
+import pair_jax as pj
+from pair_jax.cli import main
+from pair_jax.families.size_free import general
+
+ANGLES = np.arange(0, 180, 2.0)
+MASKS = {"full": ANGLES >= 0, "wedge": ANGLES < 135, "sparse": ANGLES % 8 == 0}
+
+
+@pytest.fixture(scope="module")
+def head():
+    """scikit-image's phantom and projector, on a grid three times as fine as ours."""
+    fine = (
+        0.022 * shepp_logan_phantom()[1:, 1:]
+    )  # 399 pixels, so that the axis is the middle of both grids
+    integrals = downscale_local_mean(radon(fine, ANGLES), (3, 1))
+    counts = np.random.default_rng(0).poisson(5000 * np.exp(-integrals))
+    forward = pj.ct.projector(pj.ct.Geometry(size=133, rays=133, angles=ANGLES), matrix_free=True)
+    return forward, 3 * downscale_local_mean(fine, 3), np.log(5000 / counts), counts**-0.5
+
+
+def error(found, truth):
+    return np.linalg.norm(found - truth) / np.linalg.norm(truth)
+
+
+@pytest.mark.parametrize("mask", MASKS)
+def test_it_beats_tv_and_its_intervals_hold(head, mask):
+    forward, truth, y, deviation = head
+    found = pj.lsi(pj.ct.general_model(), y, MASKS[mask], forward=forward, deviation=deviation)
+    tv = pj.ct.tv(forward, y, MASKS[mask], deviation=deviation, tolerance=1e-3)
+    assert error(found.x, truth) < error(tv, truth)
+    assert np.mean(((found.lower <= truth) & (truth <= found.upper))[truth > 0]) > 0.8
+
+
+def test_the_archive_is_small_and_holds_the_whole_model(tmp_path):
+    assert len(general.ARCHIVE.read_bytes()) < 10e6
+    general.pack(model := pj.ct.general_model(), tmp_path / "again.npz")
+    jax.tree.map(np.testing.assert_array_equal, general.unpack(tmp_path / "again.npz"), model)
+
+
+def test_training_starts_from_it_unless_told_otherwise(monkeypatch):
+    monkeypatch.setattr("pair_jax.families.size_free.lessons.train", lambda _, start, *rest: start)
+    given = {"forward": pj.runs.SizeFree(size=32).forward(), "calibrate": False}
+    images, shipped = pj.ct.phantoms(8, size=32), pj.ct.general_model().params
+    adapted = pj.fit(images, **given).with_physics(None).params
+    jax.tree.map(np.testing.assert_array_equal, adapted, shipped)
+    fresh = pj.fit(images, from_scratch=True, **given).params
+    assert not np.allclose(*(jax.tree.leaves(p.fine)[0] for p in (fresh, shipped)))
+
+
+def test_the_first_command_of_the_readme(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    pj.ct.simulate_scan("scan.h5", size=64, rows=2)
+    assert main(["reconstruct", "scan.h5", "-o", "volume.tif", "--report", "scan.html"]) == 0
+    said, truth = capsys.readouterr().err, pj.read("scan.h5:/simulation/truth")
+    assert "dead ray" in said
+    assert main(["reconstruct", "--method", "fbp", "scan.h5", "-o", "fbp.npy"]) == 0
+    assert error(tifffile.imread("volume.tif"), truth) < 0.5 * error(np.load("fbp.npy"), truth)
+    assert "the general model" in (tmp_path / "scan.html").read_text(encoding="utf-8")
+
+
+def test_retraining_never_replaces_a_file(tmp_path):
+    (out := tmp_path / "general.npz").write_text("mine")
+    command = [sys.executable, "-m", "pair_jax.ct.retrain", out]
+    assert "exists" in subprocess.run(command, capture_output=True, text=True).stderr
+    assert out.read_text() == "mine"
+
+
+@pytest.mark.parametrize("size", [8, 33, 96])
+def test_specimens_are_objects_in_air_and_follow_their_seed(size):
+    x = pj.ct.phantoms(40, size=size, kind="general", seed=2)
+    assert np.isfinite(x).all()
+    assert x.min() == 0
+    assert np.mean(x.max(axis=(1, 2)) > 0.1) > 0.9
+    np.testing.assert_array_equal(x[:3], pj.ct.phantoms(3, size=size, kind="general", seed=2))
