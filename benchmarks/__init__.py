@@ -18,6 +18,7 @@ TABLES = {
     "unet": "fbp_unet:unet",
     "htc": "htc:levels",
     "scan": "pictures:scan",
+    "nonlinear": "nonlinear:accuracy",
     "seismic": "seismic:accuracy",
     "physics": "seismic:with_physics",
     "transfer": "seismic:transfer",

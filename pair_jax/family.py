@@ -182,6 +182,8 @@ class Preset(NamedTuple):
         brief: Calibrate under few masks.
         takes_networks: It is the one that ``fit(networks=...)`` runs, and is not chosen by name.
         matrix_free: It stands for its name when ``forward`` has no matrix, and only then.
+        rival: The name of a preset for data that are not linear in the unknown. Without linear
+            physics, `fit` then takes the one that does better on the examples set aside.
     """
 
     name: str
@@ -193,6 +195,7 @@ class Preset(NamedTuple):
     brief: bool = False
     takes_networks: bool = False
     matrix_free: bool = False
+    rival: str | None = None
 
     def with_settings(self, **settings: object) -> "Preset":
         """The same preset, starting from other settings."""

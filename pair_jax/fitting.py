@@ -20,6 +20,7 @@ from pair_jax.learning.masks import training_mask
 from pair_jax.learning.physics import Forward, Physics, is_affine, simulator
 from pair_jax.learning.task import Gaps, Task
 from pair_jax.pair import Pair
+from pair_jax.picking import fit_best
 
 _MOST_SET_ASIDE = 480
 
@@ -53,7 +54,8 @@ def fit(
             memory map is read a batch at a time.
         y: Their data, ``(n, ...)``. If left out, ``forward`` simulates them.
         preset: ``"default"``, its small sibling ``"quick"``, the ``"paper"``'s networks, or the
-            ``"linear"`` pair in closed form.
+            ``"linear"`` pair in closed form. If the data are not linear in the unknowns, the first
+            two also train the ``"nonlinear"`` pair, and keep what does better on pairs set aside.
         networks: Your own Flax modules, to train with the paper's loss in place of a preset.
         forward: The physics, if known: a JAX function from one unknown to its data. If it is
             linear, the default model is built on it; otherwise the pairs stand in for it. A
@@ -106,7 +108,10 @@ def fit(
     gaps = gaps or functools.partial(training_mask, examples.data_shape)
     task = Task(examples.subset(~aside), examples.subset(aside), physics, gaps, training)
     fit_to = functools.partial(preset.fitter, **{**preset.settings, **settings})
-    model = fit_to(dataclasses.replace(task, examples=examples) if uses_all else task)
+    if preset.rival and physics is None:
+        model = fit_best(task, preset, choose(all_presets(), preset.rival), settings)
+    else:
+        model = fit_to(dataclasses.replace(task, examples=examples) if uses_all else task)
     if not calibrate:
         return model
     judged = fit_to(task) if uses_all and len(task.examples) > 2 else model

@@ -13,6 +13,7 @@ _FOLDERS = (
     "linear",
     "traces",
     "size_free",
+    "nonlinear",
 )
 _Kind = TypeVar("_Kind", bound=type[Family])
 _registered: dict[str, tuple[type[Family], tuple[Preset, ...]]] = {}

@@ -57,8 +57,31 @@ def with_ensemble(
     perturb: bool,
 ) -> Result:
     """``result``, which ``solver`` gave for ``rows``, with its ensemble and any intervals."""
-    count, members, key = len(rows.values), max(samples, MEMBERS), as_key(key)
-    shape = rows.values.shape[1:]
+    members, key = max(samples, MEMBERS), as_key(key)
+    trusted = (
+        rows if result.distrusted is None else rows._replace(mask=rows.mask & ~result.distrusted)
+    )
+    own = solver.members(trusted, members, key)
+    x, y = own or _solved_again(model, space, solver, rows, result, members, key, perturb)
+    if own:
+        x, y = (jnp.where(per_sample(result.ok, array), array, jnp.nan) for array in own)
+    result = result.replace(samples=x, y_samples=y[:, :samples] if samples < members else y)
+    if perturb:
+        result = model.calibration.with_intervals(model, result, rows.mask)
+    return result.replace(samples=x[:, :samples])
+
+
+def _solved_again(
+    model: Pair,
+    space: str,
+    solver: Solver,
+    rows: Rows,
+    result: Result,
+    members: int,
+    key: Array,
+    perturb: bool,
+) -> tuple[Array, Array]:
+    count, shape = len(rows.values), rows.values.shape[1:]
     if is_traced(model, key):
         draws = _draws(model, space, shape, members, key)
     else:
@@ -80,10 +103,7 @@ def with_ensemble(
         repeated = repeated._replace(values=repeated.values + noise, pull=pull)
     ensemble = solver.run(repeated)
     x, y = (array.reshape(count, members, *array.shape[1:]) for array in (ensemble.x, ensemble.y))
-    result = result.replace(samples=x, y_samples=y[:, :samples] if samples < members else y)
-    if perturb:
-        result = model.calibration.with_intervals(model, result, rows.mask)
-    return result.replace(samples=x[:, :samples])
+    return x, y
 
 
 def _key_data(key: Array) -> Array:

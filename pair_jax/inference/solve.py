@@ -117,6 +117,10 @@ class Solver(struct.PyTreeNode):
         apply = one_by_one if self.in_turn else in_batches
         return apply(functools.partial(solve, self), *rows)
 
+    def members(self, rows: Rows, count: int, key: Array) -> tuple[Array, Array] | None:
+        """Each row's ensemble and its data, if there is a better way than solving it again."""
+        return None
+
 
 @jax.jit
 def solve(solver: Solver, *rows: PyTree) -> Result:

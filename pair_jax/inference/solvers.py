@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import struct
+from jaxtyping import PyTree
 
 from pair_jax.inference.direct import data_decoder, unknown_decoder
 from pair_jax.inference.linear_lsi import Factors, LinearLsi, prepare
@@ -34,11 +35,15 @@ _NOT_LINEAR = "The linear solver needs an affine data decoder and no regulariser
 
 
 class Guess(NamedTuple):
-    """What is known before L-BFGS: a latent, its `Status`, and perhaps the noise's deviation."""
+    """What is known before L-BFGS: a latent, its `Status`, and perhaps the noise's deviation.
+
+    ``more`` is whatever else a solver wants to hand to its own later steps.
+    """
 
     z: Latents
     status: Codes
     deviation: PerSample | None = None
+    more: PyTree = None
 
 
 class LatentSolver(Solver):

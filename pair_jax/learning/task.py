@@ -19,6 +19,10 @@ Symmetry = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 _FEWEST_PAIRS = 32
 
 
+class Uninformative(ValueError):
+    """A family finds no relation between the unknowns and their data."""
+
+
 @dataclasses.dataclass(frozen=True)
 class Task:
     """``held`` examples are never trained on. ``physics`` is there if it is known and affine."""

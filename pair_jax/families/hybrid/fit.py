@@ -24,7 +24,7 @@ from pair_jax.learning.examples import floor_of
 from pair_jax.learning.loop import LossValue, initial_variables, train
 from pair_jax.learning.losses import log_error_loss, squared_errors
 from pair_jax.learning.optimiser import muon_with_adam
-from pair_jax.learning.task import Task
+from pair_jax.learning.task import Task, Uninformative
 from pair_jax.numerics.arrays import (
     Array,
     Data,
@@ -111,8 +111,14 @@ def fit_hybrid(
 
 
 PRESETS = (
-    Preset("default", fit_hybrid),
-    Preset("quick", fit_hybrid, {"steps": 100, "rounds": 2, "width": 24, "masks": 4}, brief=True),
+    Preset("default", fit_hybrid, rival="nonlinear"),
+    Preset(
+        "quick",
+        fit_hybrid,
+        {"steps": 100, "rounds": 2, "width": 24, "masks": 4},
+        brief=True,
+        rival="quick-nonlinear",
+    ),
 )
 
 
@@ -189,10 +195,9 @@ def _require_information(pair: Pair, x: np.ndarray, y: np.ndarray) -> None:
     estimate, truth = jax.jit(lambda pair: (pair.encode_data(y), pair.encode_unknown(x)))(pair)
     explained = 1 - np.sum(squared_errors(estimate, truth)) / np.sum(np.square(truth))
     if not explained > 0.02:
-        raise ValueError(
+        raise Uninformative(
             "On pairs set aside, a linear fit learns no more about x from y than guessing the mean "
-            "does. Check that x[i] and y[i] belong together. If they do, give more pairs, or "
-            "transform y so that it depends on x more nearly linearly."
+            "does. Check that x[i] and y[i] belong together. If they do, give more pairs."
         )
 
 
