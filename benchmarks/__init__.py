@@ -37,6 +37,7 @@ TABLES = {
     "sizes": "ct_speed:sizes",
     "scico": "against_scico:tv",
     "torch": "against_torch:races",
+    "batched": "batched:floor",
     "operators": "operators:races",
     "start-up": "command_line:start_up",
     "batches": "command_line:batches",

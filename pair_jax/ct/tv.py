@@ -18,7 +18,7 @@ from pair_jax.ct.tv_weight import weight_from_noise
 from pair_jax.inference.observations import Observations, observe
 from pair_jax.numerics import sparse
 from pair_jax.numerics.arrays import Array, flatten, matmul, per_sample
-from pair_jax.numerics.batching import in_batches, one_by_one
+from pair_jax.numerics.batching import in_batches, on_each_core
 from pair_jax.numerics.linalg import conjugate_gradients, gram, spd_inverse
 from pair_jax.numerics.total_variation import first_look, total_variation
 
@@ -82,7 +82,7 @@ def tv(
     weights = np.broadcast_to(weights, len(observed.values)).astype(np.float32)
     if projector.matrix_free or deviation is not None:
         solve = functools.partial(_weighted, projector, tolerance, iterations)
-        x, converged = one_by_one(solve, observed.values, exactness, weights)
+        x, converged = on_each_core(solve, observed.values, exactness, weights)
     else:
         x, converged = _with_matrix(projector, observed, weights, tolerance, iterations)
     if tolerance and not np.all(converged):

@@ -36,7 +36,7 @@ def lsi(
     prior_weight: float | None = None,
     regulariser_z: Callable[[Float[Array, " latent"]], Scalar] | None = None,
     regulariser_x: Callable[[Float[Array, "*unknown"]], Scalar] | None = None,
-    solver: Literal["auto", "linear", "lbfgs"] = "auto",
+    solver: Literal["auto", "linear", "lbfgs", "jaxopt"] = "auto",
     iterations: int | None = None,
     start: ArrayLike | None = None,
     batching: Literal["auto", "vmap", "map"] = "auto",
@@ -73,12 +73,13 @@ def lsi(
             against the squared misfit in the data's own units.
         regulariser_x: The same, as a function of the estimate ``x̂``.
         solver: ``"linear"`` is exact, and needs an affine ``d_y`` and no regulariser. ``"lbfgs"``
-            has a strong-Wolfe line search. ``"auto"`` takes the first that applies.
+            has a strong-Wolfe line search. ``"auto"`` takes the first that applies. ``"jaxopt"`` is
+            that library's L-BFGS, which takes the same steps more slowly.
         iterations: The most iterations of L-BFGS: by default 10, or 25 for a variational pair.
         start: Where L-BFGS starts, for all samples or for each. By default it is ``e_y`` of the
             data with zeros in the gaps or, for the default model, the linear solution.
         batching: How L-BFGS runs over a batch: ``"vmap"`` all at once, or ``"map"`` one by one.
-            ``"auto"`` takes ``"map"`` for networks on CPU, where it is far faster.
+            ``"auto"`` takes ``"map"`` for convolutions on CPU, where it is far faster.
 
     Returns:
         A `Result`. A sample that cannot be solved has NaN estimates, and a status that says why.
@@ -86,7 +87,8 @@ def lsi(
     model = model if forward is None else model.with_physics(forward)
     _check_choice("space", space, ("y", "x"))
     _check_choice("batching", batching, ("auto", "vmap", "map"))
-    _check_choice("solver", solver, ("auto", "linear", "lbfgs"))
+    _check_choice("solver", solver, ("auto", "linear", "lbfgs", "jaxopt"))
+    is_jaxopt, solver = solver == "jaxopt", "lbfgs" if solver == "jaxopt" else solver
     iterations = model.architecture.iterations if iterations is None else iterations
     limits.check("iterations", iterations)
     if samples and not perturb:
@@ -107,6 +109,7 @@ def lsi(
         regulariser_z=regulariser_z,
         regulariser_x=regulariser_x,
         robust=bool(robust),
+        jaxopt=is_jaxopt,
     )
     request = Request(
         options=options, observed=observed, mask=mask, levels=levels, prior_weight=prior_weight

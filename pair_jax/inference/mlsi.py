@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from pair_jax.inference.ensembles import as_key, check_samples
+from pair_jax.inference.lbfgs import minimise
 from pair_jax.inference.lsi import for_each, lsi
 from pair_jax.inference.observations import Observations, observe
 from pair_jax.inference.result import Result, conclude, with_deviation
@@ -123,8 +124,6 @@ def _solve(
     deviation: Data | None,
 ) -> Result:
     """For a batch of one, as the physics is too costly to wait for the slowest of many."""
-    from pair_jax.inference.lbfgs import minimise  # jaxopt is slow to import
-
     scale = model.data_scaling.scale
     weights = mask if deviation is None else entry_weights(model, mask, deviation)
 

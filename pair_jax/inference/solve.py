@@ -26,7 +26,7 @@ from pair_jax.numerics.arrays import (
     PerSample,
     Scalar,
 )
-from pair_jax.numerics.batching import in_batches, is_traced, one_by_one
+from pair_jax.numerics.batching import in_batches, is_traced, on_each_core
 from pair_jax.pair import Pair
 
 
@@ -42,6 +42,7 @@ class Options:
     regulariser_z: Callable[[Float[Array, " latent"]], Scalar] | None
     regulariser_x: Callable[[Float[Array, "*unknown"]], Scalar] | None
     robust: bool
+    jaxopt: bool = False
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -114,7 +115,7 @@ class Solver(struct.PyTreeNode):
 
     def run(self, rows: Rows) -> Result:
         """Any number of rows."""
-        apply = one_by_one if self.in_turn else in_batches
+        apply = on_each_core if self.in_turn else in_batches
         return apply(functools.partial(solve, self), *rows)
 
     def members(self, rows: Rows, count: int, key: Array) -> tuple[Array, Array] | None:

@@ -1,6 +1,8 @@
 """The solvers that families share: L-BFGS for any pair, and a linear solve for an affine one."""
 
 import dataclasses
+import functools
+import math
 from typing import ClassVar, NamedTuple, Self
 
 import jax
@@ -9,11 +11,20 @@ import numpy as np
 from flax import struct
 from jaxtyping import PyTree
 
+from pair_jax.inference import lbfgs
 from pair_jax.inference.direct import data_decoder, unknown_decoder
 from pair_jax.inference.linear_lsi import Factors, LinearLsi, prepare
 from pair_jax.inference.result import Result, Status, conclude, with_deviation
 from pair_jax.inference.robust import find_corrupt
-from pair_jax.inference.solve import Options, Request, Rows, Solver, entry_weights, prior_strength
+from pair_jax.inference.solve import (
+    Options,
+    Request,
+    Rows,
+    Solver,
+    entry_weights,
+    prior_strength,
+    solve,
+)
 from pair_jax.numerics.arrays import (
     Array,
     Codes,
@@ -28,10 +39,11 @@ from pair_jax.numerics.arrays import (
     measured_mean,
     per_sample,
 )
-from pair_jax.numerics.batching import is_traced
+from pair_jax.numerics.batching import is_traced, on_each_core
 from pair_jax.pair import Pair
 
 _NOT_LINEAR = "The linear solver needs an affine data decoder and no regulariser."
+_LIGHT_DATA, _LIGHT_BATCH = 512, 256  # entries, and as many such samples as a core's cache holds
 
 
 class Guess(NamedTuple):
@@ -59,12 +71,21 @@ class LatentSolver(Solver):
             raise ValueError("An encoder-decoder baseline has only the direct inverse: use invert.")
         if request.options.solver == "linear":
             raise ValueError(_NOT_LINEAR)
-        options = _decided(request.options, "lbfgs", convolutional=True)
+        has_kernels = any(jnp.ndim(leaf) > 2 for leaf in jax.tree.leaves(model.params))
+        options = _decided(request.options, "lbfgs", convolutional=has_kernels)
         return cls(model, options, prior_strength(model, request.prior_weight, request.levels))
 
     @property
     def in_turn(self) -> bool:
         return (self.options.solver, self.options.batching) == ("lbfgs", "map")
+
+    def run(self, rows: Rows) -> Result:
+        is_light = (
+            math.prod(self.model.data_shape) <= _LIGHT_DATA and not self.options.regulariser_x
+        )
+        if self.options.solver == "lbfgs" and not self.in_turn and is_light:
+            return on_each_core(functools.partial(solve, self), *rows, size=_LIGHT_BATCH)
+        return super().run(rows)
 
     def solve(self, rows: Rows) -> Result:
         scaling, values, distrusted = self.model.data_scaling, rows.values, None
@@ -142,34 +163,38 @@ class LatentSolver(Solver):
 
     def _descend(self, rows: Rows, guess: Guess) -> tuple[Latents, Codes]:
         """L-BFGS, for each sample on its own."""
-        from pair_jax.inference.lbfgs import minimise  # jaxopt is slow to import
+        samples = rows, guess, self.weights(rows)
+        starts = guess.z if rows.start is None else rows.start
+        iterations, is_together = self.options.iterations, self.options.batching == "vmap"
+        if is_together and not self.options.jaxopt:
+            objectives = functools.partial(jax.vmap(self._objective), samples)
+            return lbfgs.minimise_each(objectives, starts, iterations=iterations)
+        minimise = lbfgs.minimise
+        if self.options.jaxopt:
+            from pair_jax.inference.jaxopt_lbfgs import minimise  # jaxopt is slow to import
 
+        def one(given: tuple[PyTree, Array]) -> tuple[Array, Array]:
+            objective = functools.partial(self._objective, given[0])
+            return minimise(objective, given[1], iterations=iterations)
+
+        given = samples, starts
+        return jax.vmap(one)(given) if is_together else jax.lax.map(one, given)
+
+    def _objective(self, sample: tuple[Rows, Guess, Weights], z: Array) -> Scalar:
         model, options = self.model, self.options
-
-        def one(sample: tuple[Rows, Guess]) -> tuple[Array, Array]:
-            row, guess = jax.tree.map(lambda array: array[None], sample)
-
-            weights = self.weights(row)
-
-            def objective(z: Array) -> Scalar:
-                residual = jnp.where(row.mask, self.decode_data(z[None]) - row.values, 0)
-                value = jnp.sum(weights * residual**2)
-                value += self.weight * model.prior(options.space).squared_distance(z - row.pull[0])
-                # Regularisers weigh against the misfit in the user's units, at a mean weight of 1.
-                if row.deviation is not None:
-                    value /= jnp.maximum(measured_mean(weights, row.mask)[0], 1e-30)
-                if options.regulariser_z:
-                    value += options.regulariser_z(z) / model.data_scaling.scale**2
-                if options.regulariser_x:
-                    x = self.decode_unknown(row, z[None], guess)[0]
-                    value += options.regulariser_x(x) / model.data_scaling.scale**2
-                return value
-
-            start = guess.z if row.start is None else row.start
-            return minimise(objective, start[0], iterations=options.iterations)
-
-        samples = rows, guess
-        return jax.vmap(one)(samples) if options.batching == "vmap" else jax.lax.map(one, samples)
+        row, guess, weights = jax.tree.map(lambda array: array[None], sample)
+        residual = jnp.where(row.mask, self.decode_data(z[None]) - row.values, 0)
+        value = jnp.sum(weights * residual**2)
+        value += self.weight * model.prior(options.space).squared_distance(z - row.pull[0])
+        # Regularisers weigh against the misfit in the user's units, at a mean weight of 1.
+        if row.deviation is not None:
+            value /= jnp.maximum(measured_mean(weights, row.mask)[0], 1e-30)
+        if options.regulariser_z:
+            value += options.regulariser_z(z) / model.data_scaling.scale**2
+        if options.regulariser_x:
+            x = self.decode_unknown(row, z[None], guess)[0]
+            value += options.regulariser_x(x) / model.data_scaling.scale**2
+        return value
 
 
 class AffineSolver(LatentSolver):

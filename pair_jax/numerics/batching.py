@@ -63,15 +63,16 @@ def in_batches(function: Batched, *arrays: PyTree, size: int = BATCH_SIZE) -> Py
     return jax.tree.map(lambda *parts: _join(parts, count), *results)
 
 
-def one_by_one(function: Batched, *arrays: PyTree) -> PyTree:
-    """`in_batches` of one sample. On CPU each core takes its own, as one sample cannot fill two."""
+def on_each_core(function: Batched, *arrays: PyTree, size: int = 1) -> PyTree:
+    """`in_batches`, for batches too small to fill two cores. On CPU each core takes its own."""
     count, function = len(arrays[0]), as_pytree(function)
     shared = jax.local_device_count() > 1 or jax.default_backend() != "cpu"
-    if count == 1 or shared or is_traced(arrays, function) or jax.config.values["jax_disable_jit"]:
-        return in_batches(function, *arrays, size=1)
+    is_eager = not is_traced(arrays, function) and not jax.config.values["jax_disable_jit"]
+    if count <= size or shared or not is_eager:
+        return in_batches(function, *arrays, size=size)
     # JAX's settings belong to a thread, so others get only device arrays and a finished program.
     function = jax.device_put(function)
-    samples = [jax.device_put(_rows(arrays, index, 1)) for index in range(count)]
+    samples = jax.device_put([_rows(arrays, start, size) for start in range(0, count, size)])
     program = _call.lower(function, *samples[0]).compile()
 
     def run(sample: PyTree) -> PyTree:

@@ -6,7 +6,8 @@ import pytest
 import scipy.optimize
 
 from pair_jax import Status
-from pair_jax.inference.lbfgs import minimise
+from pair_jax.inference import jaxopt_lbfgs
+from pair_jax.inference.lbfgs import minimise, minimise_each
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -47,3 +48,20 @@ def test_the_objectives_scale_does_not_matter(scale):
 def test_it_says_why_it_stopped():
     assert minimise(rosenbrock, jnp.full(4, 3.0), iterations=2)[1] == Status.ITERATION_LIMIT
     assert minimise(lambda v: jnp.log(v).sum(), -jnp.ones(2), iterations=2)[1] == Status.NOT_FINITE
+
+
+def walled(v):
+    """Not convex, and NaN past a wall, so that searches both lengthen and shorten their steps."""
+    return (jnp.sin(3 * v) + 0.05 * v**2 - 0.1 * jnp.log(5 - v)).sum() + 5
+
+
+@pytest.mark.parametrize("objective", [rosenbrock, walled])
+def test_each_sample_takes_the_steps_of_jaxopt_whatever_its_batch(objective):
+    starts = np.random.default_rng(0).uniform(-3, 3, (64, 4))
+    starts[1] = np.nan
+    ours = jax.jit(lambda z: minimise_each(jax.vmap(objective), z, iterations=7))
+    points, statuses = ours(starts)
+    theirs = jax.vmap(lambda z: jaxopt_lbfgs.minimise(objective, z, iterations=7))(starts)
+    np.testing.assert_allclose(points, theirs[0], atol=1e-7)
+    np.testing.assert_array_equal(statuses, theirs[1])
+    np.testing.assert_array_equal(ours(starts[[0] * 64])[0][0], points[0])

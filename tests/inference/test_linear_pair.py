@@ -49,13 +49,15 @@ def test_truncated_and_masked_solutions_match_the_closed_forms(problem, kept):
         np.testing.assert_allclose(result.x, y @ matrix.T, atol=1e-8)
 
 
-@pytest.mark.parametrize("space", ["x", "y"])
-@pytest.mark.parametrize("prior_weight", [0, 1])
-def test_lbfgs_reaches_the_closed_form(problem, space, prior_weight):
+@pytest.mark.parametrize(
+    ("solver", "space", "prior_weight"),
+    [*(("lbfgs", space, weight) for space in "xy" for weight in (0, 1)), ("jaxopt", "y", 1)],
+)
+def test_lbfgs_reaches_the_closed_form(problem, solver, space, prior_weight):
     a, unknown, noise, y = problem
     model = pj.linear_pair(a, unknown, noise, unknown_latent=3, data_latent=4)
     settings = {"mask": np.arange(Q) % 4 != 1, "space": space, "prior_weight": prior_weight}
-    iterated = pj.lsi(model, y, solver="lbfgs", iterations=100, **settings)
+    iterated = pj.lsi(model, y, solver=solver, iterations=100, **settings)
     np.testing.assert_allclose(iterated.x, pj.lsi(model, y, **settings).x, atol=1e-6)
 
 
@@ -88,3 +90,10 @@ def test_a_regulariser_gives_tikhonovs_solution(problem, on):
     centre, weight = (x.mean(axis=0), 2 / x.var()) if on == "z" else (np.zeros(N), 2)
     step = np.linalg.solve(a.T @ a + weight * np.eye(N), a.T @ (y - a @ centre).T).T
     np.testing.assert_allclose(result.x, centre + step, atol=1e-5)
+
+
+def test_lbfgs_keeps_the_order_of_samples_that_it_shares_among_cores(problem):
+    model = pj.linear_pair(*problem[:2], 0.3 * np.eye(Q))
+    y = np.random.default_rng(0).normal(size=(600, Q))
+    iterated = pj.lsi(model, y, solver="lbfgs", iterations=100)
+    np.testing.assert_allclose(iterated.x, pj.lsi(model, y).x, atol=1e-5)

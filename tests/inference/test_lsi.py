@@ -37,7 +37,7 @@ def test_nan_and_masked_arrays_mean_missing(linear, unseen, block):
     np.testing.assert_array_equal(pj.lsi(linear, hidden).x, expected)
 
 
-def test_a_mask_for_each_sample_equals_the_samples_one_by_one(model, unseen):
+def test_a_mask_for_each_sample_equals_the_samples_on_each_core(model, unseen):
     y = unseen[1]
     masks = np.stack([*pj.ct.standard_masks(45).values(), np.arange(45) < 30])[:, None]
     together = pj.lsi(model, y, masks)
