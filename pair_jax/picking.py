@@ -28,7 +28,8 @@ def fit_best(task: Task, preset: Preset, rival: Preset, settings: Mapping[str, o
     models: list[tuple[Pair, History]] = []
 
     def attempt(one: Preset, given: Mapping[str, object], folder: str) -> None:
-        whole, latest = task.training, {}
+        whole = task.training
+        latest: dict[str, History] = {}
 
         def note(history: History) -> None:
             latest.update(history=history)

@@ -18,7 +18,7 @@ from pair_jax.numerics.arrays import Array, Codes, Latents, PerSample, Scalar
 # The samples lie along the last axis, so that short sums over a latent are vectorised.
 _Points = Float[Array, "latent batch"]
 _MEMORY = 10
-_NOISE = 30  # roundings, by which a sum of many squares is off
+_NOISE = 4  # roundings, by which a sum of many squares is off
 FIRST_DECREASE = 0.5
 """Of the objective, as the first step's linear model predicts it."""
 

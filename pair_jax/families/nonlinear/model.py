@@ -15,6 +15,7 @@ from pair_jax.families.nonlinear.mixture import Mixture
 from pair_jax.family import Family
 from pair_jax.inference.solve import Request, Solver
 from pair_jax.numerics.arrays import (
+    AnyArray,
     Data,
     Latents,
     Masks,
@@ -47,7 +48,7 @@ class Perceptron(nn.Module):
         return last(jnp.concatenate([hidden, x], axis=-1))
 
     @nn.nowrap
-    def run(self, variables: Variables, x: Array) -> Array:
+    def run(self, variables: Variables, x: AnyArray) -> Array:
         return self.apply(variables, x)  # type: ignore[return-value]
 
 
@@ -62,12 +63,16 @@ class Coordinates(Record):
     def size(self) -> int:
         return len(self.mean if self.axes is None else self.axes)
 
-    def of_values(self, values: Float[Array, "batch entries"]) -> Float[Array, "batch coordinates"]:
+    def of_values(
+        self, values: Float[AnyArray, "batch entries"]
+    ) -> Float[Array, "batch coordinates"]:
         return self.project((values - self.mean) / self.scale)
 
-    def project(self, standard: Float[Array, "batch entries"]) -> Float[Array, "batch coordinates"]:
+    def project(
+        self, standard: Float[AnyArray, "batch entries"]
+    ) -> Float[Array, "batch coordinates"]:
         if self.axes is None:
-            return standard
+            return jnp.asarray(standard)
         return matmul(standard, self.axes.T) / jnp.sum(self.axes**2, axis=1)
 
     def restore(self, found: Float[Array, "batch coordinates"]) -> Float[Array, "batch entries"]:

@@ -122,7 +122,7 @@ class Posterior:
 
         first, second = jax.random.split(key)
         draws = (
-            jnp.resize(jnp.array(_MEMORIES, mode.dtype), STEPS),
+            jnp.resize(jnp.array(_MEMORIES, mode.dtype), (STEPS,)),
             jax.random.normal(first, (STEPS, len(mode)), mode.dtype),
             jax.random.uniform(second, (STEPS,), mode.dtype),
         )
