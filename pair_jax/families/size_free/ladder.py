@@ -120,12 +120,13 @@ class Ladder:
                     0 if coarsest else 1, 1 if coarsest and not finest else COARSE_ROUNDS
                 )
                 until = stop if fine is None else None
-                found.coarse.append(level.run(self.coarse, coarse, rounds, level.rough, x, until))
+                network = self.coarse.run_both_ways if until is None else self.coarse.run
+                found.coarse.append(level.run(network, coarse, rounds, level.rough, x, until))
                 x = found.coarse[-1].answer[-1]
             if fine is not None and (finest or not small):
                 first = MIDDLE_ROUNDS * finest
                 rounds = range(first, MIDDLE_ROUNDS + self.rounds * finest)
-                found.fine.append(level.run(self.fine, fine, rounds, level.linear, x, stop))
+                found.fine.append(level.run(self.fine.run, fine, rounds, level.linear, x, stop))
                 x = found.fine[-1].answer[-1]
         return found
 
@@ -149,7 +150,7 @@ class _Level:
 
     def run(
         self,
-        network: UNet,
+        network: Callable[[Variables, View], tuple[Array, Array]],
         variables: Variables,
         rounds: range,
         solve: Callable[[Image, Array, Array], Image],
@@ -167,7 +168,7 @@ class _Level:
             context = jnp.array([usual, opening, self.finest, self.coarsest, *gaps], x.dtype)
             view = View(jnp.stack([last, step, first - last, local], axis=-1), context)
             own = jax.tree.map(lambda stack: stack[index], variables)
-            answer, bound = network.run(own, jax.tree.map(lambda array: array[None], view))
+            answer, bound = network(own, jax.tree.map(lambda array: array[None], view))
             last = jnp.maximum(answer[0], 0)
             return (last, first), Round(view, last, bound[0])
 

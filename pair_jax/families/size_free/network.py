@@ -76,6 +76,16 @@ class UNet(nn.Module):
     ) -> tuple[Float[Array, "batch height width"], Float[Array, "batch height width"]]:
         return self.apply(variables, view)  # type: ignore[return-value]
 
+    @nn.nowrap
+    def run_both_ways(
+        self, variables: Variables, view: View
+    ) -> tuple[Float[Array, "batch height width"], Float[Array, "batch height width"]]:
+        """The mean of the answers for the views and for their mirror images, which err apart."""
+        mirrored = View(view.planes[:, :, ::-1], jnp.asarray(view.context).at[:, -1].multiply(-1))
+        both = self.run(variables, jax.tree.map(lambda *two: jnp.concatenate(two), view, mirrored))
+        x, bound = (jnp.split(array, 2) for array in both)
+        return (x[0] + x[1][..., ::-1]) / 2, (bound[0] + bound[1][..., ::-1]) / 2
+
 
 def _dense(channels: int, gain: float) -> nn.Dense:
     initial = nn.initializers.variance_scaling(gain**2, "fan_in", "uniform")
