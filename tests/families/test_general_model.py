@@ -13,6 +13,7 @@ from skimage.transform import downscale_local_mean, radon
 import pair_jax as pj
 from pair_jax.cli import main
 from pair_jax.families.size_free import general
+from pair_jax.families.size_free.lessons import climb
 
 ANGLES = np.arange(0, 180, 2.0)
 MASKS = {"full": ANGLES >= 0, "wedge": ANGLES < 135, "sparse": ANGLES % 8 == 0}
@@ -21,9 +22,8 @@ MASKS = {"full": ANGLES >= 0, "wedge": ANGLES < 135, "sparse": ANGLES % 8 == 0}
 @pytest.fixture(scope="module")
 def head():
     """scikit-image's phantom and projector, on a grid three times as fine as ours."""
-    fine = (
-        0.022 * shepp_logan_phantom()[1:, 1:]
-    )  # 399 pixels, so that the axis is the middle of both grids
+    # 399 pixels, so that the axis is the middle of both grids.
+    fine = 0.022 * shepp_logan_phantom()[1:, 1:]
     integrals = downscale_local_mean(radon(fine, ANGLES), (3, 1))
     counts = np.random.default_rng(0).poisson(5000 * np.exp(-integrals))
     forward = pj.ct.projector(pj.ct.Geometry(size=133, rays=133, angles=ANGLES), matrix_free=True)
@@ -41,6 +41,17 @@ def test_it_beats_tv_and_its_intervals_hold(head, mask):
     tv = pj.ct.tv(forward, y, MASKS[mask], deviation=deviation, tolerance=1e-3)
     assert error(found.x, truth) < error(tv, truth)
     assert np.mean(((found.lower <= truth) & (truth <= found.upper))[truth > 0]) > 0.8
+
+
+def test_an_error_that_a_wedge_would_magnify_is_allowed_for(head):
+    """Each view has its own gain. One climb alone is what a scan with no wedge gets."""
+    forward, truth, y, deviation = head
+    y = (y * (1 + 0.05 * np.random.default_rng(0).normal(size=len(ANGLES)))).astype("f")
+    model = pj.ct.general_model().with_physics(forward)
+    found = pj.lsi(model, y, MASKS["wedge"], deviation=deviation)
+    weights, params = (MASKS["wedge"] / deviation**2).astype("f"), model.params
+    once = climb(model.architecture.ladder, params.coarse, params.fine, params.levels, y, weights)
+    assert error(found.x, truth) < 0.95 * error(once.scale * once.fine[-1].answer[-1], truth)
 
 
 def test_the_archive_is_small_and_holds_the_whole_model(tmp_path):

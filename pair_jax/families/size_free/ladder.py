@@ -51,11 +51,20 @@ class Round(NamedTuple):
 
 
 class Climb(NamedTuple):
-    """The object's typical value, and the rounds of each network at each level, coarsest first."""
+    """The object's typical value, and the rounds of each network at each level, coarsest first.
+
+    ``misfit`` is the last answer's mean squared residual, in units of the variance allowed for.
+    """
 
     scale: Float[Array, ""]
     coarse: list[Round]
     fine: list[Round]
+    misfit: Float[Array, ""]
+
+    @property
+    def unseen(self) -> Float[Array, ""]:
+        """The share of directions that a wedge hides even at the coarsest level."""
+        return self.coarse[0].view.context[0, 4] / 2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -93,18 +102,20 @@ class Ladder:
         y: Entries,
         weights: Entries,
         stop: Int[ArrayLike, ""] | None = None,
+        systematic: Float[ArrayLike, ""] = 0.0,
     ) -> Climb:
         """Each network's weights are stacked by round. Without ``fine``, it ends early.
 
         Args:
             weights: Inverse variances, and 0 in gaps.
             stop: For training, the last round of the last network to run. Later ones give zeros.
+            systematic: The variance of an error that binning does not average, over the noise's.
         """
         data = [(y, _capped(y, weights))]
         for operator in levels[:-1]:
             data.append(operator.binned(*data[-1]))
         scale, x = _start(levels[-1], *data[-1])
-        found = Climb(scale, [], [])
+        found = Climb(scale, [], [], jnp.zeros_like(scale))
         for index in reversed(range(len(levels))):
             operator, (y, weights) = levels[index], data[index]
             finest, coarsest = index == 0, index == len(levels) - 1
@@ -112,7 +123,8 @@ class Ladder:
             if fine is None and not small:
                 break
             error = _FINEST_ERROR if finest else _BINNED_ERROR
-            problem = LeastSquares.of(operator, _floored(operator, weights * scale**2, error))
+            weights = _floored(operator, weights * scale**2, error)
+            problem = LeastSquares.of(operator, weights / (1 + systematic * 4 ** min(index, 2)))
             x = jnp.maximum(jax.image.resize(x, operator.unknown_shape, "cubic"), 0)
             level = _Level(problem, y / scale, finest, coarsest)
             if small:
@@ -128,6 +140,9 @@ class Ladder:
                 rounds = range(first, MIDDLE_ROUNDS + self.rounds * finest)
                 found.fine.append(level.run(self.fine.run, fine, rounds, level.linear, x, stop))
                 x = found.fine[-1].answer[-1]
+            if finest and stop is None:
+                squares = weights * (operator(x) - y / scale) ** 2
+                found = found._replace(misfit=squares.sum() / jnp.maximum(jnp.sum(weights > 0), 1))
         return found
 
 

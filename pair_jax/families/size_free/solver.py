@@ -15,7 +15,7 @@ from pair_jax.families.size_free.params import SizeFreeParams
 from pair_jax.inference.noise import estimate_deviation
 from pair_jax.inference.result import Result, Status, conclude
 from pair_jax.inference.solve import Request, Rows, Solver
-from pair_jax.numerics.arrays import flatten
+from pair_jax.numerics.arrays import Scalar, flatten
 from pair_jax.numerics.least_squares import Image
 from pair_jax.pair import Calibration, Pair
 
@@ -23,6 +23,7 @@ Mask = Bool[Array, "*data"]
 
 _LEAST_DEVIATION = 1e-5  # of the largest datum
 _ROBUST_CLIMBS = 3
+_PLAUSIBLE_MISFIT, _WEDGE = 1.1, 0.05  # as `Climb.misfit` and `Climb.unseen`
 
 
 class Estimate(NamedTuple):
@@ -37,14 +38,33 @@ def reconstruct(
     ladder: Ladder, params: SizeFreeParams, y: Entries, mask: Mask, deviation: Entries
 ) -> Estimate:
     """One sample, in any units."""
-    assert params.levels is not None
+    levels = params.levels
+    assert levels is not None
     y = jnp.where(mask, y, 0)
     largest = jnp.abs(y).max()
     unit = jnp.where(largest > 0, largest, 1)
     weights = jnp.where(mask, jnp.maximum(deviation / unit, _LEAST_DEVIATION) ** -2, 0)
-    found = ladder.climb(params.coarse, params.fine, params.levels, y / unit, weights)
-    scale = largest * found.scale
-    return Estimate(scale * found.fine[-1].answer[-1], scale, clues(found))
+
+    @jax.jit  # so that it is traced once
+    def climb(systematic: Scalar) -> tuple[Estimate, Scalar]:
+        found = ladder.climb(
+            params.coarse, params.fine, levels, y / unit, weights, None, systematic
+        )
+        scale = largest * found.scale
+        excess = jnp.clip(2 * (found.misfit - _PLAUSIBLE_MISFIT), 0, 1)
+        is_repeated = (found.unseen > _WEDGE) & (systematic == 0)
+        estimate = Estimate(scale * found.fine[-1].answer[-1], scale, clues(found))
+        return estimate, jnp.where(is_repeated, excess, 0)
+
+    # A wedge magnifies what the projector cannot model, such as beam hardening. If the residual
+    # shows that there is some, a second climb allows for it.
+    none = jnp.zeros((), y.dtype)
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(climb, none))
+    return jax.lax.while_loop(
+        lambda state: state[0] | (state[2] > 0),
+        lambda state: (False, *climb(state[2])),
+        (True, *blank),
+    )[1]
 
 
 class LadderSolver(Solver):
