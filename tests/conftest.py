@@ -15,6 +15,19 @@ from pair_jax.process import keep_compiled_programs
 
 # At these sizes compiling takes far longer than running. Child processes inherit the setting.
 os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} --xla_backend_optimization_level=0"
+if jax.__version__.startswith("0.10."):  # XLA aborts on a flag that it does not know
+    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
+    os.environ["XLA_FLAGS"] += " --xla_cpu_parallel_codegen_split_count=1"
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """A worker takes a whole file, or all the files that share a model, so each is trained once."""
+    for item in items:
+        folder = item.path.parent.name
+        shares = folder in ("inference", "trust") or item.path.stem == "test_saving"
+        group = "models" if shares else folder if folder == "cli" else f"{folder}-{item.path.stem}"
+        item.add_marker(pytest.mark.xdist_group(group))
 
 
 @pytest.fixture(scope="session", autouse=True)

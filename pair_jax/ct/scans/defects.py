@@ -75,7 +75,9 @@ def _around(profile: np.ndarray, width: int = _WINDOW) -> np.ndarray:
 
 def _zingers(y: Sinogram, noise: Sinogram, least: float) -> np.ndarray:
     """One or two rays that are far brighter than their neighbours, in one view alone."""
-    wide = np.pad(y, ((1, 1), (4, 4)), mode="reflect")
+    # Mirrored rays would make a zinger near the detector's edge its own neighbour.
+    wide = np.pad(y, ((0, 0), (4, 4)), mode="median", stat_length=5)
+    wide = np.pad(wide, ((1, 1), (0, 0)), mode="reflect")
 
     def at(views: int, rays: int) -> np.ndarray:
         return wide[1 + views :][: y.shape[0], 4 + rays :][:, : y.shape[1]]

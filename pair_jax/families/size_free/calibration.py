@@ -42,11 +42,16 @@ def assess(ladder: Ladder, params: SizeFreeParams, task: Task, *, brief: bool) -
     if not held:
         return Calibration()
     looks, rehearse = np.stack([look(image) for image in known]), rehearser(task)
+    count = _FEW_SCANS if brief else _SCANS
+    # An image's own grain is much of its error, so a few would set every interval's width. Training
+    # shows no image as it is, so its own can fill in, though not for judging what is novel.
+    others = np.linspace(0, len(known) - 1, max(count - len(held), 0)).astype(int)
 
     def trial(index: int) -> _Trial:
         # The shift meets each image with each scanner.
         kind = SCANNERS[(index + index // len(held)) % len(SCANNERS)]
-        image, rng = held[index % len(held)], task.training.rng(2, 0, 0, index)
+        image = held[index % len(held)] if index < count else known[int(others[index - count])]
+        rng = task.training.rng(2, 0, 0, index)
         side = min(len(image), LARGEST)
         x = resized(image, max(side >> kind, min(side, ladder.base)))
         operator, y, weights = rehearse(x, kind, 1 / 3, rng)
@@ -72,15 +77,18 @@ def assess(ladder: Ladder, params: SizeFreeParams, task: Task, *, brief: bool) -
             conditions=np.asarray(conditions[0]),
         )
 
-    count, trials = _FEW_SCANS if brief else _SCANS, []
+    total, trials = count + len(others), []
     with (
-        progress_bar("Calibrating", count, show=task.training.progress) as advance,
+        progress_bar("Calibrating", total, show=task.training.progress) as advance,
         ThreadPoolExecutor(min(core_count(), 8)) as workers,
     ):
-        for one in workers.map(trial, range(count)):
+        for one in workers.map(trial, range(total)):
             trials.append(one)
             advance()
-    done = _Trial(*map(np.stack, zip(*trials, strict=True)))  # type: ignore[arg-type]
+    unseen, done = (
+        _Trial(*map(np.stack, zip(*some, strict=True)))  # type: ignore[arg-type]
+        for some in (trials[:count], trials[-count:])
+    )
     slopes = _quantile_slopes(np.concatenate(done.clues), done.log_errors.ravel())
     predicted = np.sqrt(np.mean(np.exp(2 * done.all_clues @ slopes), axis=1))
     return Assessment.on_device(
@@ -89,7 +97,7 @@ def assess(ladder: Ladder, params: SizeFreeParams, task: Task, *, brief: bool) -
         widths=np.exp(np.quantile(done.log_errors - done.clues @ slopes, LEVELS)),
         error_factor=np.median(done.error / predicted),
         looks=looks,
-        reference=fit_reference(done.scores, done.conditions, np.dtype(np.float32)),
+        reference=fit_reference(unseen.scores, unseen.conditions, np.dtype(np.float32)),
     )
 
 

@@ -14,7 +14,7 @@ from pair_jax.pair import Pair
 
 SMALLEST = 32
 """Pixels along the side of a training image."""
-_EPOCHS, _ADAPTING_EPOCHS = 4, 2
+_EPOCHS = 4
 
 
 def fit_size_free(
@@ -47,8 +47,7 @@ def fit_size_free(
         raise ValueError(f"base must be {SMALLEST // 2} or more, got {base}.")
     family = SizeFree(width=width, rounds=rounds, base=base)
     start = None if from_scratch or family != GENERAL else general_model().params
-    epochs = task.training.epochs or (_ADAPTING_EPOCHS if start else _EPOCHS)
-    training = dataclasses.replace(task.training, epochs=epochs)
+    training = dataclasses.replace(task.training, epochs=task.training.epochs or _EPOCHS)
     course = Course(family.ladder, images, rehearser(task), training, steps, learning_rate, start)
     coarse = jax.device_put(course.train_coarse())
     params = jax.device_put(SizeFreeParams(coarse=coarse, fine=course.train_fine(coarse)))

@@ -80,6 +80,7 @@ def test_bad_pixels_are_masked_and_no_others(make):
     flicker = counts[:, 40] * np.random.default_rng(0).uniform(0.6, 1.4, len(HALF))
     faults = [(np.s_[:, 20], 0), (np.s_[:, 30:32], 9000), (np.s_[:, 40], flicker)]
     faults += [(np.s_[:, 75], 65535), (np.s_[7, 55], 30_000), (np.s_[90, 5:7], 40_000)]
+    faults += [(np.s_[30 + 4 * ray, ray], 40_000) for ray in (0, 1, 2, -2, -1)]
     for place, value in [*faults, (np.s_[50, 60], 0)]:
         counts[place], bad[place] = value, True
     scan = opened(counts).read()
