@@ -26,6 +26,7 @@ def pytest_collection_modifyitems(items):
     for item in items:
         folder = item.path.parent.name
         shares = folder in ("inference", "trust") or item.path.stem == "test_saving"
+        shares |= {"hybrid", "paper"} <= set(item.fixturenames)
         group = "models" if shares else folder if folder == "cli" else f"{folder}-{item.path.stem}"
         item.add_marker(pytest.mark.xdist_group(group))
 

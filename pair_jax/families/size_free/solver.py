@@ -1,7 +1,7 @@
 """`lsi` for the size-free pair: the noise, the climb, corrupt entries and the intervals."""
 
 import functools
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -60,11 +60,12 @@ def reconstruct(
     # shows that there is some, a second climb allows for it.
     none = jnp.zeros((), y.dtype)
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(climb, none))
-    return jax.lax.while_loop(
+    _, estimate, _ = jax.lax.while_loop(
         lambda state: state[0] | (state[2] > 0),
         lambda state: (False, *climb(state[2])),
         (True, *blank),
-    )[1]
+    )
+    return cast(Estimate, estimate)
 
 
 class LadderSolver(Solver):
