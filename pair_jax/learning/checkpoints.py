@@ -10,6 +10,7 @@ import secrets
 import shutil
 import sys
 import tempfile
+import time
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -19,6 +20,8 @@ import orbax.checkpoint as ocp
 from jaxtyping import PyTree
 
 _EPOCH_KEYS = frozenset({"state", "history", "fingerprint"})
+# Seconds. When one array fails others are still under way, and would bring a removed draft back.
+_LATE_WRITES = 0.5
 _DRAFT = re.compile(r"\.pair-jax-draft-[0-9a-f]{16}")
 # Orbax takes a path for a glob pattern, its storage takes it for a key, and both reserve names.
 _PLAIN = re.compile(r"(?!.*(orbax-checkpoint|__lock))[\w .,+=@~/()'&-]+")
@@ -66,6 +69,7 @@ def write_tree(path: Path, tree: PyTree) -> None:
         except OSError:
             raise
         except Exception as error:  # the storage words a full disk as a ValueError of kilobytes
+            time.sleep(_LATE_WRITES)
             code = re.search(r"os_error_code='(\d+)'", str(error))
             raise OSError(os.strerror(int(code[1])) if code else str(error)) from error
         if place != path:
@@ -190,13 +194,11 @@ def _detour(path: Path) -> Iterator[Path]:
 def _quiet() -> Iterator[None]:
     """Orbax and its event loop log at length what they then raise."""
     loggers = {logger: logger.disabled for logger in map(logging.getLogger, ("absl", "asyncio"))}
+    _ignore_late_answers()
     try:
         for logger in loggers:
             logger.disabled = True
         yield
-    except Exception:
-        _ignore_late_answers()
-        raise
     finally:
         for logger, disabled in loggers.items():
             logger.disabled = disabled
@@ -212,6 +214,13 @@ def _ignore_late_answers() -> None:
 
     if getattr(report, "__module__", None) != __name__:
         sys.unraisablehook = hook
+    logging.getLogger("asyncio").addFilter(_is_not_a_lost_task)
+
+
+def _is_not_a_lost_task(record: logging.LogRecord) -> bool:
+    """Orbax's other failed tasks report themselves whenever they are collected."""
+    message = record.getMessage()
+    return not ("exception was never retrieved" in message and "orbax" in message)
 
 
 def _copy_durably(source: str, target: str) -> None:

@@ -79,7 +79,7 @@ def test_weights_that_do_not_read_back_replace_nothing(small, tmp_path, monkeypa
 
 
 FULL_DISK = """
-import resource, sys, pair_jax as pj
+import gc, resource, sys, pair_jax as pj
 model = pj.load(sys.argv[1])
 resource.setrlimit(resource.RLIMIT_FSIZE, (200, 200))
 for folder in sys.argv[1:]:
@@ -87,6 +87,7 @@ for folder in sys.argv[1:]:
         pj.save(model, folder, overwrite=True)
     except OSError as error:
         print(error)
+    gc.collect()
 """
 
 
