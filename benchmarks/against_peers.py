@@ -1,12 +1,11 @@
 """Error against time at full size: ours, our TV, svmbir, mbirjax, and ASTRA's FBP and CGLS."""
 
 import functools
-import tempfile
+import os
 import time
 from collections.abc import Callable, Sequence
 
 import astra
-import mbirjax
 import numpy as np
 import svmbir
 from matplotlib.figure import Figure
@@ -24,20 +23,23 @@ _TOLERANCE = 1.02  # an error within this of a method's best counts as its best
 
 
 def _svmbir(
-    cache: str, y: np.ndarray, counts: np.ndarray, angles: np.ndarray, sharpness: float, steps: int
+    y: np.ndarray, counts: np.ndarray, angles: np.ndarray, sharpness: float, steps: int
 ) -> np.ndarray:
+    # From its own start of zeros it takes several times as many iterations.
+    start = np.maximum(pj.ct.fbp(_scanner(angles), y), 0).transpose(0, 2, 1)
     x = svmbir.recon(
         np.ascontiguousarray(y.transpose(2, 0, 1)),
         angles,
         weights=np.ascontiguousarray(counts.transpose(2, 0, 1)) / counts.max(),
         num_rows=GEOMETRY.size,
         num_cols=GEOMETRY.size,
+        roi_radius=0.71 * GEOMETRY.size,  # by default it leaves out the corners
+        init_image=np.ascontiguousarray(start),
         sharpness=sharpness,
         b_interslice=0.0,  # the slices are of different patients
         max_iterations=steps,
         stop_threshold=0.0,
         num_threads=core_count(),
-        svmbir_lib_path=cache,
         verbose=0,
     )
     return x.transpose(0, 2, 1)
@@ -45,6 +47,8 @@ def _svmbir(
 
 @functools.cache
 def _mbirjax_model(shape: tuple[int, ...], angles: tuple[float, ...]) -> object:
+    import mbirjax
+
     model = mbirjax.ParallelBeamModel(shape, np.array(angles))
     volume = GEOMETRY.size, GEOMETRY.size, shape[1]
     model.set_params(recon_shape=volume, qggmrf_nbr_wts=[1.0, 1.0, 0.0], use_ror_mask=False)
@@ -89,6 +93,8 @@ def race(
 
     DATA is the chest-ct folder. --plot names a picture to write.
     """
+    # Or mbirjax splits the cores into devices, which can wait for each other for ever.
+    os.environ.setdefault("XLA_FLAGS", "")
     chest, kept = Chest(data, slices), MASKS[mask]
     given = chest.y[..., kept], chest.deviation[..., kept] ** -2, np.radians(GEOMETRY.angles)[kept]
 
@@ -97,29 +103,28 @@ def race(
 
     yield ["Method", "Setting", "Best RRE", "Seconds a slice to reach it", "Over ours"]
     curves: dict[str, np.ndarray] = {}
-    with tempfile.TemporaryDirectory() as cache:
-        rivals: dict[str, tuple[Solve, Sequence[object], Sequence[int]]] = {
-            "pair-jax": (ours, [""], [1]),
-            "pair-jax's TV": (_tv, [170, 260, 380, 500, 675, 900], [10, 20, 40]),
-            "svmbir": (functools.partial(_svmbir, cache), np.arange(-3, 6) / 2, [2, 5, 10, 20]),
-            "mbirjax": (_mbirjax, np.arange(-3, 8) / 2, [2, 5, 10, 20]),
-            "ASTRA CGLS": (functools.partial(_astra, "CGLS"), [""], [5, 10, 14, 20]),
-            "ASTRA FBP": (functools.partial(_astra, "FBP"), ["ram-lak", "hann", "parzen"], [1]),
-        }
-        for name, (solve, settings, lengths) in rivals.items():
+    rivals: dict[str, tuple[Solve, Sequence[object], Sequence[int]]] = {
+        "pair-jax": (ours, [""], [1]),
+        "pair-jax's TV": (_tv, [170, 260, 380, 500, 675, 900], [10, 20, 40]),
+        "svmbir": (_svmbir, np.arange(-1, 6) / 2, [2, 5, 10, 20]),
+        "mbirjax": (_mbirjax, np.arange(-2, 7) / 2, [2, 5, 10, 20]),
+        "ASTRA CGLS": (functools.partial(_astra, "CGLS"), [""], [5, 10, 14, 20]),
+        "ASTRA FBP": (functools.partial(_astra, "FBP"), ["ram-lak", "hann", "parzen"], [1]),
+    }
+    for name, (solve, settings, lengths) in rivals.items():
 
-            def trial(setting: object, steps: int, solve: Solve = solve) -> tuple[float, float]:
-                start = time.perf_counter()
-                x = np.asarray(solve(*given, setting, steps))
-                return (time.perf_counter() - start) / slices, rre(x, chest.x)
+        def trial(setting: object, steps: int, solve: Solve = solve) -> tuple[float, float]:
+            start = time.perf_counter()
+            x = np.asarray(solve(*given, setting, steps))
+            return (time.perf_counter() - start) / slices, rre(x, chest.x)
 
-            # Tuning also compiles, and builds svmbir's matrix, so neither is timed.
-            best = descend(lambda setting, n=lengths[-2:][0]: trial(setting, n)[1], settings)
-            curves[name] = curve = np.array([trial(best, steps) for steps in lengths])
-            least = curve[:, 1].min()
-            needed = curve[curve[:, 1] <= _TOLERANCE * least, 0].min()
-            ratio = needed / curves["pair-jax"][0, 0]
-            yield [name, str(best), f"{least:.4f}", f"{needed:.2f}", f"{ratio:.1f}"]
+        # Tuning also compiles, and builds svmbir's matrix, so neither is timed.
+        best = descend(lambda setting, n=lengths[-2:][0]: trial(setting, n)[1], settings)
+        curves[name] = curve = np.array([trial(best, steps) for steps in lengths])
+        least = curve[:, 1].min()
+        needed = curve[curve[:, 1] <= _TOLERANCE * least, 0].min()
+        ratio = needed / curves["pair-jax"][0, 0]
+        yield [name, str(best), f"{least:.4f}", f"{needed:.2f}", f"{ratio:.1f}"]
     if plot:
         _draw(curves, mask).savefig(plot, dpi=110)
 
