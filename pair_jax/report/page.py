@@ -18,6 +18,7 @@ METHOD_TITLES = {
     "fbp": "FBP",
 }
 SET_TITLES = {"test": "In distribution", "ood": "Out of distribution"}
+_THUMBNAIL = 128  # pixels along a side: a larger image gets more room
 _ERROR_SHARE = 0.25  # of the truth's range: where the colour of an error saturates
 
 _templates = jinja2.Environment(
@@ -109,6 +110,7 @@ def _pictures(example: Example, masks: Mapping[str, np.ndarray]) -> dict[str, ob
     limits = value_range(example.x)
     error_limits = 0.0, _ERROR_SHARE * (limits[1] - limits[0])
     return {
+        "is_detailed": example.x.ndim == 2 and min(example.x.shape) > _THUMBNAIL,
         "truth": picture(example.x, limits),
         "data": {
             name: picture(np.where(mask, example.y, np.nan), value_range(example.y))
