@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from pair_jax import ct, runs, seismic
     from pair_jax.families import register_family
     from pair_jax.families.linear.fit import linear_pair
+    from pair_jax.families.size_free.general import general_model
     from pair_jax.family import Family, Preset
     from pair_jax.files import read
     from pair_jax.fitting import fit
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
     from pair_jax.layers.networks import Networks
     from pair_jax.learning.noise import add_noise
     from pair_jax.numerics.record import Record
+    from pair_jax.numerics.wrapping import operator
     from pair_jax.pair import Pair
     from pair_jax.runs.run import Run
     from pair_jax.saving import load, save
@@ -43,11 +45,13 @@ __all__ = [
     "design",
     "diagnose",
     "fit",
+    "general_model",
     "invert",
     "linear_pair",
     "load",
     "lsi",
     "mlsi",
+    "operator",
     "read",
     "register_family",
     "runs",
@@ -74,11 +78,13 @@ _MODULES = {
     "design": "trust.design",
     "diagnose": "trust.diagnostics",
     "fit": "fitting",
+    "general_model": "families.size_free.general",
     "invert": "inference.direct",
     "linear_pair": "families.linear.fit",
     "load": "saving",
     "lsi": "inference.lsi",
     "mlsi": "inference.mlsi",
+    "operator": "numerics.wrapping",
     "read": "files",
     "register_family": "families",
     "save": "saving",

@@ -95,12 +95,24 @@ class Family(abc.ABC, Generic[P]):
         return LatentSolver.of(model, request)
 
     def with_physics(self, model: Pair[P], forward: "Forward | None") -> Pair[P]:
-        """The pair whose ``d_y`` is ``forward``, or with None the pair as it is saved."""
+        """The pair whose ``d_y`` is ``forward``, or with None the pair for any physics."""
         if forward is not None:
             raise ValueError(
                 f"A {self.family} pair learned its physics in training, and takes no forward. "
                 "mlsi solves with another one, and a size-free pair serves any scan."
             )
+        return model
+
+    def for_data(self, model: Pair[P], forward: "Forward", data: jax.ShapeDtypeStruct) -> Pair:
+        """`with_physics`, where one sample or a batch can tell what ``forward`` takes."""
+        return self.with_physics(model, forward)
+
+    def to_save(self, model: Pair[P]) -> Pair[P]:
+        """The pair with nothing but arrays in it."""
+        return self.with_physics(model, None)
+
+    def once_loaded(self, model: Pair[P]) -> Pair[P]:
+        """The inverse of `to_save`, as far as it has one."""
         return model
 
     def calibrate(self, model: Pair[P], task: "Task", *, brief: bool) -> Calibration:
@@ -181,7 +193,8 @@ class Preset(NamedTuple):
         epochs: Unless `fit` is told. Zero leaves them to the fitter.
         brief: Calibrate under few masks.
         takes_networks: It is the one that ``fit(networks=...)`` runs, and is not chosen by name.
-        matrix_free: It stands for its name when ``forward`` has no matrix, and only then.
+        physics: It stands for its name only when ``forward`` is of this kind: a ``"projector"``
+            with no matrix, or any other ``"linear map"`` that is too large for one.
         rival: The name of a preset for data that are not linear in the unknown. Without linear
             physics, `fit` then takes the one that does better on the examples set aside.
     """
@@ -194,7 +207,7 @@ class Preset(NamedTuple):
     epochs: int = 0
     brief: bool = False
     takes_networks: bool = False
-    matrix_free: bool = False
+    physics: Literal["projector", "linear map"] | None = None
     rival: str | None = None
 
     def with_settings(self, **settings: object) -> "Preset":

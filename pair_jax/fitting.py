@@ -14,10 +14,11 @@ from pair_jax import limits
 from pair_jax.families import all_presets
 from pair_jax.family import Preset
 from pair_jax.layers.networks import Networks, checked_networks
-from pair_jax.learning.examples import Examples, Simulated, as_float, checked, set_aside
+from pair_jax.learning.examples import set_aside
+from pair_jax.learning.given import Given
 from pair_jax.learning.loop import History, Training, fingerprint
 from pair_jax.learning.masks import training_mask
-from pair_jax.learning.physics import Forward, Physics, is_affine, simulator
+from pair_jax.learning.physics import Forward
 from pair_jax.learning.task import Gaps, Task
 from pair_jax.pair import Pair
 from pair_jax.picking import fit_best
@@ -50,17 +51,17 @@ def fit(
     (5,)
 
     Args:
-        x: The unknowns, ``(n, ...)``: vectors, signals or images, with or without channels. A
-            memory map is read a batch at a time.
+        x: The unknowns, ``(n, ...)``: vectors, signals, images or volumes, real or complex, with
+            or without channels. A memory map is read a batch at a time.
         y: Their data, ``(n, ...)``. If left out, ``forward`` simulates them.
         preset: ``"default"``, its small sibling ``"quick"``, the ``"paper"``'s networks, or the
             ``"linear"`` pair in closed form. If the data are not linear in the unknowns, the first
             two also train the ``"nonlinear"`` pair, and keep what does better on pairs set aside.
         networks: Your own Flax modules, to train with the paper's loss in place of a preset.
-        forward: The physics, if known: a JAX function from one unknown to its data. If it is
-            linear, the default model is built on it; otherwise the pairs stand in for it. A
-            projector with no matrix gives a size-free pair, which trains on random scans of ``x``
-            and then serves any geometry, gaps and noise.
+        forward: The physics, if known: a JAX function from one unknown to its data, or an
+            `operator`. If it is linear, the default model is built on it; otherwise the pairs
+            stand in for it. A projector with no matrix, or any linear function of more than
+            128×128 entries, gives a size-free pair, which then serves other sizes and physics too.
         noise: The noise in simulated data, relative to their norm.
         subjects: A label for each example, such as its patient. An eighth of the examples is set
             aside from training, and then by whole subjects.
@@ -78,16 +79,17 @@ def fit(
         ValueError: The examples cannot give a sensible model. The message says why.
         FloatingPointError: The loss became NaN. The last good checkpoint is kept.
     """
+    given = Given.of(x, y, forward)
     if networks is not None:
         if preset != "default":
             raise ValueError("Give either networks or a preset, not both.")
         preset = next(known for known in all_presets() if known.takes_networks)
         preset = preset.with_settings(networks=checked_networks(networks))
     elif not isinstance(preset, Preset):
-        preset = choose(_named_presets(matrix_free=getattr(forward, "matrix_free", False)), preset)
+        preset = choose(_named_presets(given.kind_of_physics(settings)), preset)
     check_settings(preset, settings, epochs, seed)
     settings = {k: v.item() if isinstance(v, np.generic) else v for k, v in settings.items()}
-    examples, physics = _examples(x, y, forward, noise, seed, preset.matrix_free)
+    examples, physics = given.examples(noise, seed, preset.physics)
     wanted = int(np.clip(len(examples) // 8, 1, _MOST_SET_ASIDE))
     aside = set_aside(len(examples), wanted, subjects, seed)
     uses_all = preset.sets_aside == "never" or (preset.sets_aside != "always" and not calibrate)
@@ -105,7 +107,9 @@ def fit(
         progress=bool(progress),
         on_epoch=on_epoch,
     )
-    gaps = gaps or functools.partial(training_mask, examples.data_shape)
+    sides = given.complexity
+    gaps = gaps or functools.partial(training_mask, examples.data_shape[: -sides.data or None])
+    gaps = functools.partial(_gaps_in_parts, gaps) if sides.data else gaps
     task = Task(examples.subset(~aside), examples.subset(aside), physics, gaps, training)
     fit_to = functools.partial(preset.fitter, **{**preset.settings, **settings})
     if preset.rival and physics is None:
@@ -113,10 +117,10 @@ def fit(
     else:
         model = fit_to(dataclasses.replace(task, examples=examples) if uses_all else task)
     if not calibrate:
-        return model
+        return model.replace(complexity=sides)
     judged = fit_to(task) if uses_all and len(task.examples) > 2 else model
     calibration = judged.architecture.calibrate(judged, task, brief=preset.brief)
-    return model.replace(calibration=calibration)
+    return model.replace(calibration=calibration, complexity=sides)
 
 
 def choose(presets: Iterable[Preset], name: str) -> Preset:
@@ -128,44 +132,13 @@ def choose(presets: Iterable[Preset], name: str) -> Preset:
     raise ValueError(f"There is no preset {name!r}. Choose from {', '.join(others)}.")
 
 
-def _named_presets(*, matrix_free: bool) -> Iterator[Preset]:
-    own = {p.name: p for p in all_presets() if p.matrix_free} if matrix_free else {}
-    return (own.get(p.name, p) for p in all_presets() if not (p.takes_networks or p.matrix_free))
+def _named_presets(physics: str | None) -> Iterator[Preset]:
+    own = {p.name: p for p in all_presets() if physics and p.physics == physics}
+    return (own.get(p.name, p) for p in all_presets() if not (p.takes_networks or p.physics))
 
 
-def _examples(
-    x: ArrayLike,
-    y: ArrayLike | None,
-    forward: Forward | None,
-    noise: float,
-    seed: int,
-    matrix_free: bool,
-) -> tuple[Examples, Physics | None]:
-    x = checked("x", x)
-    indices, physics, first = np.arange(len(x)), None, as_float(x[:3])
-    if y is not None:
-        y = checked("y", y)
-        if len(x) != len(y):
-            raise ValueError(
-                f"x has {len(x)} examples but y has {len(y)}. They must come in pairs."
-            )
-    if forward is None:
-        if y is None:
-            raise ValueError("Give the data y, or a forward function that simulates them.")
-        return Examples(x, y, indices), None
-    simulate = simulator(forward, first[0])
-    shape = (len(x), *simulate(first).shape[1:])
-    if y is not None and shape != y.shape:
-        raise ValueError(f"forward returns shape {shape[1:]}, but each y has shape {y.shape[1:]}.")
-    if len(x) > 2 and is_affine(simulate, first):
-        to_scipy = None if matrix_free else getattr(forward, "to_scipy", None)
-        physics = Physics(simulate, to_scipy() if to_scipy else None, forward)
-    if y is not None:
-        return Examples(x, y, indices), physics
-    simulated = Simulated(x, simulate, noise, seed, shape)
-    checked("The simulated y", simulated[indices[:: -(-len(x) // 32)]])
-    # Nonlinear physics may be too slow to run again for every batch.
-    return Examples(x, simulated if physics else checked("y", simulated[indices]), indices), physics
+def _gaps_in_parts(gaps: Gaps, index: int, rng: np.random.Generator) -> np.ndarray:
+    return np.asarray(gaps(index, rng))[..., None]
 
 
 def check_settings(

@@ -19,9 +19,11 @@ RANGES = {
     "masks": (1, 10_000),
     "rays": (1, 65_536),
     "rounds": (1, 64),
+    "rows": (1, 65_536),  # of a cone beam's detector
     "samples": (2, 100_000),
     "seed": (0, 2**63 - 1),
     "size": (1, 16_384),  # pixels along the side of a CT image
+    "slices": (1, 16_384),
     "steps": (1, 100_000_000),
     "unknown_blocks": (1, 16),
     "unknown_latent": (1, 2**30),

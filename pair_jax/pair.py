@@ -26,6 +26,7 @@ from pair_jax.numerics.arrays import (
     matmul,
 )
 from pair_jax.numerics.batching import in_batches
+from pair_jax.numerics.parts import REAL, Complexity, join_if, split_if
 from pair_jax.numerics.record import Record
 
 if TYPE_CHECKING:
@@ -154,6 +155,8 @@ class Pair(Generic[P], struct.PyTreeNode):
         priors: A Gaussian for Z_Y under ``"y"`` and, where the two spaces differ, for Z_X under
             ``"x"``.
         calibration: What `diagnose` and the intervals learned from examples set aside, if any.
+        complexity: Whether the ``unknown`` and the ``data`` are complex. The family and the latents
+            are real: they see such an array with a last axis of its two parts.
 
     Examples:
         >>> import pair_jax as pj
@@ -169,6 +172,7 @@ class Pair(Generic[P], struct.PyTreeNode):
     noise_variance: Scalar
     priors: dict[str, Gaussian]
     calibration: Calibration = struct.field(default_factory=Calibration)
+    complexity: Complexity = struct.field(pytree_node=False, default=REAL)
 
     @classmethod
     def fitted(
@@ -202,14 +206,20 @@ class Pair(Generic[P], struct.PyTreeNode):
 
     @property
     def unknown_shape(self) -> Shape:
-        return self.architecture.unknown_shape
+        return self.architecture.unknown_shape[: -1 if self.complexity.unknown else None]
 
     @property
     def data_shape(self) -> Shape:
-        return self.architecture.data_shape
+        return self.architecture.data_shape[: -1 if self.complexity.data else None]
+
+    @property
+    def in_parts(self) -> "Pair[P]":
+        """The same pair for real arrays, in which a complex one has a last axis of its parts."""
+        return self.replace(complexity=REAL) if any(self.complexity) else self
 
     @property
     def dtype(self) -> np.dtype:
+        """Of real values, and of each part of complex ones."""
         return self.data_scaling.scale.dtype
 
     @property
@@ -217,9 +227,16 @@ class Pair(Generic[P], struct.PyTreeNode):
         """Whether it is a size-free pair that has not been given a scan's operator."""
         return 0 in self.data_shape
 
-    def with_physics(self, forward: "Forward | None") -> "Pair[P]":
-        """A size-free pair for one scan's operator, or with None for any scan again."""
-        return self.architecture.with_physics(self, forward)
+    def with_physics(self, forward: "Forward | None", y: ArrayLike | None = None) -> "Pair":
+        """A size-free pair for one operator, or with None for any again.
+
+        Args:
+            y: One sample or a batch, for a plain function whose unknown only they can tell.
+        """
+        if forward is None or y is None:
+            return self.architecture.with_physics(self, forward)
+        dtype = np.complex64 if np.iscomplexobj(y) else np.float32
+        return self.architecture.for_data(self, forward, jax.ShapeDtypeStruct(np.shape(y), dtype))
 
     def prior(self, space: str) -> Gaussian:
         if not self.priors:
@@ -230,16 +247,20 @@ class Pair(Generic[P], struct.PyTreeNode):
         return self.priors.get(space, self.priors["y"])
 
     def encode_unknown(self, x: Unknowns) -> Latents:
+        x = split_if(self.complexity.unknown, x)
         return self.architecture.encode_unknown(self.params, self.unknown_scaling.normalise(x))
 
     def decode_unknown(self, z: Latents) -> Unknowns:
-        return self.unknown_scaling.restore(self.architecture.decode_unknown(self.params, z))
+        x = self.unknown_scaling.restore(self.architecture.decode_unknown(self.params, z))
+        return join_if(self.complexity.unknown, x)
 
     def encode_data(self, y: Data) -> Latents:
+        y = split_if(self.complexity.data, y)
         return self.architecture.encode_data(self.params, self.data_scaling.normalise(y))
 
     def decode_data(self, z: Latents) -> Data:
-        return self.data_scaling.restore(self.architecture.decode_data(self.params, z))
+        y = self.data_scaling.restore(self.architecture.decode_data(self.params, z))
+        return join_if(self.complexity.data, y)
 
     def latent_forward(self, z: Latents) -> Latents:
         return self.architecture.latent_forward(self.params, z)

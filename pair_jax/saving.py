@@ -19,6 +19,7 @@ from pair_jax.families import family_named
 from pair_jax.family import Family
 from pair_jax.layers.networks import Networks, checked_networks
 from pair_jax.learning import checkpoints
+from pair_jax.numerics.parts import Complexity
 from pair_jax.numerics.record import as_dicts
 from pair_jax.pair import Gaussian, Pair, Scaling
 
@@ -54,7 +55,7 @@ def save(model: Pair, path: str | os.PathLike[str], *, overwrite: bool = False) 
         raise TypeError(
             f"save takes the model first and then the path, got {type(model).__name__}."
         )
-    model = model.with_physics(None)
+    model = model.architecture.to_save(model)
     folder, family = Path(path).expanduser(), model.architecture.family
     if family_named(family) is not type(model.architecture):
         raise ValueError(
@@ -79,6 +80,8 @@ def save(model: Pair, path: str | os.PathLike[str], *, overwrite: bool = False) 
         "checkpoint": new,
         "sha256": digest_of(tree),
     }
+    if any(model.complexity):
+        config["complex"] = [name for name, side in model.complexity._asdict().items() if side]
     with checkpoints.drafting(folder) as draft:
         checkpoints.write_tree(draft / new, tree)
         with (draft / CONFIG).open("w", encoding="utf-8") as file:
@@ -131,6 +134,7 @@ def load(path: str | os.PathLike[str], *, networks: Networks | None = None) -> P
     code: Json = {} if networks is None else {"modules": checked_networks(networks)}
     try:
         architecture = family(**_fields(config["architecture"]), **code)
+        complexity = Complexity(**dict.fromkeys(config.get("complex", ()), True))
     except ValueError as error:
         raise _damaged(folder, error) from error
     except (AttributeError, KeyError, TypeError) as error:
@@ -143,9 +147,10 @@ def load(path: str | os.PathLike[str], *, networks: Networks | None = None) -> P
     priors = {space: Gaussian(**prior) for space, prior in tree.get("priors", {}).items()}
     arrays = tree["params"], unknown, data, tree["noise_variance"]
     try:
-        return Pair(architecture, *arrays, priors, tree.get("calibration", {}))
+        model = Pair(architecture, *arrays, priors, tree.get("calibration", {}), complexity)
     except (KeyError, TypeError) as error:  # the weights are another family's
         raise _damaged(folder) from error
+    return architecture.once_loaded(model)
 
 
 def _portable_settings(architecture: Family) -> Json:

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.fft
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from pair_jax.ct.cone import Cone
 from pair_jax.ct.geometry import Geometry
 from pair_jax.ct.projector import Projector
 from pair_jax.ct.projector import projector as projector_of
@@ -47,9 +48,9 @@ def fbp(
         >>> round(float(fbp(scanner, scanner(np.ones((16, 16))))[8, 8]), 1)
         1.0
     """
-    if window not in ("hann", "ramp"):
-        raise ValueError(f"window must be 'hann' or 'ramp', got {window!r}.")
     geometry = projector.geometry
+    if isinstance(geometry, Cone):
+        raise TypeError("fbp takes the projector of a slice. For a cone beam, use fdk.")
     observed = observe(y, mask, geometry.sinogram_shape, np.float32)
     if geometry.source_distance:
         gapped = np.where(observed.mask, observed.values, np.nan)
@@ -60,7 +61,7 @@ def fbp(
         projector = projector_of(geometry.centred(), matrix_free=True)
     elif geometry.ray_spacing > _COARSEST_RAYS * geometry.pixel_size:
         projector = projector_of(geometry, matrix_free=True)
-    response = _filter(projector.geometry, window)
+    response = ramp_filter(projector.geometry, window)
     backproject = functools.partial(_fbp, projector, _Scan(geometry), response)
     size = int(np.clip(_ENTRIES_AT_ONCE // observed.values[0].size, 1, BATCH_SIZE))
     return observed.as_given(in_batches(backproject, observed.values, observed.mask, size=size))
@@ -72,8 +73,10 @@ class _Scan:
     geometry: Geometry
 
 
-def _filter(geometry: Geometry, window: str) -> Float[np.ndarray, " frequencies"]:
+def ramp_filter(geometry: Geometry, window: str) -> Float[np.ndarray, " frequencies"]:
     """The ramp filter, sampled in space so that it has no bias at zero frequency."""
+    if window not in ("hann", "ramp"):
+        raise ValueError(f"window must be 'hann' or 'ramp', got {window!r}.")
 
     def ramp(lag: np.ndarray) -> np.ndarray:
         return np.where(lag == 0, 0.25, -(lag % 2) / (np.pi * np.where(lag == 0, 1, lag)) ** 2)
@@ -93,11 +96,11 @@ def _fbp(
     y: Sinograms,
     mask: Bool[Array, "batch rays angles"],
 ) -> Float[Array, "batch size size"]:
-    geometry, y = scan.geometry, _fill_rays(y, mask)
+    geometry, y = scan.geometry, fill_rays(y, mask)
     if geometry.is_half_field:
         y = _blended(geometry, y, projector.geometry.rays)
     turn = 2 * np.pi if geometry.is_half_field else np.pi
-    arcs = jax.vmap(functools.partial(_arcs, np.deg2rad(geometry.angles), turn))(mask.any(axis=1))
+    arcs = jax.vmap(functools.partial(view_arcs, np.deg2rad(geometry.angles), turn))(mask.any(axis=1))
     spectrum = jnp.fft.rfft(y, 2 * len(response) - 2, axis=1) * response[:, None]
     filtered = jnp.fft.irfft(spectrum, axis=1)[:, : y.shape[1]]
     return projector.adjoint(filtered * arcs[:, None]) * _in_view(projector.geometry)
@@ -119,7 +122,7 @@ def _in_view(geometry: Geometry) -> Bool[Array, "size size"]:
     return jnp.hypot(axis[:, None], axis) <= reach
 
 
-def _arcs(
+def view_arcs(
     angles: Float[np.ndarray, " angles"], turn: float, measured: Bool[Array, " angles"]
 ) -> Float[Array, " angles"]:
     """Half the gap to the measured neighbour on each side, scaled to add up to π."""
@@ -136,7 +139,7 @@ def _arcs(
     return np.pi * arcs / arcs.sum()
 
 
-def _fill_rays(y: Sinograms, mask: Bool[Array, "batch rays angles"]) -> Sinograms:
+def fill_rays(y: Sinograms, mask: Bool[Array, "batch rays angles"]) -> Sinograms:
     last = y.shape[1] - 1
     ray = jnp.arange(last + 1)[:, None]
     before = jax.lax.cummax(jnp.where(mask, ray, 0), axis=1)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import ClassVar
+from typing import ClassVar, overload
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +12,13 @@ from flax import struct
 from jaxtyping import Array, ArrayLike, Float
 
 from pair_jax.ct.binning import halved
+from pair_jax.ct.cone import Cone, ConeProjector
 from pair_jax.ct.fourier import Slices, slices_of
 from pair_jax.ct.geometry import Geometry
 from pair_jax.ct.tracing import system_matrix
 from pair_jax.numerics import sparse
 from pair_jax.numerics.arrays import Params
+from pair_jax.numerics.linear_maps import LinearMap, line_integrals
 
 _MOST_SIZE = 256
 _MOST_CROSSINGS = 2**27  # rays × angles × size: about the matrix's non-zeros
@@ -55,6 +57,11 @@ class Projector(struct.PyTreeNode):
         """The exact transpose: sinograms to images."""
         stack = _stacked(sinograms, self.data_shape)
         return self._backproject(stack).reshape(*np.shape(sinograms)[:-2], *self.unknown_shape)
+
+    @property
+    def linear_map(self) -> LinearMap:
+        """The same physics, for a pair that knows nothing of CT."""
+        return line_integrals(self, type(self).adjoint, self.unknown_shape, self.data_shape)
 
     def to_scipy(self) -> scipy.sparse.csr_array:
         """The matrix from a flattened image to a flattened sinogram."""
@@ -107,7 +114,13 @@ class MatrixFree(Projector):
         return _each(Slices.backproject, self.matrix, sinograms)
 
 
-def projector(geometry: Geometry | None = None, *, matrix_free: bool | None = None) -> Projector:
+@overload
+def projector(geometry: Cone, *, matrix_free: bool | None = None) -> ConeProjector: ...  # type: ignore[overload-overlap]
+@overload
+def projector(geometry: Geometry | None = None, *, matrix_free: bool | None = None) -> Projector: ...
+def projector(
+    geometry: Geometry | None = None, *, matrix_free: bool | None = None
+) -> Projector | ConeProjector:
     """The projector ``A`` of a geometry, by default the paper's: ``(A x)(ray) = ∫ x dl``.
 
     >>> projector()(np.ones((52, 52))).shape
@@ -116,8 +129,11 @@ def projector(geometry: Geometry | None = None, *, matrix_free: bool | None = No
     Args:
         matrix_free: True takes the Fourier slice theorem, whose cost grows as n² log n. False
             stores the exact length of each ray in each pixel, which is faster for batches of small
-            images. By default images past 256×256, and very fine scans, have no matrix.
+            images. By default images past 256×256, and very fine scans, have no matrix. Nor has a
+            `Cone`, whose projector takes volumes.
     """
+    if isinstance(geometry, Cone):
+        return ConeProjector(geometry)
     geometry = geometry or Geometry()
     crossings = geometry.rays * len(geometry.angles) * geometry.size
     if matrix_free is None:

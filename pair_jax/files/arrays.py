@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from . import checks
-from .checks import BadFile, check_dtype, check_size, each_remark_once
+from .checks import BadFile, check_dtype, check_size, each_remark_once, part_names
 from .dicom import read_dicom, series_order
 from .hdf5 import read_hdf5
 from .matlab import read_matlab
@@ -46,7 +46,7 @@ def read(source: Source) -> np.ndarray:
             With no key it is the first of `images`, `sinograms`, `sinogram`, `data`, `x` and `y`.
 
     Returns:
-        A real or boolean array in the machine's byte order, unless it is too large for memory.
+        A numeric or boolean array in the machine's byte order, unless it is too large for memory.
         A large uncompressed file gives a read-only memory map. Image formats give `(h, w)` or
         `(n, h, w)`, and array formats their own axes.
 
@@ -67,7 +67,7 @@ def read(source: Source) -> np.ndarray:
     kind = format_of(path)
     if key is None and path.is_file() and (kind == "text" or (kind is None and is_text(path))):
         return read_list_or_table(path)
-    array = read_array(source, prefer=_USUAL_KEYS)
+    array = read_array(source, prefer=_USUAL_KEYS, real=False)
     native = array.dtype.newbyteorder("=")  # JAX takes no other.
     if array.nbytes <= checks.MAP_BYTES:
         return np.array(array, native)
@@ -75,28 +75,29 @@ def read(source: Source) -> np.ndarray:
 
 
 @each_remark_once()
-def read_array(source: Source, *, prefer: Sequence[str] = ()) -> np.ndarray:
-    """Read a real or boolean array, with its values and depth as stored.
+def read_array(source: Source, *, prefer: Sequence[str] = (), real: bool = True) -> np.ndarray:
+    """Read a numeric or boolean array, with its values and depth as stored.
 
     Args:
         source: A file, `file.npz:key`, `file.h5:/path`, `file.mat:struct.field`, or a folder
             of files, which are stacked along a leading axis; `folder:key` names an array in each.
         prefer: Names to try, in order, when the file holds several arrays and no key is given.
+        real: Refuse complex numbers.
 
     Returns:
         The array, in any byte order. It may be a read-only memory map.
     """
     path, key = split_source(source)
     if not path.is_dir():
-        return read_file(path, key, prefer)
+        return read_file(path, key, prefer, real)
     paths = stack_files(path, key)
-    first = read_file(paths[0], key, prefer)
+    first = read_file(paths[0], key, prefer, real)
     if len(paths) == 1 and first.ndim > 2:
         return first
     check_size(path, (len(paths), *first.shape), first.dtype)
     stack = np.empty((len(paths), *first.shape), first.dtype)
     for i, file in enumerate(paths):
-        array = read_file(file, key, prefer) if i else first
+        array = read_file(file, key, prefer, real) if i else first
         if array.shape != first.shape:
             raise BadFile(
                 f"{file}: has shape {array.shape} but {paths[0].name} has {first.shape}. "
@@ -122,7 +123,7 @@ def stack_files(folder: Path, key: str | None) -> list[Path]:
     return series_order(folder, paths) if kind == "dicom" else paths
 
 
-def read_file(path: Path, key: str | None = None, prefer: Sequence[str] = ()) -> np.ndarray:
+def read_file(path: Path, key: str | None = None, prefer: Sequence[str] = (), real: bool = True) -> np.ndarray:
     """Read one array from one file."""
     kind = format_of(path)
     if kind is None:
@@ -141,7 +142,11 @@ def read_file(path: Path, key: str | None = None, prefer: Sequence[str] = ()) ->
     else:
         raise BadFile(f"{path}: holds one unnamed array. Leave out ':{key}'.")
     where = path if key is None else f"{path}:{key}"
-    check_dtype(where, array.dtype)
+    if names := part_names(array.dtype):
+        parts, array = array, array[names[0]].astype(np.result_type(array[names[0]], np.complex64))
+        array.imag = parts[names[1]]
+    if real or array.dtype.kind != "c":
+        check_dtype(where, array.dtype)
     if array.size == 0:
         raise BadFile(f"{where}: the array is empty, of shape {array.shape}. Export it again.")
     return array

@@ -16,6 +16,8 @@ MAX_BYTES = 4 * 2**30
 # Above this, uncompressed TIFF and HDF5 data are memory-mapped instead of loaded.
 MAP_BYTES = 2**28
 
+_PARTS = (("real", "imag"), ("r", "i"), ("re", "im"), ("real", "imaginary"))
+
 Shape = tuple[int, ...]
 notice = logging.getLogger("pair_jax").warning
 _remarks: ContextVar[set[str] | None] = ContextVar("remarks", default=None)
@@ -88,12 +90,25 @@ def check_size(where: object, shape: Sequence[int], dtype: DTypeLike) -> None:
         )
 
 
+def part_names(dtype: np.dtype) -> tuple[str, str] | None:
+    """The fields of a record that stands for a complex number, as MATLAB's and MRI's files have."""
+    names = {name.lower(): name for name in dtype.names or ()}
+    for real, imaginary in _PARTS:
+        if names.keys() == {real, imaginary}:
+            parts = names[real], names[imaginary]
+            return parts if all(dtype[part].kind in "iuf" for part in parts) else None
+    return None
+
+
 def check_dtype(where: object, dtype: np.dtype, *, labels: bool = False) -> None:
     """Accept real numbers and booleans, and text too where `labels` are wanted."""
     if dtype.kind in ("biufSU" if labels else "biuf"):
         return
-    if dtype.kind == "c" or dtype.names == ("real", "imag"):
-        raise BadFile(f"{where}: holds complex numbers. Save the real part or the magnitude.")
+    if dtype.kind == "c" or part_names(dtype):
+        raise BadFile(
+            f"{where}: holds complex numbers, where real ones are needed. Save the real part or "
+            "the magnitude."
+        )
     held = {
         "O": "Python objects or cells, which are never unpickled",
         "S": "text",

@@ -9,10 +9,12 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
+from pair_jax.inference.complex import data_in_parts, unknowns_in_parts
 from pair_jax.inference.ensembles import Key, as_key, check_samples
-from pair_jax.inference.observations import as_batch, observe
+from pair_jax.inference.observations import observe
 from pair_jax.numerics.arrays import Array, Data, Flags, HostData, Latents, Unknowns, per_sample
 from pair_jax.numerics.batching import in_batches, is_traced
+from pair_jax.numerics.parts import join_if
 from pair_jax.pair import Pair
 
 
@@ -28,9 +30,11 @@ def invert(model: Pair, y: ArrayLike, mask: ArrayLike | None = None) -> Float[Ar
         >>> np.round(pj.invert(model, [2, 4]).tolist(), 2)
         array([1., 2.])
     """
+    y, mask, _ = data_in_parts(model, y, mask)
+    is_complex, model = model.complexity.unknown, model.in_parts
     observed = observe(y, mask, model.data_shape, model.dtype)
     x = in_batches(functools.partial(_invert, model), observed.values, observed.usable)
-    return observed.as_given(x)
+    return join_if(is_complex, observed.as_given(x))
 
 
 def sampled_inverse(
@@ -39,10 +43,13 @@ def sampled_inverse(
     """`invert` of a batch, for ``samples`` draws from the Gaussian of a variational ``e_y``."""
     if not model.architecture.variational:
         raise ValueError("Only a variational pair has samples of the direct inverse. Use LSI.")
+    y, mask, _ = data_in_parts(model, y, mask)
+    is_complex, model = model.complexity.unknown, model.in_parts
     observed = observe(y, mask, model.data_shape, model.dtype)
     check_samples(samples, model, observed)
     normal = jax.random.normal(as_key(key), (samples, len(model.prior("y").mean)), model.dtype)
-    return in_batches(functools.partial(_sampled_inverse, model, normal), observed.values, size=2)
+    x = in_batches(functools.partial(_sampled_inverse, model, normal), observed.values, size=2)
+    return join_if(is_complex, x)
 
 
 @jax.jit
@@ -65,11 +72,11 @@ def surrogate(model: Pair, x: ArrayLike) -> Float[Array, "*data"]:
         >>> np.round(pj.surrogate(model, [3, 1]).tolist(), 2)
         array([4., 2.])
     """
-    batch, single = as_batch(x, model.unknown_shape, "the unknown", model.dtype)
+    batch, single = unknowns_in_parts(model, x, "the unknown")
     if not is_traced(batch) and not np.isfinite(batch).all():
         raise ValueError("The unknown holds NaN or infinities. It must be complete and finite.")
-    y = in_batches(functools.partial(_surrogate, model), batch)
-    return y[0] if single else y
+    y = in_batches(functools.partial(_surrogate, model.in_parts), batch)
+    return join_if(model.complexity.data, y[0] if single else y)
 
 
 def encode(model: Pair, y: HostData) -> Latents:

@@ -61,7 +61,7 @@ def with_ensemble(
     trusted = (
         rows if result.distrusted is None else rows._replace(mask=rows.mask & ~result.distrusted)
     )
-    own = solver.members(trusted, members, key)
+    own = solver.members(trusted, result, members, key)
     x, y = own or _solved_again(model, space, solver, rows, result, members, key, perturb)
     if own:
         x, y = (jnp.where(per_sample(result.ok, array), array, jnp.nan) for array in own)

@@ -8,6 +8,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from pair_jax import limits
+from pair_jax.inference.complex import OfParts, data_in_parts, joined
 from pair_jax.inference.ensembles import check_samples, with_ensemble
 from pair_jax.inference.observations import as_batch, observe
 from pair_jax.inference.result import Result
@@ -54,13 +55,14 @@ def lsi(
     Args:
         y: One sample or a batch. NaN means missing.
         mask: True where measured. It broadcasts against ``y``, so it may differ between samples.
-        forward: For a size-free pair, the scan's own operator, such as ``ct.projector(geometry)``.
+        forward: For a size-free pair, the physics: ``ct.projector(geometry)``, any linear JAX
+            function, or an operator with an adjoint. See `operator`.
         space: The latent space to search.
         noise: The noise's norm over that of the complete data (0.1 is 10%), for all samples or for
             each. The default model estimates it otherwise, and the others assume that of training.
         deviation: In place of ``noise``, the standard deviation of each entry's noise, in the
             data's units. It broadcasts against ``y``, and an infinite one means missing. Entries
-            then count by ``1 / deviation²``.
+            then count by ``1 / deviation²``. For complex noise ``n`` it is the root of ``E|n|²``.
         robust: Find corrupt entries, leave them out, and report them in ``distrusted``.
         samples: The size of an ensemble to add, with 90% intervals if the model is calibrated.
         key: A JAX key or a seed, for the ensemble.
@@ -84,7 +86,7 @@ def lsi(
     Returns:
         A `Result`. A sample that cannot be solved has NaN estimates, and a status that says why.
     """
-    model = model if forward is None else model.with_physics(forward)
+    model = model if forward is None else model.with_physics(forward, y)
     _check_choice("space", space, ("y", "x"))
     _check_choice("batching", batching, ("auto", "vmap", "map"))
     _check_choice("solver", solver, ("auto", "linear", "lbfgs", "jaxopt"))
@@ -97,6 +99,10 @@ def lsi(
         solver = "lbfgs"
     if noise is not None and deviation is not None:
         raise ValueError("Give either noise or deviation, not both.")
+    y, mask, deviation = data_in_parts(model, y, mask, deviation)
+    if regulariser_x and model.complexity.unknown:
+        regulariser_x = OfParts(regulariser_x)
+    given, model = model, model.in_parts
     observed = observe(y, mask, model.data_shape, model.dtype, deviation=deviation)
     count = len(observed.values)
     check_samples(samples, model, observed)
@@ -121,7 +127,7 @@ def lsi(
     result = chosen.run(rows)
     if samples:
         result = with_ensemble(model, space, chosen, rows, result, samples, key, perturb)
-    return observed.as_given(result)
+    return joined(given, observed.as_given(result))
 
 
 def _check_choice(name: str, value: str, choices: tuple[str, ...]) -> None:

@@ -11,6 +11,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
+from pair_jax.inference.complex import data_in_parts, joined
 from pair_jax.inference.ensembles import as_key, check_samples
 from pair_jax.inference.lbfgs import minimise
 from pair_jax.inference.lsi import for_each, lsi
@@ -20,6 +21,8 @@ from pair_jax.inference.solve import entry_weights, prior_strength
 from pair_jax.limits import check
 from pair_jax.numerics.arrays import Array, Data, Flags, Latents, Masks, Scalar
 from pair_jax.numerics.batching import as_pytree, in_batches, namespace
+from pair_jax.numerics.parts import in_parts
+from pair_jax.numerics.wrapping import traceable
 from pair_jax.pair import Pair
 
 
@@ -53,17 +56,20 @@ def mlsi(
             ``"lsi"``; or latents in Z_X.
         iterations: The most iterations of L-BFGS. Each takes about one gradient of ``forward``.
         limits: The least and greatest value of the unknown. By default ``forward.limits``, if it
-            has them, as `seismic.forward` does.
+            has them, as `seismic.forward` does. They bound each part of a complex unknown.
         prior_weight: As in `lsi`.
         samples: The size of an ensemble to add. Its members start from samples of the Gaussian that
             ``e_x`` gives the start or, for a pair that is not variational, of the latent prior.
         key: A JAX key or a seed, for the ensemble.
     """
     check("iterations", iterations)
+    forward = traceable(forward, model.unknown_shape, model.complexity.unknown)
     _check_forward(model, forward)
     low, high = limits or getattr(forward, "limits", (-math.inf, math.inf))
     if not low < high:
         raise ValueError(f"limits must be a low and a high value, got {limits}.")
+    y, mask, deviation = data_in_parts(model, y, mask, deviation)
+    given, model, forward = model, model.in_parts, in_parts(forward, model.complexity)
     observed = observe(y, mask, model.data_shape, model.dtype, deviation=deviation)
     check_samples(samples, model, observed)
     arrays = observed.values, observed.mask, observed.infinite, observed.deviation
@@ -83,15 +89,18 @@ def mlsi(
         members = in_batches(solve, starts, *repeated, size=1)
         xs, ys = (a.reshape(len(z), samples, *a.shape[1:]) for a in (members.x, members.y))
         result = result.replace(samples=xs, y_samples=ys)
-    return observed.as_given(result)
+    return joined(given, observed.as_given(result))
 
 
 def _check_forward(model: Pair, forward: Callable[[Array], Array]) -> None:
     if not callable(forward):
         raise TypeError("mlsi takes the model, then the forward function, then the data.")
-    unknown = jax.ShapeDtypeStruct(model.unknown_shape, model.dtype)
-    if (shape := jax.eval_shape(lambda x: forward(x), unknown).shape) != model.data_shape:
-        raise ValueError(f"forward returns shape {shape}, but the data have {model.data_shape}.")
+    dtype = np.result_type(model.dtype, np.complex64) if model.complexity.unknown else model.dtype
+    y = jax.eval_shape(lambda x: forward(x), jax.ShapeDtypeStruct(model.unknown_shape, dtype))
+    if y.shape != model.data_shape:
+        raise ValueError(f"forward returns shape {y.shape}, but the data have {model.data_shape}.")
+    if y.dtype.kind == "c" and not model.complexity.data:
+        raise TypeError("forward returns complex numbers, but this model's data are real.")
 
 
 def _start(model: Pair, start: ArrayLike | str, observed: Observations) -> Latents:

@@ -7,7 +7,7 @@ polyline in the signal, which is level for white noise and straight for the logs
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Inexact
 
 _KNOTS = 10
 _SPAN = 5  # entries in a fourth difference
@@ -15,6 +15,8 @@ _LOG_BIAS = 1.2704  # −E[log n²], for a standard normal n
 _STIFFNESS = 300.0  # as many entries as it takes to bend the line
 _FEWEST = 64  # differences along an axis, for it to count
 _LEAST, _UNKNOWN = 1e-4, 0.02  # of the signal's size
+_RUN, _QUIET = 32, 0.25  # entries; the share of the runs
+_QUIET_BIAS = 0.86  # that quantile of a run's root mean square, for noise alone
 
 
 def estimate_deviation(
@@ -56,6 +58,24 @@ def estimate_deviation(
     knots = knots.at[_KNOTS // 2 :].set(jax.lax.cummax(knots[_KNOTS // 2 :]))
     log_variance = sum(knots[k] * _hat(place(at), k) for k in range(_KNOTS))
     return size * jnp.clip(jnp.exp(log_variance / 2), _LEAST, 10)
+
+
+def white_deviation(y: Inexact[Array, "*data"], mask: Bool[Array, "*data"]) -> Float[Array, ""]:
+    """An upper estimate of white noise in each part, from the quietest runs of measured entries.
+
+    Examples:
+        >>> y = np.random.default_rng(0).normal(np.linspace(0, 9, 9000), 0.1)
+        >>> round(float(white_deviation(y, np.arange(9000) % 3 == 0)), 2)
+        0.1
+    """
+    largest, length = jnp.abs(y).max() + 1e-30, min(_RUN, y.size)
+    places = jnp.where(mask.ravel(), jnp.cumsum(mask.ravel()) - 1, y.size)
+    packed = jnp.full(y.size, jnp.nan, y.dtype).at[places].set(y.ravel() / largest, mode="drop")
+    runs = packed[: y.size // length * length].reshape(-1, length)
+    squares = jnp.mean(jnp.abs(jnp.diff(runs, 2)) ** 2, axis=1) / (6 + 6 * jnp.iscomplexobj(y))
+    # A run of equal values was filled in, and says nothing of noise.
+    quiet = jnp.nanquantile(jnp.where(squares > 1e-14, squares, jnp.nan), _QUIET) ** 0.5
+    return largest * jnp.nan_to_num(quiet / _QUIET_BIAS, nan=_LEAST)
 
 
 def _neighbours(array: Array, axis: int) -> list[Array]:

@@ -15,7 +15,7 @@ from pair_jax.numerics.batching import is_traced, namespace
 ANY_SHAPE = (0, 0)
 """The shapes of a pair that has not been given its physics."""
 NEEDS_PHYSICS = (
-    "This pair takes its physics at inference. Give lsi a forward, such as "
+    "This pair takes its physics at inference. Give lsi a forward, such as a linear function or "
     "pair_jax.ct.projector(geometry), or use model.with_physics(forward)."
 )
 
@@ -103,7 +103,7 @@ def observe(
             cannot be refused, and fails its sample as an infinite measurement does.
     """
     if isinstance(y, np.ma.MaskedArray):
-        y = np.ma.filled(y.astype(dtype), np.nan)
+        y = np.where(np.ma.getmaskarray(y), np.nan, _real(y.data, "the data", dtype))
     values, single = as_batch(y, shape, "the data", dtype)
     xp = namespace(values, mask, deviation)
     measured, broken, noise = ~xp.isnan(values), xp.isinf(values), None
@@ -139,6 +139,8 @@ def observe(
 
 def _real(values: ArrayLike, name: str, dtype: DTypeLike) -> Float[AnyArray, "..."]:
     array = namespace(values).asarray(values)
+    if array.dtype.kind == "c":
+        raise TypeError(f"{name} must hold real numbers for this model, got {array.dtype}.")
     if array.dtype.kind not in "biuf" and array.dtype != jnp.bfloat16:
         raise TypeError(f"{name} must hold real numbers, got {array.dtype}.")
     with np.errstate(over="ignore"):  # an overflow is an infinity, which the caller reports

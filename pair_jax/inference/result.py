@@ -51,7 +51,7 @@ class Result(struct.PyTreeNode):
         samples: With ``samples=``, the ensemble's estimates, along the axis after the batch's.
         y_samples: Their completed data.
         lower: With ``samples=`` and a calibrated model, the lower end of each 90% interval.
-        upper: Their upper end.
+        upper: Their upper end. For a complex unknown, each part has its own interval.
         error: With them, the predicted ``‖x̂ − x‖ / ‖x‖``.
         deviation: The noise of each measured entry, where it was given or estimated entry by entry.
 

@@ -118,7 +118,9 @@ class Solver(struct.PyTreeNode):
         apply = on_each_core if self.in_turn else in_batches
         return apply(functools.partial(solve, self), *rows)
 
-    def members(self, rows: Rows, count: int, key: Array) -> tuple[Array, Array] | None:
+    def members(
+        self, rows: Rows, result: Result, count: int, key: Array
+    ) -> tuple[Array, Array] | None:
         """Each row's ensemble and its data, if there is a better way than solving it again."""
         return None
 

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from pair_jax.learning.noise import add_noise
 from pair_jax.learning.physics import Simulator
 from pair_jax.numerics.arrays import HostData, HostUnknowns, Shape, flatten
+from pair_jax.numerics.parts import split_if
 
 _SAMPLE_BYTES = 2**30
 _CHUNK_BYTES = 2**26
@@ -80,15 +81,16 @@ def chunks(values: np.ndarray) -> Iterator[np.ndarray]:
 
 
 def checked(name: str, values: ArrayLike) -> np.ndarray:
-    """``values`` as an array of complete examples. A memory map stays on disk."""
+    """``values`` as real and complete examples, in parts if complex. A memory map stays on disk."""
     array = np.asarray(values)
-    if array.dtype.kind not in "biuf":
-        raise TypeError(f"{name} must hold real numbers, got {array.dtype}.")
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"{name} must hold numbers, got {array.dtype}.")
     if array.ndim < 2 or len(array) < 2 or not array.size:
         raise ValueError(
             f"{name} must be several examples along its first axis, each a vector, a signal or an "
             f"image, but it has shape {array.shape}."
         )
+    array = np.asarray(split_if(array.dtype.kind == "c", array))
     finite = np.concatenate([np.isfinite(flatten(part)).all(axis=1) for part in chunks(array)])
     if not finite.all():
         raise ValueError(

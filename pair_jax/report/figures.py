@@ -10,6 +10,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from pair_jax.layers.grid import to_grid
+from pair_jax.report.metrics import visible
 
 _GAP_COLOUR = "#c8553d"
 
@@ -19,7 +20,7 @@ def picture(sample: np.ndarray, limits: tuple[float, float], colours: str = "gra
 
     NaN shows as a gap.
     """
-    grid = to_grid(np.asarray(sample, float)[None])[0]
+    grid = to_grid(visible(sample)[None])[0]
     low, high = limits if limits[1] > limits[0] else (limits[0], limits[0] + 1)
     if grid.shape[1] == 1:
         figure = Figure(figsize=(1.6, 1.2))
@@ -35,7 +36,7 @@ def picture(sample: np.ndarray, limits: tuple[float, float], colours: str = "gra
 
 
 def value_range(sample: np.ndarray) -> tuple[float, float]:
-    finite = sample[np.isfinite(sample)]
+    finite = visible(sample)[np.isfinite(sample)]
     return (float(finite.min()), float(finite.max())) if finite.size else (0.0, 1.0)
 
 

@@ -11,10 +11,16 @@ from pair_jax.layers.grid import to_grid
 from pair_jax.numerics.arrays import flatten, root_mean_square
 
 
+def visible(values: ArrayLike) -> np.ndarray:
+    """Real values as they are, and the magnitude of complex ones."""
+    return np.asarray(np.abs(values) if np.iscomplexobj(values) else values, float)
+
+
 def relative_errors(estimates: ArrayLike, truths: np.ndarray) -> np.ndarray:
     """``‖x̂ − x‖ / ‖x‖`` for each sample, or NaN where the truth is zero."""
-    sizes = root_mean_square(truths.astype(float))
-    return root_mean_square(np.asarray(estimates, float) - truths) / np.where(sizes, sizes, np.nan)
+    truths = truths.astype(np.result_type(truths, float))
+    sizes = root_mean_square(np.abs(truths))
+    return root_mean_square(np.abs(np.asarray(estimates) - truths)) / np.where(sizes, sizes, np.nan)
 
 
 def rre(estimates: ArrayLike, truths: np.ndarray) -> float:
@@ -43,9 +49,9 @@ def plain(figures: Mapping[str, Any]) -> dict[str, float | None]:
 def ssim(estimates: ArrayLike, truths: np.ndarray) -> float | None:
     """The mean of scikit-image's SSIM, with each truth's range as ``data_range``.
 
-    It is None for anything but images.
+    It is None for anything but images, and that of the magnitudes for complex ones.
     """
-    estimates, truths = to_grid(np.asarray(estimates, float)), to_grid(truths.astype(float))
+    estimates, truths = to_grid(visible(estimates)), to_grid(visible(truths))
     if min(truths.shape[1:3]) < 7:
         return None
     values = [

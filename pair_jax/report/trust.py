@@ -16,10 +16,11 @@ from pair_jax.inference.observations import observe
 from pair_jax.inference.result import Result
 from pair_jax.learning.physics import Forward
 from pair_jax.numerics.batching import in_batches
+from pair_jax.numerics.parts import in_parts, join_if, split_if
 from pair_jax.pair import Pair
 from pair_jax.report.evaluation import Sets
 from pair_jax.report.figures import figure_uri, picture
-from pair_jax.report.metrics import auroc, plain, rank_correlation, relative_errors
+from pair_jax.report.metrics import auroc, plain, rank_correlation, relative_errors, visible
 from pair_jax.trust.bounds import Bounds, bounds
 from pair_jax.trust.diagnostics import judge, pair_metrics
 
@@ -44,7 +45,9 @@ class Trust:
     _scatter: str = ""
 
     def inspect(self, sets: Sets, masks: Mapping[str, np.ndarray], name: str, shown: int) -> None:
-        model, mask = self.model, masks[name]
+        sides, model = self.model.complexity, self.model.in_parts
+        mask = masks[name][..., None] if sides.data else masks[name]
+        sets = {n: (split_if(sides.unknown, x), split_if(sides.data, y)) for n, (x, y) in sets.items()}
         most = _MOST if model.architecture.solves_quickly else _MOST_WITH_LBFGS
         x, y = (np.roll(array, -shown, axis=0)[:most] for array in sets["test"])
         found = lsi(model, y, mask, samples=self.samples)
@@ -63,12 +66,13 @@ class Trust:
             self._scatter = _scatter(model, x, y, mask, found, name)
             if len(x) > 2:
                 self._bounds = {"mask": name} | _as_dict(
-                    bounds(model, x, y, mask, forward=self.forward)
+                    bounds(model, x, y, mask, forward=self.forward and in_parts(self.forward, sides))
                 )
 
     def _intervals(self, name: str, found: Result, x: np.ndarray) -> dict[str, float]:
         half, errors = np.asarray(found.upper) - found.x, np.abs(np.asarray(found.x) - x)
-        self._maps[name] = np.asarray(half[0]), errors[0]
+        is_complex = self.model.complexity.unknown
+        self._maps[name] = visible(join_if(is_complex, half[0])), visible(join_if(is_complex, errors[0]))
         inside = self.model.calibration.inside(x)
         half, errors = (np.asarray(a)[inside if inside.any() else ~inside] for a in (half, errors))
         widths = self.model.calibration.relative_widths()

@@ -144,7 +144,12 @@ class Application(abc.ABC):
         for flag in ("angles", "geometry", "centre"):
             if getattr(measured, flag) is not None:
                 raise ValueError(f"--{flag} needs a CT run. Use --missing or --mask.")
-        return Reading(*oriented(self.read_array(measured.source), model, measured.source))
+        source = measured.source
+        if not model.complexity.data:
+            return Reading(*oriented(self.read_array(source), model, source))
+        if not np.iscomplexobj(array := read_data_array(source, real=False)):
+            raise ValueError(f"{source}: holds real numbers, but this run's data are complex.")
+        return Reading(*oriented(array, model, source))
 
     def read_array(self, source: Source) -> np.ndarray:
         return read_data_array(source)

@@ -6,6 +6,7 @@ import numpy as np
 
 from pair_jax.learning.examples import chunks, set_aside
 from pair_jax.numerics.arrays import flatten
+from pair_jax.numerics.parts import split_if
 
 Arrays = dict[str, np.ndarray]
 Part = slice | np.ndarray
@@ -24,6 +25,7 @@ class Material:
 
 
 def require_finite(source: object, batch: np.ndarray) -> None:
+    batch = np.asarray(split_if(np.iscomplexobj(batch), batch))
     finite = np.concatenate([np.isfinite(flatten(part)).all(axis=1) for part in chunks(batch)])
     if not finite.all():
         raise ValueError(

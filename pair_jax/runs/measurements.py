@@ -10,6 +10,7 @@ import numpy as np
 from pair_jax import files
 from pair_jax.files.sources import Source
 from pair_jax.numerics.arrays import Shape, flatten
+from pair_jax.numerics.parts import single_precision
 from pair_jax.pair import Pair
 from pair_jax.runs.methods import Keywords
 from pair_jax.runs.settings import Indices, Measured
@@ -36,8 +37,8 @@ class Reading:
     keywords: Callable[[np.ndarray], Keywords] = lambda indices: {}
 
 
-def read_data_array(source: Source) -> np.ndarray:
-    return files.read_array(source, prefer=("y", "sinograms", "sinogram", "data"))
+def read_data_array(source: Source, *, real: bool = True) -> np.ndarray:
+    return files.read_array(source, prefer=("y", "sinograms", "sinogram", "data"), real=real)
 
 
 def oriented(
@@ -79,8 +80,7 @@ class Measurements:
         return self.reading.convert(np.where(self.blank(y), np.nan, y))
 
     def as_marked(self, indices: np.ndarray) -> np.ndarray:
-        with np.errstate(over="ignore"):
-            values = self.reading.values[indices].astype(np.float32)
+        values = single_precision(self.reading.values[indices])
         files.release(self.reading.values)
         return np.where(self.mask[indices], values, np.nan)
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pair_jax.inference.complex import data_in_parts, result_in_parts
 from pair_jax.inference.direct import invert, sampled_inverse
 from pair_jax.inference.lsi import lsi
 from pair_jax.inference.mlsi import mlsi
@@ -56,7 +57,9 @@ def learned(
         if solving.thorough and solving.space != "x":
             verdict = diagnose(model, y, result=found)
         else:
-            verdict = judge(model, observe(y, None, model.data_shape, model.dtype), found)
+            real, parts = model.in_parts, data_in_parts(model, y)[0]
+            observed = observe(parts, None, real.data_shape, real.dtype)
+            verdict = judge(real, observed, result_in_parts(model, found))
         summary = {name: getattr(verdict, name) for name in ("p_value", "flagged", "cause")}
         return {**arrays, **verdict.metrics, **summary}
 
@@ -67,9 +70,10 @@ def scored(x: ArrayLike, y: np.ndarray, predict: Callable[[np.ndarray], np.ndarr
     """Estimates with their data, and the misfit to what was measured of ``y``."""
     x = np.asarray(x)
     failed, completed = flatten(np.isnan(x)).any(axis=1), predict(np.nan_to_num(x))
-    residual, measured = (np.nan_to_num(values).astype(float) for values in (completed - y, y))
+    gaps = np.isnan(y)
+    residual, measured = (np.abs(np.where(gaps, 0, v)).astype(float) for v in (completed - y, y))
     misfit = root_mean_square(residual) / np.maximum(root_mean_square(measured), 1e-30)
-    return {"x": x, "y": completed, "misfit": np.where(failed, np.nan, misfit).astype(y.dtype)}
+    return {"x": x, "y": completed, "misfit": np.where(failed, np.nan, misfit).astype(np.float32)}
 
 
 def _arrays(result: Result) -> Outputs:

@@ -13,6 +13,7 @@ from pair_jax import files
 from pair_jax.files.atomic import check_writable, claim_as
 from pair_jax.files.sources import Source
 from pair_jax.learning.noise import add_noise
+from pair_jax.numerics.parts import single_precision
 from pair_jax.pair import Pair
 from pair_jax.runs import applications, flags, folder
 from pair_jax.runs.application import Application
@@ -23,6 +24,7 @@ from pair_jax.runs.settings import Effort, Indices, Job, Measured, Training
 from pair_jax.saving import load, read_config, settings_of
 
 _CHUNK = 128
+_COMPLEX = ", complex (pictures show the magnitude)"
 
 
 class Run:
@@ -112,8 +114,8 @@ class Run:
         numbers = sum(leaf.size for leaf in jax.tree.leaves(model))
         facts = {
             "Model": ", ".join([model.architecture.family, *own, f"{numbers:,} stored numbers"]),
-            "Unknown": " × ".join(map(str, model.unknown_shape)),
-            "Data": " × ".join(map(str, model.data_shape)),
+            "Unknown": " × ".join(map(str, model.unknown_shape)) + _COMPLEX * model.complexity.unknown,
+            "Data": " × ".join(map(str, model.data_shape)) + _COMPLEX * model.complexity.data,
             **self.application.facts(),
             "Calibrated": "yes"
             if model.calibration
@@ -148,7 +150,7 @@ class Run:
             rng = np.random.default_rng(seed)
             with files.ArrayWriter(out, count=len(x), single=single, main="y") as writer:
                 for first in range(0, len(x), _CHUNK):
-                    chunk = np.asarray(x[first : first + _CHUNK], np.float32)
+                    chunk = single_precision(x[first : first + _CHUNK])
                     clean = self.application.simulate(self.model, chunk)
                     writer.write({"y": add_noise(clean, level, seed=rng)})
         return clean.shape[1:] if single else (len(x), *clean.shape[1:])

@@ -15,10 +15,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.experimental.buffer_callback import buffer_callback
 from jax.typing import ArrayLike
 
 from pair_jax.numerics.arrays import Array
+from pair_jax.numerics.callbacks import on_host
 from pair_jax.numerics.devices import core_count
 
 Tensor = Any  # of PyTorch, which need not be installed
@@ -177,7 +177,7 @@ def _differentiable(
     ) -> list[Array]:
         shapes = [argument.shape for argument in arguments]
 
-        def on_host(*batched: object) -> list[np.ndarray]:
+        def each(*batched: object) -> list[np.ndarray]:
             arrays = [np.asarray(array) for array in batched]
             batch = arrays[0].shape[: arrays[0].ndim - len(shapes[0])]
             rows = workers().map(
@@ -188,14 +188,7 @@ def _differentiable(
                 for column, t in zip(zip(*rows, strict=True), results, strict=True)
             ]
 
-        def in_place(_: object, outputs: Sequence[object], *buffers: object) -> None:
-            for output, values in zip(outputs, on_host(*buffers), strict=True):
-                np.asarray(output)[...] = values
-
-        if jax.default_backend() != "cpu":
-            return jax.pure_callback(on_host, list(results), *arguments, vmap_method=_BATCHING)
-        # pure_callback copies large arguments on XLA's own threads, and deadlocks on few cores.
-        return buffer_callback(in_place, list(results), vmap_method=_BATCHING)(*arguments)
+        return on_host(each, results, *arguments, vmap_method=_BATCHING)
 
     @jax.custom_vjp
     def bridged(*arguments: Array) -> Array:

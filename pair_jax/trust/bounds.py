@@ -7,11 +7,13 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
+from pair_jax.inference.complex import data_in_parts, unknowns_in_parts
 from pair_jax.inference.lsi import lsi
 from pair_jax.inference.observations import as_batch, as_mask
 from pair_jax.learning.physics import Forward, batched_forward, is_affine, simulator
 from pair_jax.numerics.arrays import AnyArray, Array
 from pair_jax.numerics.batching import Batched, in_batches
+from pair_jax.numerics.parts import in_parts
 from pair_jax.pair import Pair
 from pair_jax.trust.lipschitz import norms, operator_norm, sampled_constant, secants
 
@@ -107,7 +109,10 @@ def bounds(
         >>> found.exact, sorted(found.error.terms)
         (True, ['delta', 'epsilon_x', 'epsilon_y', 'gamma_m'])
     """
-    x = np.asarray(as_batch(x, model.unknown_shape, "x", model.dtype)[0])
+    x = np.asarray(unknowns_in_parts(model, x, "x")[0])
+    y, measured_parts, _ = data_in_parts(model, y, mask)
+    mask = mask if measured_parts is None else measured_parts
+    model, forward = model.in_parts, forward and in_parts(forward, model.complexity)
     y = np.asarray(as_batch(y, model.data_shape, "y", model.dtype)[0])
     if len(x) != len(y) or len(x) < 2 or not (np.isfinite(x).all() and np.isfinite(y).all()):
         raise ValueError("bounds needs two or more examples of x, each with its complete data y.")

@@ -57,7 +57,7 @@ def design(
     axis = np.lib.array_utils.normalize_axis_index(
         -1 if axis is None else axis, len(model.data_shape)
     )
-    length = model.data_shape[axis]
+    length, model = model.data_shape[axis], model.in_parts
     given = _indices("measured", measured, length)
     free = np.setdiff1d(
         _indices("allowed", range(length) if allowed is None else allowed, length), given

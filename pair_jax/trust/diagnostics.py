@@ -7,6 +7,7 @@ from flax import struct
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int
 
+from pair_jax.inference.complex import data_in_parts, result_in_parts
 from pair_jax.inference.lsi import lsi
 from pair_jax.inference.observations import Observations, observe
 from pair_jax.inference.result import Result
@@ -61,7 +62,7 @@ def diagnose(
         mask: True where measured.
         deviation: Each entry's noise, as in `lsi`. By default that of ``result``, if it has one.
         result: What `lsi` gave for them, to save solving again.
-        forward: For a size-free pair, the scan's own operator.
+        forward: For a size-free pair, the physics, as in `lsi`.
 
     Examples:
         >>> import numpy as np, pair_jax as pj
@@ -71,7 +72,9 @@ def diagnose(
         True
     """
     require_calibration(model)
-    model = model if forward is None else model.with_physics(forward)
+    model = model if forward is None else model.with_physics(forward, y)
+    y, mask, deviation = data_in_parts(model, y, mask, deviation)
+    result, model = result and result_in_parts(model, result), model.in_parts
     observed = observe(y, mask, model.data_shape, model.dtype, deviation=deviation)
     if result is None:
         result = lsi(model, observed.values, observed.mask, deviation=observed.deviation)

@@ -101,7 +101,7 @@ class PosteriorSolver(LatentSolver):
 
         return jax.vmap(one)(flatten(rows.values), weights, starts)
 
-    def members(self, rows: Rows, count: int, key: Array) -> tuple[Unknowns, Data] | None:
+    def members(self, rows: Rows, result: Result, count: int, key: Array) -> tuple[Unknowns, Data] | None:
         if self.options.solver == "lbfgs":
             return None
         return in_batches(functools.partial(_members, self, jnp.zeros(count), key), *rows)

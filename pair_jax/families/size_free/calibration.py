@@ -20,13 +20,13 @@ from pair_jax.progress import progress_bar
 from pair_jax.trust.scores import fit_reference
 
 _SCANS, _FEW_SCANS = 60, 10
-_PIXELS = 2000  # of each scan
+PIXELS = 2000  # of each scan
 _LOOKS = 256
-_PRIOR_SLOPES = np.array([1, 0, 0, 0, 0, 0])  # the fine network's bound, as it is
+_PRIOR_SLOPES = np.array([1, 0, 0, 0, 0, 0])  # the first clue, as it is
 _STIFFNESS = 0.01
 
 
-class _Trial(NamedTuple):
+class Trial(NamedTuple):
     """Some pixels of the object; the clues of some of the whole image; and the image's scores."""
 
     clues: Float[np.ndarray, "pixels clues"]
@@ -47,7 +47,7 @@ def assess(ladder: Ladder, params: SizeFreeParams, task: Task, *, brief: bool) -
     # shows no image as it is, so its own can fill in, though not for judging what is novel.
     others = np.linspace(0, len(known) - 1, max(count - len(held), 0)).astype(int)
 
-    def trial(index: int) -> _Trial:
+    def trial(index: int) -> Trial:
         # The shift meets each image with each scanner.
         kind = SCANNERS[(index + index // len(held)) % len(SCANNERS)]
         image = held[index % len(held)] if index < count else known[int(others[index - count])]
@@ -60,7 +60,7 @@ def assess(ladder: Ladder, params: SizeFreeParams, task: Task, *, brief: bool) -
         answer, truth = np.asarray(found.fine[-1].answer[-1]), x / float(found.scale)
         errors, seen = np.abs(answer - truth).ravel(), np.asarray(jax.jit(clues)(found))
         seen, measured = seen.reshape(len(errors), -1), weights > 0
-        inside = rng.choice(np.flatnonzero(truth > min(AIR, truth.max() / 2)), _PIXELS)
+        inside = rng.choice(np.flatnonzero(truth > min(AIR, truth.max() / 2)), PIXELS)
         data = (
             operator(found.fine[-1].answer[-1]) * found.scale,
             y,
@@ -68,10 +68,10 @@ def assess(ladder: Ladder, params: SizeFreeParams, task: Task, *, brief: bool) -
             np.where(measured, weights, 1) ** -0.5,
         )
         values, conditions = scores(looks, *(array[None] for array in (answer, *data)))
-        return _Trial(
+        return Trial(
             clues=seen[inside],
             log_errors=np.log(errors[inside] + 1e-6),
-            all_clues=rng.choice(seen, _PIXELS),
+            all_clues=rng.choice(seen, PIXELS),
             error=np.sqrt(np.mean(errors**2)),
             scores=np.asarray(values[0]),
             conditions=np.asarray(conditions[0]),
@@ -85,13 +85,20 @@ def assess(ladder: Ladder, params: SizeFreeParams, task: Task, *, brief: bool) -
         for one in workers.map(trial, range(total)):
             trials.append(one)
             advance()
+    return fitted(Assessment, trials[:count], trials[-count:], looks)
+
+
+def fitted(
+    kind: type[Assessment], new: list[Trial], varied: list[Trial], looks: np.ndarray
+) -> Assessment:
+    """Trials on ``new`` objects say what is familiar, and ``varied`` ones set the intervals."""
     unseen, done = (
-        _Trial(*map(np.stack, zip(*some, strict=True)))  # type: ignore[arg-type]
-        for some in (trials[:count], trials[-count:])
+        Trial(*map(np.stack, zip(*some, strict=True)))  # type: ignore[arg-type]
+        for some in (new, varied)
     )
     slopes = _quantile_slopes(np.concatenate(done.clues), done.log_errors.ravel())
     predicted = np.sqrt(np.mean(np.exp(2 * done.all_clues @ slopes), axis=1))
-    return Assessment.on_device(
+    return kind.on_device(
         np.float32,
         slopes=slopes,
         widths=np.exp(np.quantile(done.log_errors - done.clues @ slopes, LEVELS)),

@@ -4,6 +4,7 @@ import dataclasses
 
 import jax
 
+from pair_jax.families.size_free.denoising import fit as denoising
 from pair_jax.families.size_free.general import GENERAL, general_model
 from pair_jax.families.size_free.lessons import Course, Pictures, rehearser
 from pair_jax.families.size_free.model import SizeFree
@@ -56,6 +57,7 @@ def fit_size_free(
 
 
 PRESETS = (
-    Preset("default", fit_size_free, matrix_free=True),
-    Preset("quick", fit_size_free, {"steps": 60}, epochs=1, brief=True, matrix_free=True),
+    Preset("default", fit_size_free, physics="projector"),
+    Preset("quick", fit_size_free, {"steps": 60}, epochs=1, brief=True, physics="projector"),
+    *denoising.PRESETS,
 )

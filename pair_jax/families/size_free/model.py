@@ -52,17 +52,13 @@ class SizeFree(Family[SizeFreeParams]):
         same = Scaling(jnp.float32(0), jnp.float32(1))
         return Pair(self, params, same, same, jnp.float32(0), {})
 
-    def with_physics(
-        self, model: Pair[SizeFreeParams], forward: "Forward | None"
-    ) -> Pair[SizeFreeParams]:
+    def with_physics(self, model: Pair[SizeFreeParams], forward: "Forward | None") -> Pair:
+        """Its networks know a slice's projector. Other physics gets the general denoiser."""
         shapes: tuple[Shape, Shape]
         if forward is None:
             shapes, levels = (ANY_SHAPE, ANY_SHAPE), None
         elif not isinstance(forward, Operator):
-            raise TypeError(
-                "A size-free pair takes a projector as forward, such as pair_jax.ct.projector"
-                f"(geometry), but got {type(forward).__name__}."
-            )
+            return _general_denoising().with_physics(forward)
         elif min(forward.unknown_shape) < _SMALLEST:
             raise ValueError(f"A size-free pair needs images of {_SMALLEST}×{_SMALLEST} or more.")
         else:
@@ -72,6 +68,14 @@ class SizeFree(Family[SizeFreeParams]):
             architecture=dataclasses.replace(self, unknown_shape=shapes[0], data_shape=shapes[1]),
             params=model.params.replace(levels=levels),
         )
+
+    def for_data(
+        self, model: Pair[SizeFreeParams], forward: "Forward", data: jax.ShapeDtypeStruct
+    ) -> Pair:
+        if isinstance(forward, Operator):
+            return self.with_physics(model, forward)
+        other = _general_denoising()
+        return other.architecture.for_data(other, forward, data)
 
     def encode_unknown(self, params: SizeFreeParams, x: Unknowns) -> Latents:
         return flatten(x)
@@ -104,6 +108,12 @@ class SizeFree(Family[SizeFreeParams]):
         from pair_jax.families.size_free.calibration import assess  # which imports the optimisers
 
         return assess(self.ladder, model.params, task, brief=brief)
+
+
+def _general_denoising() -> Pair:
+    from pair_jax.families.size_free.general import general_denoising  # which makes both families
+
+    return general_denoising()
 
 
 def _operator(params: SizeFreeParams) -> Operator:

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from pair_jax.layers.pixels import shuffle, unshuffle
 from pair_jax.layers.refiner import Convolution, ResidualBlock
-from pair_jax.numerics.arrays import AnyArray, Variables
+from pair_jax.numerics.arrays import AnyArray, Grids, Shape, Variables
 
 CONTEXT = 8
 
@@ -49,20 +49,8 @@ class UNet(nn.Module):
         planes = last, (last + step) / 0.04, step / unit / 2, first / unit / 2
         value, haze, *steps = map(jnp.arcsinh, planes)
         seen = jnp.stack([2.4 * value - 1, haze / 2 - 1, 2 * steps[0], 2 * steps[1], noise], -1)
-        cell = 2 ** len(self.widths)
-        padding = [(0, max(-side % cell, 2 * cell - side)) for side in (height, width)]
-        state = Convolution(self.widths[0])(unshuffle(jnp.pad(seen, [(0, 0), *padding, (0, 0)])))
-
-        skipped = []
-        for channels in self.widths[1:]:
-            skipped.append(ResidualBlock()(state, context))
-            state = _dense(channels, 1.0)(unshuffle(skipped[-1]))
-        state = ResidualBlock()(ResidualBlock()(state, context), context)
-        for skip in skipped[::-1]:
-            state = skip + shuffle(_dense(4 * skip.shape[-1], 0.4)(state))
-            state = ResidualBlock()(state, context)
-
-        update, gate = jnp.moveaxis(shuffle(_dense(8, 0.0)(state) / 4)[:, :height, :width], -1, 0)
+        state = features(seen, context, self.widths)
+        update, gate = jnp.moveaxis(head(state, 2, (height, width)), -1, 0)
         x = last + (0.6 + jnp.tanh(gate)) * step + (unit + 0.2 * context[:, 4:5, None]) * update
         # The error is read off the same features, but must not shape them.
         hidden = nn.Dense(32)(jax.lax.stop_gradient(state))
@@ -85,6 +73,28 @@ class UNet(nn.Module):
         both = self.run(variables, jax.tree.map(lambda *two: jnp.concatenate(two), view, mirrored))
         x, bound = (jnp.split(array, 2) for array in both)
         return (x[0] + x[1][..., ::-1]) / 2, (bound[0] + bound[1][..., ::-1]) / 2
+
+
+def features(seen: Grids, context: Float[AnyArray, "batch context"], widths: Shape) -> Grids:
+    """The U-Net itself, within the calling module. It ends at half the resolution, padded."""
+    cell = 2 ** len(widths)
+    padding = [(0, max(-side % cell, 2 * cell - side)) for side in seen.shape[1:3]]
+    state = Convolution(widths[0])(unshuffle(jnp.pad(seen, [(0, 0), *padding, (0, 0)])))
+
+    skipped = []
+    for channels in widths[1:]:
+        skipped.append(ResidualBlock()(state, context))
+        state = _dense(channels, 1.0)(unshuffle(skipped[-1]))
+    state = ResidualBlock()(ResidualBlock()(state, context), context)
+    for skip in skipped[::-1]:
+        state = skip + shuffle(_dense(4 * skip.shape[-1], 0.4)(state))
+        state = ResidualBlock()(state, context)
+    return state
+
+
+def head(state: Grids, channels: int, shape: Shape) -> Grids:
+    """From `features` to images of this ``shape``, which start as zeros."""
+    return shuffle(_dense(4 * channels, 0.0)(state) / 4)[:, : shape[0], : shape[1]]
 
 
 def _dense(channels: int, gain: float) -> nn.Dense:

@@ -14,7 +14,7 @@ from pair_jax.families.size_free.outliers import corrupt, stray
 from pair_jax.families.size_free.params import SizeFreeParams
 from pair_jax.inference.noise import estimate_deviation
 from pair_jax.inference.result import Result, Status, conclude
-from pair_jax.inference.solve import Request, Rows, Solver
+from pair_jax.inference.solve import Options, Request, Rows, Solver
 from pair_jax.numerics.arrays import Scalar, flatten
 from pair_jax.numerics.least_squares import Image
 from pair_jax.pair import Calibration, Pair
@@ -77,17 +77,7 @@ class LadderSolver(Solver):
     @classmethod
     def of(cls, ladder: Ladder, model: Pair[SizeFreeParams], request: Request) -> Self:
         options = request.options
-        refused = {
-            "solver='lbfgs'": options.solver == "lbfgs",
-            "regulariser_z": options.regulariser_z is not None,
-            "regulariser_x": options.regulariser_x is not None,
-            "prior_weight": request.prior_weight is not None,
-        }
-        for name in filter(refused.get, refused):
-            raise ValueError(
-                f"A size-free pair takes no {name}: its networks are its prior, and the noise "
-                "weighs them. For a smoother image, give a larger deviation."
-            )
+        refuse_options(options, prior_weight=request.prior_weight is not None)
         return cls(model.params, model.calibration, ladder, options.robust)
 
     @property
@@ -116,31 +106,47 @@ class LadderSolver(Solver):
             trusted, outcome = jax.lax.fori_loop(0, _ROBUST_CLIMBS, again, first)[1:]
         else:
             trusted, outcome = row.mask, attempt(row.mask)
-        return self._concluded(rows, *jax.tree.map(lambda array: array[None], (trusted, *outcome)))
-
-    def _concluded(
-        self, rows: Rows, trusted: Array, found: Estimate, completed: Array, deviation: Array
-    ) -> Result:
-        values = jnp.where(trusted, rows.values, 0)
-        size = jnp.abs(values).max() + jnp.finfo(values.dtype).tiny
-        noise = jnp.mean((deviation / size) ** 2, where=trusted)
-        level = jnp.sqrt(noise / jnp.maximum(jnp.mean((completed / size) ** 2), 1e-24))
-        status, observed = jnp.array([Status.CONVERGED]), (values, trusted, rows.infinite)
-        result = conclude(found.x, completed, flatten(found.x), status, observed, size, level[None])
-        result = result.replace(
-            deviation=jnp.where(trusted, deviation, 0),
-            distrusted=rows.mask & ~trusted if self.robust else None,
-        )
+        found, *data = jax.tree.map(lambda array: array[None], outcome)
+        result = concluded(rows, trusted[None], found.x, *data)
+        result = result.replace(distrusted=rows.mask & ~trusted) if self.robust else result
         if not isinstance(self.calibration, Assessment):
             return result
         return self.calibration.around(result, found.scale, found.clues)
 
 
-def _deviation(row: Rows, trusted: Mask, at: Entries | None = None) -> Entries:
-    if row.deviation is not None:
-        return row.deviation
+def refuse_options(options: Options, **others: bool) -> None:
+    refused = {
+        "solver='lbfgs'": options.solver == "lbfgs",
+        "regulariser_z": options.regulariser_z is not None,
+        "regulariser_x": options.regulariser_x is not None,
+    } | others
+    for name in filter(refused.get, refused):
+        raise ValueError(
+            f"A size-free pair takes no {name}: its networks are its prior, and the noise "
+            "weighs them. For a smoother image, give a larger deviation."
+        )
+
+
+def concluded(rows: Rows, trusted: Array, x: Array, completed: Array, deviation: Array) -> Result:
+    """For a batch of one, whose latent is its estimate."""
+    values = jnp.where(trusted, rows.values, 0)
+    size = jnp.abs(values).max() + jnp.finfo(values.dtype).tiny
+    noise = jnp.mean((deviation / size) ** 2, where=trusted)
+    level = jnp.sqrt(noise / jnp.maximum(jnp.mean((completed / size) ** 2), 1e-24))
+    status, observed = jnp.array([Status.CONVERGED]), (values, trusted, rows.infinite)
+    result = conclude(x, completed, flatten(x), status, observed, size, level[None])
+    return result.replace(deviation=jnp.where(trusted, deviation, 0))
+
+
+def stated_deviation(row: Rows, trusted: Mask) -> Entries | None:
+    """From ``deviation`` or ``noise``, if `lsi` was given either."""
     if row.level is None:
-        return estimate_deviation(row.values, trusted, at)
+        return row.deviation
     largest = jnp.abs(row.values).max() + jnp.finfo(row.values.dtype).tiny
     size = largest * jnp.sqrt(jnp.mean((row.values / largest) ** 2, where=trusted))
     return jnp.full_like(row.values, row.level * size)
+
+
+def _deviation(row: Rows, trusted: Mask, at: Entries | None = None) -> Entries:
+    stated = stated_deviation(row, trusted)
+    return estimate_deviation(row.values, trusted, at) if stated is None else stated

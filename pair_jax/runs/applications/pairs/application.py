@@ -9,6 +9,8 @@ import numpy as np
 from pair_jax import files
 from pair_jax.files.sources import Source
 from pair_jax.fitting import fit
+from pair_jax.numerics.arrays import Shape
+from pair_jax.numerics.parts import single_precision
 from pair_jax.pair import Pair
 from pair_jax.runs.application import Application
 from pair_jax.runs.applications.pairs import FLAGS
@@ -42,7 +44,10 @@ class Pairs(Application):
     def material(self, training: Training, progress: bool) -> tuple[Self, Material]:
         if self.x is None or self.y is None:
             raise ValueError("train pairs needs both --x and --y.")
-        x, y = files.read_array(self.x, prefer=("x",)), files.read_array(self.y, prefer=("y",))
+        x, y = (
+            files.read_array(source, prefer=(key,), real=False)
+            for source, key in ((self.x, "x"), (self.y, "y"))
+        )
         if min(x.ndim, y.ndim) < 2 or len(x) != len(y):
             raise ValueError(
                 f"--x has shape {x.shape} and --y {y.shape}. Both need the same number of "
@@ -57,7 +62,7 @@ class Pairs(Application):
         return fit(material.x, material.y, **keywords)
 
     def read_unknowns(self, model: Pair, source: Source) -> tuple[np.ndarray, bool]:
-        array = files.read_array(source, prefer=("x", "images"))
+        array = files.read_array(source, prefer=("x", "images"), real=not model.complexity.unknown)
         logging.getLogger("pair_jax").warning(
             "This run has no physics, so the data come from its learned surrogate."
         )
@@ -66,10 +71,12 @@ class Pairs(Application):
     def read_examples(
         self, model: Pair, training: Training, name: str, source: Source, progress: bool
     ) -> Arrays:
-        x, y = (
-            files.orient(files.read_array(f"{source}:{key}"), shape, what=f"{source}:{key}")[0]
-            for key, shape in (("x", model.unknown_shape), ("y", model.data_shape))
-        )
+        def read(key: str, shape: Shape, is_complex: bool) -> np.ndarray:
+            array = files.read_array(f"{source}:{key}", real=not is_complex)
+            array = files.orient(array, shape, what=f"{source}:{key}")[0]
+            return array + 0j if is_complex else array
+
+        x, y = map(read, "xy", (model.unknown_shape, model.data_shape), model.complexity)
         if len(x) != len(y):
             raise ValueError(f"{source}: x has {len(x)} examples but y has {len(y)}.")
         require_finite(f"{source}:x", x)
@@ -78,7 +85,7 @@ class Pairs(Application):
 
 
 def _kept(name: str, x: np.ndarray, y: np.ndarray) -> Arrays:
-    return {name: np.asarray(x, np.float32), f"{name}_data": np.asarray(y, np.float32)}
+    return {name: single_precision(x), f"{name}_data": single_precision(y)}
 
 
 APPLICATION = Pairs

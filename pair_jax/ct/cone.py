@@ -1,0 +1,207 @@
+"""A circular cone beam: its geometry, and its projector with an exact adjoint and no matrix.
+
+Each view samples its rays on planes parallel to the detector, a voxel apart. All rays of a
+detector's column then share their places in a slice, and all of a plane share one magnification. So
+the first interpolation moves whole lines of voxels, and the second is one small matrix.
+"""
+
+import dataclasses
+import functools
+import math
+import numbers
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import struct
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from pair_jax import limits
+from pair_jax.ct.geometry import Geometry
+from pair_jax.numerics.arrays import Scalar, matmul
+from pair_jax.numerics.linear_maps import LinearMap, line_integrals
+
+Volume = Float[Array, "slices size size"]
+Projections = Float[Array, "rows rays angles"]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Cone(Geometry):
+    """A circular cone-beam scan with a flat detector, whose plane of the orbit is a fan `Geometry`.
+
+    Voxels are cubes of ``pixel_size``. The volume is ``(slices, size, size)``, centred on the plane
+    of the orbit, and the data are ``(rows, rays, angles)``. Slices and rows count the same way.
+
+    Attributes:
+        rows: Of the detector. By default as many as it has rays.
+        slices: Of the volume. By default ``size``.
+        row_spacing: The distance between rows on the detector. By default ``ray_spacing``.
+        row_offset: How far the detector's centre lies from the plane of the orbit.
+
+    Examples:
+        >>> cone = Cone(size=32, rays=48, rows=40, source_distance=100, detector_distance=50)
+        >>> cone.volume_shape, cone.projections_shape
+        ((32, 32, 32), (40, 48, 181))
+    """
+
+    rows: int = 0
+    slices: int = 0
+    row_spacing: float = 0.0
+    row_offset: float = 0.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.source_distance is None:
+            raise ValueError("A cone beam needs a source_distance.")
+        for name, default in ("rows", self.rays), ("slices", self.size):
+            limits.check(name, getattr(self, name) or default)
+            object.__setattr__(self, name, int(getattr(self, name) or default))
+        for name, default in ("row_spacing", self.ray_spacing), ("row_offset", 0):
+            value = getattr(self, name) or default
+            if not isinstance(value, numbers.Real) or not math.isfinite(value):
+                raise ValueError(f"{name} must be a finite number, got {value!r}.")
+            object.__setattr__(self, name, float(value))
+        if self.row_spacing <= 0:
+            raise ValueError(f"row_spacing must be positive, got {self.row_spacing}.")
+
+    @property
+    def volume_shape(self) -> tuple[int, int, int]:
+        return (self.slices, self.size, self.size)
+
+    @property
+    def projections_shape(self) -> tuple[int, int, int]:
+        return (self.rows, *self.sinogram_shape)
+
+    def row_positions(self) -> np.ndarray:
+        """Where each row's middle ray crosses the axis."""
+        places = (np.arange(self.rows) - (self.rows - 1) / 2) * self.row_spacing + self.row_offset
+        return places / self.magnification
+
+
+class ConeProjector(struct.PyTreeNode):
+    """Line integrals through a volume. Make one with `projector`, from a `Cone`.
+
+    It takes any leading axes, and works under ``jax.jit``, ``jax.vmap`` and ``jax.grad``.
+    """
+
+    geometry: Cone = struct.field(pytree_node=False)
+
+    @property
+    def unknown_shape(self) -> tuple[int, int, int]:
+        return self.geometry.volume_shape
+
+    @property
+    def data_shape(self) -> tuple[int, int, int]:
+        return self.geometry.projections_shape
+
+    @property
+    def linear_map(self) -> LinearMap:
+        """The same physics, for a pair that knows nothing of CT."""
+        return line_integrals(self, ConeProjector.adjoint, self.unknown_shape, self.data_shape)
+
+    def __call__(
+        self, volumes: Float[ArrayLike, "*batch slices size size"]
+    ) -> Float[Array, "*batch rows rays angles"]:
+        """Volumes to projections."""
+        return _each(_project, self.geometry, volumes, self.unknown_shape)
+
+    def adjoint(
+        self, projections: Float[ArrayLike, "*batch rows rays angles"]
+    ) -> Float[Array, "*batch slices size size"]:
+        """The exact transpose: projections to volumes."""
+        return _each(_backproject, self.geometry, projections, self.data_shape)
+
+
+def _each(apply: jax.stages.Wrapped, cone: Cone, values: ArrayLike, shape: tuple[int, ...]) -> Array:
+    if np.shape(values)[-3:] != shape:
+        raise ValueError(f"Expected an array ending in shape {shape}, got {np.shape(values)}.")
+    array = jnp.asarray(values, jnp.float32)
+    if array.ndim == 3:
+        return jnp.asarray(apply(cone, array))
+    found: Array = jax.lax.map(functools.partial(apply, cone), array.reshape(-1, *shape))
+    return found.reshape(*array.shape[:-3], *found.shape[1:])
+
+
+class _Plane(NamedTuple):
+    """The samples at one depth, of all views.
+
+    Attributes:
+        pixels: The four around each ray's sample within a slice.
+        to_rows: Interpolates between the slices.
+    """
+
+    pixels: Int[Array, "4 rays*angles"]
+    weights: Float[Array, "4 rays*angles 1"]
+    to_rows: Float[Array, "slices rows"]
+
+    @classmethod
+    def at(cls, cone: Cone, depth: Scalar) -> "_Plane":
+        """``depth`` is in voxels, from the axis towards the detector."""
+        assert cone.source_distance
+        spread, middle = 1 / cone.pixel_size + depth / cone.source_distance, (cone.size - 1) / 2
+        across = spread * cone.ray_positions().astype(np.float32)[:, None]
+        cos, sin = (f(np.radians(cone.angles)).astype(np.float32) for f in (np.cos, np.sin))
+        rows, down = _taps((middle - sin * across - cos * depth).ravel(), cone.size)
+        columns, along = _taps((middle + cos * across - sin * depth).ravel(), cone.size)
+        heights = spread * cone.row_positions().astype(np.float32) + (cone.slices - 1) / 2
+        return cls(
+            (rows[:, None] * cone.size + columns).reshape(4, -1),
+            (down[:, None] * along).reshape(4, -1, 1),
+            jnp.maximum(1 - jnp.abs(heights - jnp.arange(cone.slices)[:, None]), 0),
+        )
+
+
+def _taps(places: Array, count: int) -> tuple[Int[Array, "2 places"], Float[Array, "2 places"]]:
+    """For linear interpolation, with zeros beyond the ends."""
+    both = jnp.floor(places) + jnp.arange(2)[:, None]
+    weights = (1 - jnp.abs(places - both)) * ((both >= 0) & (both < count))
+    return jnp.clip(both, 0, count - 1).astype(jnp.int32), weights
+
+
+def _through_planes(cone: Cone, add: Callable[[Array, _Plane], Array], total: Array) -> Array:
+    count = math.ceil(cone.size * math.sqrt(2)) + 1
+    count += (count - cone.size) % 2  # so that along an axis the planes meet the voxels' centres
+    depths = jnp.arange(count, dtype=jnp.float32) - (count - 1) / 2
+
+    # Each plane is made a step ahead, or XLA would compute it again for every slice.
+    def step(state: tuple[Array, _Plane], depth: Scalar) -> tuple[tuple[Array, _Plane], None]:
+        return (add(*state), _Plane.at(cone, depth + 1)), None
+
+    return jax.lax.scan(step, (total, _Plane.at(cone, depths[0])), depths)[0][0]
+
+
+def _lengths(cone: Cone) -> Float[np.ndarray, "rows rays 1"]:
+    """Of each ray between two planes."""
+    slopes = np.hypot(cone.row_positions()[:, None], cone.ray_positions()) / cone.source_distance
+    return (cone.pixel_size * np.hypot(1, slopes)).astype(np.float32)[..., None]
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _project(cone: Cone, volume: Volume) -> Projections:
+    columns = volume.reshape(cone.slices, -1).T
+
+    def add(total: Array, plane: _Plane) -> Array:
+        a, b, c, d = (
+            columns.at[plane.pixels[k]].get(mode="promise_in_bounds") * plane.weights[k]
+            for k in range(4)
+        )
+        return total + matmul(a + b + c + d, plane.to_rows)
+
+    blank = jnp.zeros((math.prod(cone.sinogram_shape), cone.rows), jnp.float32)
+    return _through_planes(cone, add, blank).T.reshape(cone.projections_shape) * _lengths(cone)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _backproject(cone: Cone, projections: Projections) -> Volume:
+    lines = (projections * _lengths(cone)).reshape(cone.rows, -1).T
+
+    def add(total: Array, plane: _Plane) -> Array:
+        samples = matmul(lines, plane.to_rows.T)
+        for k in range(4):
+            total = total.at[plane.pixels[k]].add(samples * plane.weights[k], mode="promise_in_bounds")
+        return total
+
+    columns = _through_planes(cone, add, jnp.zeros((cone.size**2, cone.slices), jnp.float32))
+    return columns.T.reshape(cone.volume_shape)

@@ -1,0 +1,181 @@
+"""LSI for one sample and any linear physics, by plug-and-play ADMM with falling noise.
+
+Each round solves ``(AᴴWA + ρ)(z − v) = AᴴW(y − A v)``, and denoises the answer at a level ``σ`` to
+give the next prior mean. ``σ`` falls from the object's contrast to the noise that the data leave,
+and ``ρ`` grows as ``1 / σ²`` (Zhang et al., IEEE Trans. Pattern Anal. Mach. Intell. 44:6360, 2022).
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Complex, Float
+
+from pair_jax.families.size_free.denoising.network import Denoiser
+from pair_jax.numerics.arrays import SameArray, Scalar, Variables
+from pair_jax.numerics.linear_maps import Entries, LinearMap, Unknown
+from pair_jax.numerics.probing import Normal, inner, spatial_axes
+
+_FIRST_LEVEL, _LEAST_LEVEL = 0.8, 0.01  # of σ, over the object's contrast
+_START_ROUGHNESS = 100.0, 1.0
+_TOLERANCE = 0.2
+_PHASE_BLUR = 0.03  # of the image's side
+_UNFITTED = 1.4  # the noise is at most so many times the residual of a denoised estimate
+
+
+class Tuning(NamedTuple):
+    weight: float = 0.3
+    last: float = 1.0
+    dual: float = 0.0
+    first: float = _FIRST_LEVEL
+    rounds: int = 16
+    momentum: float = 0.0
+    tolerance: float = _TOLERANCE
+
+
+class Solution(NamedTuple):
+    """``noise`` is the factor by which the deviations turned out smaller than was thought."""
+
+    x: Unknown
+    noise: Scalar
+
+
+def reconstruct(
+    network: Denoiser,
+    variables: Variables,
+    physics: LinearMap,
+    y: Entries,
+    deviation: Float[Array, "*data"],
+    *,
+    prior_weight: ArrayLike = 1.0,
+    is_upper_bound: bool = False,
+    tuning: Tuning = Tuning(),
+) -> Solution:
+    """One sample, in any units.
+
+    Args:
+        deviation: Of each part of each entry, and infinite in the gaps.
+        is_upper_bound: It may be too large, and the residual is to correct it.
+    """
+    measured = jnp.isfinite(deviation)
+    y = jnp.where(measured, y, 0)
+    unit = jnp.abs(y).max() + jnp.finfo(jnp.float32).tiny
+    y, logs = y / unit, jnp.log(jnp.maximum(deviation / unit, 1e-6))
+    usual = jnp.exp(jnp.mean(logs, where=measured))
+    # Entries far more exact than the rest would take all of the effort, and add nothing.
+    normal = Normal.of(physics, jnp.minimum((usual * jnp.exp(-logs)) ** 2, 30))
+    start, descent = _smooth_start(normal, y)
+    contrast = contrast_of(start) + 1e-12
+    ways = 3 if len(spatial_axes(start.shape)) == 3 else 1
+    rounds = tuning.rounds
+
+    def level_at(index: Array, noise: Scalar) -> tuple[Scalar, Scalar]:
+        """``σ`` and ``ρ``."""
+        seen = jnp.maximum(noise * usual / normal.strength**0.5, _LEAST_LEVEL * contrast)
+        last = tuning.last * seen * prior_weight**0.5
+        first = jnp.maximum(tuning.first * contrast, last)
+        level = last * (first / last) ** jnp.maximum(1 - index / (rounds - 1), 0)
+        return level, tuning.weight * prior_weight * normal.strength * (seen / level) ** 2
+
+    def solved(index: Array, state: _State) -> _State:
+        shift = level_at(index, state.noise)[1]
+        pull = shift * (state.x + tuning.momentum * (state.x - state.before) - state.dual - state.z)
+        step, seen = normal.solve(state.descent + pull, shift, None, tuning.tolerance)
+        return state._replace(z=state.z + step, descent=state.descent - seen)
+
+    def once(index: Array, state: _State) -> _State:
+        # A volume is cut another way in each round, and in the end all three ways.
+        is_last = index >= rounds - 1
+        state = jax.lax.cond(index < rounds, solved, lambda _, state: state, index, state)
+        level = level_at(index, state.noise)[0]
+        x = _denoised(network, variables, state.z + state.dual, level, contrast, index % ways)
+        x = jnp.maximum(x, 0) if physics.nonnegative else x
+        if is_upper_bound:
+            residual = normal.weights**0.5 * (y - normal.forward(x))
+            parts = measured.sum() * (1 + physics.complexity.data)
+            left = _UNFITTED * jnp.sqrt(inner(residual, residual) / parts) / usual
+            state = state._replace(noise=jnp.where(is_last, state.noise, jnp.minimum(left, 1)))
+        return state._replace(
+            before=state.x,
+            x=jnp.where(index >= rounds, state.x + x, x),
+            dual=jnp.where(is_last, state.dual, tuning.dual * (state.dual + state.z - x)),
+        )
+
+    state = _State(start, descent, start, start, jnp.zeros_like(start), jnp.ones_like(usual))
+    state = jax.lax.fori_loop(0, rounds + ways - 1, once, state)
+    return Solution(state.x * (unit / normal.gain / ways), state.noise)
+
+
+class _State(NamedTuple):
+    """The last solve with its ``AᴴW(y − A z)``, the denoiser's answer, and ADMM's multiplier."""
+
+    z: Unknown
+    descent: Unknown
+    x: Unknown
+    before: Unknown
+    dual: Unknown
+    noise: Scalar
+
+
+def contrast_of(x: Unknown) -> Scalar:
+    """The deviation of its values, or of a complex unknown's magnitudes about zero."""
+    return jnp.sqrt(jnp.mean(jnp.abs(x) ** 2) / 2) if jnp.iscomplexobj(x) else jnp.std(x)
+
+
+def as_volumes(x: SameArray) -> SameArray:
+    """As ``(channels, depth, height, width)``, where an image has a depth of 1."""
+    axes = spatial_axes(x.shape)
+    sides = [1, *(x.shape[axis] for axis in axes)][-3:]
+    return x.transpose(_order(x.shape)).reshape(-1, *sides)  # type: ignore[return-value]
+
+
+@jax.jit
+def unwound(
+    x: Complex[Array, "*unknown"],
+) -> tuple[Float[Array, "2 *unknown"], Complex[Array, "*unknown"]]:
+    """Its parts after a smooth phase is taken out, and that phase. Most is then in the first."""
+    axes = spatial_axes(x.shape)
+    waves = [np.fft.fftfreq(n, 1 / n) * (axis in axes) for axis, n in enumerate(x.shape)]
+    squares = sum(jnp.asarray(k, jnp.float32) ** 2 for k in np.ix_(*waves))
+    window = jnp.exp(-2 * (np.pi * _PHASE_BLUR) ** 2 * squares)
+    phase = jnp.exp(1j * jnp.angle(jnp.fft.ifftn(window * jnp.fft.fftn(x, axes=axes), axes=axes)))
+    return jnp.stack([(x / phase).real, (x / phase).imag]), phase
+
+
+def _order(shape: tuple[int, ...]) -> list[int]:
+    return sorted(range(len(shape)), key=lambda axis: axis in spatial_axes(shape))
+
+
+def _smooth_start(normal: Normal, y: Entries) -> tuple[Unknown, Unknown]:
+    """An estimate, and its ``AᴴW(y − A x)``. The first, very smooth one fills wide gaps."""
+
+    def once(index: Array, state: tuple[Unknown, Unknown]) -> tuple[Unknown, Unknown]:
+        x, descent = state
+        step, seen = normal.solve(descent, 1e-4, jnp.array(_START_ROUGHNESS)[index], _TOLERANCE / 4)
+        return x + step, descent - seen
+
+    descent = normal.back(y)
+    x, descent = jax.lax.fori_loop(0, 2, once, (jnp.zeros_like(descent), descent))
+    return x, descent
+
+
+def _denoised(
+    network: Denoiser, variables: Variables, x: Unknown, level: Scalar, contrast: Scalar, way: Array
+) -> Unknown:
+    parts, phase = unwound(x) if jnp.iscomplexobj(x) else (x[None], None)
+    volumes = jnp.concatenate([as_volumes(part) for part in parts])
+
+    def across(axis: int, volumes: Array) -> Array:
+        turned = network.slices(variables, volumes.swapaxes(1, axis), level, contrast)
+        return turned.swapaxes(1, axis)
+
+    if volumes.shape[1] == 1:
+        volumes = across(1, volumes)
+    else:
+        volumes = jax.lax.switch(way, [functools.partial(across, a) for a in (1, 2, 3)], volumes)
+    order = _order(x.shape)
+    found = volumes.reshape(len(parts), *(x.shape[axis] for axis in order))
+    found = found.transpose(0, *(np.argsort(order) + 1))
+    return found[0] if phase is None else jax.lax.complex(*found) * phase

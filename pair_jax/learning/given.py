@@ -1,0 +1,97 @@
+"""What `fit` was given, as checked real examples and their physics."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Self
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pair_jax.learning.examples import Examples, Simulated, as_float, checked
+from pair_jax.learning.physics import Forward, Physics, is_affine, simulator
+from pair_jax.numerics.linear_maps import LinearMap
+from pair_jax.numerics.parts import Complexity, in_parts
+from pair_jax.numerics.probing import spatial_axes
+from pair_jax.numerics.wrapping import NotLinear, operator, traceable, traced_type
+
+_LARGE, _LARGE_IF_COMPLEX = 128**2, 2048  # entries, past which no matrix is built
+_OWN_SETTINGS = {"width", "steps", "learning_rate", "from_scratch"}
+
+
+@dataclasses.dataclass(frozen=True)
+class Given:
+    """Complex ``x`` and ``y`` are in parts, and ``forward`` takes the user's own arrays."""
+
+    x: np.ndarray
+    y: np.ndarray | None
+    forward: Forward | None
+    complexity: Complexity
+
+    @classmethod
+    def of(cls, x: ArrayLike, y: ArrayLike | None, forward: Forward | None) -> Self:
+        sides = Complexity(np.iscomplexobj(x), y is not None and np.iscomplexobj(y))
+        x, y = checked("x", x), None if y is None else checked("y", y)
+        if y is not None and len(x) != len(y):
+            raise ValueError(
+                f"x has {len(x)} examples but y has {len(y)}. They must come in pairs."
+            )
+        if forward is None:
+            if y is None:
+                raise ValueError("Give the data y, or a forward function that simulates them.")
+            return cls(x, y, None, sides)
+        unknown = cls(x, y, None, sides)._unknown
+        forward = traceable(forward, unknown.shape, sides.unknown)
+        data = traced_type(forward, unknown)
+        is_complex = data is not None and data.dtype.kind == "c"
+        if is_complex and y is not None and not sides.data:
+            raise TypeError("forward returns complex numbers, but y is real. Give both parts.")
+        return cls(x, y, forward, Complexity(sides.unknown, sides.data or is_complex))
+
+    def kind_of_physics(self, settings: Mapping[str, object]) -> str | None:
+        """As `Preset.physics`. Another model's settings, or a matrix, keep to that model."""
+        if getattr(self.forward, "matrix_free", False):
+            return "projector"
+        shape = self._unknown.shape
+        is_large = math.prod(shape) > (_LARGE_IF_COMPLEX if self.complexity.unknown else _LARGE)
+        fits = is_large and len(spatial_axes(shape)) > 1 and settings.keys() <= _OWN_SETTINGS
+        if self.forward is None or hasattr(self.forward, "to_scipy") or not fits:
+            return None
+        try:
+            return "linear map" if traced_type(self.forward, self._unknown) and self._map() else None
+        except NotLinear:
+            return None
+
+    def examples(self, noise: float, seed: int, kind: str | None) -> tuple[Examples, Physics | None]:
+        """For a preset that takes this ``kind`` of physics."""
+        x, y, indices, first = self.x, self.y, np.arange(len(self.x)), as_float(self.x[:3])
+        if self.forward is None:
+            assert y is not None
+            return Examples(x, y, indices), None
+        physics, simulate = None, simulator(in_parts(self.forward, self.complexity), first[0])
+        shape = (len(x), *simulate(first).shape[1:])
+        if y is not None and shape != y.shape:
+            found, wanted = (s[1 : -self.complexity.data or None] for s in (shape, y.shape))
+            raise ValueError(f"forward returns shape {found}, but each y has shape {wanted}.")
+        if kind == "linear map":
+            physics = Physics(simulate, None, self._map())
+        elif len(x) > 2 and is_affine(simulate, first):
+            has_matrix = kind is None and not any(self.complexity)
+            to_scipy = getattr(self.forward, "to_scipy", None) if has_matrix else None
+            physics = Physics(simulate, to_scipy() if to_scipy else None, self.forward)
+        if y is not None:
+            return Examples(x, y, indices), physics
+        simulated = Simulated(x, simulate, noise, seed, shape)
+        checked("The simulated y", simulated[indices[:: -(-len(x) // 32)]])
+        # Nonlinear physics may be too slow to run again for every batch.
+        data = simulated if physics else checked("y", simulated[indices])
+        return Examples(x, data, indices), physics
+
+    @property
+    def _unknown(self) -> jax.ShapeDtypeStruct:
+        dtype = jax.dtypes.canonicalize_dtype(complex if self.complexity.unknown else float)
+        return jax.ShapeDtypeStruct(self.x.shape[1 : -self.complexity.unknown or None], dtype)
+
+    def _map(self) -> LinearMap:
+        return operator(self.forward, self._unknown.shape, dtype=self._unknown.dtype)

@@ -1,0 +1,141 @@
+"""``(AᴴWA + shift + roughness · ∇ᴴ∇) x = b`` for any `LinearMap`, by conjugate gradients.
+
+A few random probes show whether ``AᴴWA`` is nearer to a convolution, as with a blur, a sampled
+spectrum or a projector, or to a diagonal, as with missing pixels. That one preconditions.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import struct
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from pair_jax.numerics.arrays import Scalar, Shape
+from pair_jax.numerics.linear_maps import Entries, LinearMap, Unknown
+
+_PROBES = 3
+_SHORTEST_SIDE = 8
+_MOST_ITERATIONS = 12
+
+
+def spatial_axes(shape: Shape) -> tuple[int, ...]:
+    """The last three long axes at most. The others are channels."""
+    return tuple(axis for axis, side in enumerate(shape) if side >= _SHORTEST_SIDE)[-3:]
+
+
+def inner(a: Array, b: Array) -> Scalar:
+    return jnp.sum((a.conj() * b).real)
+
+
+class Normal(struct.PyTreeNode):
+    """``N = AᴴWA``, for ``A = physics / gain``. The gain gives its diagonal a mean of 1.
+
+    Attributes:
+        strength: ``tr N² / tr N``: the typical eigenvalue of the directions that are seen.
+        spectrum: Of the nearest convolution.
+        diagonal: The nearest diagonal.
+    """
+
+    physics: LinearMap
+    weights: Float[Array, "*data"]
+    gain: Scalar
+    strength: Scalar
+    spectrum: Float[Array, "*frequencies"]
+    diagonal: Float[Array, "*unknown"]
+    is_convolution: Bool[Array, ""]
+
+    @classmethod
+    def of(cls, physics: LinearMap, weights: Float[Array, "*data"]) -> "Normal":
+        """``weights`` are at most about 1."""
+        shape, dtype = physics.unknown_shape, physics.unknown.dtype
+        probes = jax.random.rademacher(jax.random.key(0), (_PROBES, *shape), jnp.float32).astype(dtype)
+
+        def answer(probe: Unknown) -> tuple[Scalar, Unknown]:
+            seen = physics(probe)
+            largest = jnp.abs(seen).max() + 1e-30  # as its square may be out of float32's range
+            return largest, physics.adjoint(weights * seen / largest) / largest
+
+        largest, images = jax.lax.map(answer, probes)
+        images *= (largest / largest[0]).reshape(-1, *[1] * len(shape)) ** 2
+        trace = jnp.maximum(inner(probes, images) / probes.size, 1e-20)
+        images /= trace
+        given, found = (jax.vmap(_transform)(arrays) for arrays in (probes, images))
+        power = jnp.sum(jnp.abs(given) ** 2, axis=0) + 1e-6
+        spectrum = jnp.sqrt(jnp.sum(jnp.abs(found) ** 2, axis=0) / power)
+        diagonal = jnp.sqrt(jnp.mean(jnp.abs(images) ** 2, axis=0))
+        strength = jnp.mean(diagonal**2)
+        by_spectrum = jnp.sum(jnp.abs(found - spectrum * given) ** 2) / jnp.sum(jnp.abs(found) ** 2)
+        by_diagonal = jnp.mean(jnp.abs(images - diagonal * probes) ** 2) / strength
+        gain = largest[0] * trace**0.5
+        return cls(physics, weights, gain, strength, spectrum, diagonal, by_spectrum < by_diagonal)
+
+    def forward(self, x: Unknown) -> Entries:
+        return self.physics(x) / self.gain
+
+    def back(self, y: Entries) -> Unknown:
+        """``AᴴW y``."""
+        return self.physics.adjoint(self.weights * y) / self.gain
+
+    def solve(
+        self, rhs: Unknown, shift: ArrayLike, roughness: float | Array | None, tolerance: float
+    ) -> tuple[Unknown, Unknown]:
+        """An ``x`` that leaves about ``tolerance`` of the error, and ``N x``."""
+
+        def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+            count, x, seen, residual, smoothed, direction = state
+            energy, image = inner(residual, smoothed), self.back(self.forward(direction))
+            whole = image + shift * direction
+            whole = whole if roughness is None else whole + roughness * _laplacian(direction)
+            length = energy / jnp.maximum(inner(direction, whole), 1e-30)
+            residual -= length * whole
+            smoothed = self._preconditioned(residual, shift, roughness)
+            turned = smoothed + inner(residual, smoothed) / energy * direction
+            return count + 1, x + length * direction, seen + length * image, residual, smoothed, turned
+
+        zero, first = jnp.zeros_like(rhs), self._preconditioned(rhs, shift, roughness)
+        enough = tolerance**2 * inner(rhs, first) + 1e-30
+        state = jax.lax.while_loop(
+            lambda state: (state[0] < _MOST_ITERATIONS) & (inner(state[3], state[4]) > enough),
+            step,
+            (jnp.array(0), zero, zero, rhs, first, first),
+        )
+        return state[1], state[2]
+
+    def _preconditioned(
+        self, x: Unknown, shift: ArrayLike, roughness: float | Array | None
+    ) -> Unknown:
+        def filtered(spectrum: Array) -> Unknown:
+            axes, found = spatial_axes(x.shape), _transform(x) / spectrum
+            if jnp.iscomplexobj(x):
+                return jnp.fft.ifftn(found, axes=axes)
+            return jnp.fft.irfftn(found, [x.shape[axis] for axis in axes], axes)
+
+        if roughness is not None:
+            point = jnp.zeros_like(x).at[_corner(x.shape)].set(1)
+            slopes = jnp.abs(_transform(_laplacian(point, "wrap")))
+            return filtered(jnp.where(self.is_convolution, self.spectrum, 1) + shift + roughness * slopes)
+        if self.physics.preconditioner is not None:
+            usual = self.weights.sum() / jnp.maximum(jnp.sum(self.weights > 0), 1)
+            return self.physics.preconditioner(x, shift * self.gain**2 / usual).astype(x.dtype)
+        return jnp.asarray(
+            jax.lax.cond(
+                self.is_convolution,
+                lambda: filtered(self.spectrum + shift),
+                lambda: x / (self.diagonal + shift),
+            )
+        )
+
+
+def _transform(x: Unknown) -> Array:
+    return (jnp.fft.fftn if jnp.iscomplexobj(x) else jnp.fft.rfftn)(x, axes=spatial_axes(x.shape))
+
+
+def _corner(shape: Shape) -> tuple[int | slice, ...]:
+    return tuple(0 if axis in spatial_axes(shape) else slice(None) for axis in range(len(shape)))
+
+
+def _laplacian(x: Unknown, edges: str = "edge") -> Unknown:
+    """``∇ᴴ∇ x``."""
+    axes, steps = spatial_axes(x.shape), np.eye(x.ndim, dtype=int)
+    bends = (jnp.diff(jnp.pad(x, np.stack([steps[a]] * 2, 1), edges), 2, a) for a in axes)
+    return -sum(bends, jnp.zeros_like(x))
