@@ -19,6 +19,10 @@ TABLES = {
     "htc": "htc:levels",
     "scan": "pictures:scan",
     "nonlinear": "nonlinear:accuracy",
+    "images": "any_physics:images",
+    "mri": "any_physics:mri",
+    "blur": "any_physics:fitting",
+    "cone": "any_physics:cone_beam",
     "seismic": "seismic:accuracy",
     "physics": "seismic:with_physics",
     "transfer": "seismic:transfer",
@@ -27,6 +31,8 @@ TABLES = {
     "faults": "ct_trust:faults",
     "angles": "ct_trust:designs",
     "receivers": "seismic:receivers",
+    # docs/any-physics.md
+    "gallery": "pictures:gallery",
     # docs/your-scan.md
     "rings": "rings:rings",
     # docs/throughput.md

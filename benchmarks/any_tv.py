@@ -16,7 +16,9 @@ _THRESHOLD, _RELAXATION = 0.1, 1.8
 
 
 def _slopes(x: jax.Array) -> jax.Array:
-    return jnp.stack([jnp.diff(x, axis=a, append=jnp.take(x, jnp.array([-1]), a)) for a in range(x.ndim)])
+    return jnp.stack(
+        [jnp.diff(x, axis=a, append=jnp.take(x, jnp.array([-1]), a)) for a in range(x.ndim)]
+    )
 
 
 def _slopes_adjoint(d: jax.Array) -> jax.Array:
@@ -24,7 +26,9 @@ def _slopes_adjoint(d: jax.Array) -> jax.Array:
 
 
 @jax.jit
-def tv(physics: LinearMap, y: jax.Array, deviation: jax.Array, factor: float, steps: int) -> jax.Array:
+def tv(
+    physics: LinearMap, y: jax.Array, deviation: jax.Array, factor: float, steps: int
+) -> jax.Array:
     """``argmin ½‖A x − y‖²_W + λ TV(x)`` by ADMM, with ``x ≥ 0`` if the physics says so.
 
     ``deviation`` is infinite in the gaps, and ``λ`` is ``factor`` over a pixel's noise.
@@ -43,7 +47,9 @@ def tv(physics: LinearMap, y: jax.Array, deviation: jax.Array, factor: float, st
         kept = slopes * jnp.maximum(1 - threshold / sizes, 0)
         allowed = jnp.maximum(values, 0) if physics.nonnegative else values
         pull = rough * _slopes_adjoint(2 * kept - slopes - _slopes(x))
-        change, seen = normal.solve(descent + pull + shift * (2 * allowed - values - x), shift, rough, 0.3)
+        change, seen = normal.solve(
+            descent + pull + shift * (2 * allowed - values - x), shift, rough, 0.3
+        )
         x += change
         moves = _slopes(x) - kept, x - allowed
         return x, descent - seen, slopes + _RELAXATION * moves[0], values + _RELAXATION * moves[1]

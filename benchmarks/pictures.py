@@ -1,14 +1,16 @@
-"""FBP, TV and LSI side by side on one scan."""
+"""The manual's pictures of reconstructions."""
 
+import runpy
 import tempfile
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
 
 import pair_jax as pj
 from benchmarks.common import Table
-from pair_jax.report.metrics import rre
+from pair_jax.report.metrics import rre, visible
 
 METHODS = {"fbp": "FBP", "tv": "TV", "lsi": "pair-jax"}
 
@@ -40,6 +42,27 @@ def scan(
             axes.set(title=title, xticks=[], yticks=[])
         line[0].set_ylabel(f"without angles {ranges}" if ranges else "all angles")
         yield [line[0].get_ylabel(), *errors]
+    if picture:
+        figure.savefig(picture, dpi=100)
+
+
+def gallery(
+    *, examples: Sequence[str] = ("mri", "deblur_and_inpaint", "large_operator", "cone_beam"), picture: str = ""
+) -> Table:
+    """The RRE of LSI and of its first rival in some of the examples. --picture draws them."""
+    figure = Figure(figsize=(2.2 * len(examples), 6.9), layout="constrained")
+    yield ["Example", "Rival", "LSI"]
+    for column, name in zip(figure.subplots(3, len(examples), squeeze=False).T, examples, strict=True):
+        names = runpy.run_path(str(Path(__file__).parents[1] / "examples" / f"{name}.py"))
+        truth, estimates = np.asarray(names["truth"]), list(names["estimates"].items())[1::-1]
+        errors = [rre(np.asarray(x)[None], truth[None]) for _, x in estimates]
+        shown = {f"{title}: {e:.2f}": x for (title, x), e in zip(estimates, errors, strict=True)}
+        for axes, (title, x) in zip(column, ({f"{name}.py": truth} | shown).items(), strict=True):
+            image = visible(x[len(x) // 2] if x.ndim == 3 else x)
+            axes.imshow(image, cmap="gray", vmin=0, vmax=np.quantile(visible(truth), 0.995))
+            axes.set(xticks=[], yticks=[])
+            axes.set_title(title, fontsize=10)
+        yield [name, *errors]
     if picture:
         figure.savefig(picture, dpi=100)
 

@@ -31,14 +31,15 @@ Projections = Float[Array, "rows rays angles"]
 class Cone(Geometry):
     """A circular cone-beam scan with a flat detector, whose plane of the orbit is a fan `Geometry`.
 
-    Voxels are cubes of ``pixel_size``. The volume is ``(slices, size, size)``, centred on the plane
-    of the orbit, and the data are ``(rows, rays, angles)``. Slices and rows count the same way.
+    Voxels are cubes of ``pixel_size``. The volume is ``(slices, size, size)``, and the data are
+    ``(rows, rays, angles)``. Slices and rows count the same way.
 
     Attributes:
         rows: Of the detector. By default as many as it has rays.
         slices: Of the volume. By default ``size``.
         row_spacing: The distance between rows on the detector. By default ``ray_spacing``.
         row_offset: How far the detector's centre lies from the plane of the orbit.
+        slice_offset: Likewise, the volume's centre.
 
     Examples:
         >>> cone = Cone(size=32, rays=48, rows=40, source_distance=100, detector_distance=50)
@@ -50,6 +51,7 @@ class Cone(Geometry):
     slices: int = 0
     row_spacing: float = 0.0
     row_offset: float = 0.0
+    slice_offset: float = 0.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -58,7 +60,11 @@ class Cone(Geometry):
         for name, default in ("rows", self.rays), ("slices", self.size):
             limits.check(name, getattr(self, name) or default)
             object.__setattr__(self, name, int(getattr(self, name) or default))
-        for name, default in ("row_spacing", self.ray_spacing), ("row_offset", 0):
+        for name, default in (
+            ("row_spacing", self.ray_spacing),
+            ("row_offset", 0),
+            ("slice_offset", 0),
+        ):
             value = getattr(self, name) or default
             if not isinstance(value, numbers.Real) or not math.isfinite(value):
                 raise ValueError(f"{name} must be a finite number, got {value!r}.")
@@ -114,7 +120,9 @@ class ConeProjector(struct.PyTreeNode):
         return _each(_backproject, self.geometry, projections, self.data_shape)
 
 
-def _each(apply: jax.stages.Wrapped, cone: Cone, values: ArrayLike, shape: tuple[int, ...]) -> Array:
+def _each(
+    apply: jax.stages.Wrapped, cone: Cone, values: ArrayLike, shape: tuple[int, ...]
+) -> Array:
     if np.shape(values)[-3:] != shape:
         raise ValueError(f"Expected an array ending in shape {shape}, got {np.shape(values)}.")
     array = jnp.asarray(values, jnp.float32)
@@ -146,6 +154,7 @@ class _Plane(NamedTuple):
         rows, down = _taps((middle - sin * across - cos * depth).ravel(), cone.size)
         columns, along = _taps((middle + cos * across - sin * depth).ravel(), cone.size)
         heights = spread * cone.row_positions().astype(np.float32) + (cone.slices - 1) / 2
+        heights -= cone.slice_offset / cone.pixel_size
         return cls(
             (rows[:, None] * cone.size + columns).reshape(4, -1),
             (down[:, None] * along).reshape(4, -1, 1),
@@ -200,7 +209,9 @@ def _backproject(cone: Cone, projections: Projections) -> Volume:
     def add(total: Array, plane: _Plane) -> Array:
         samples = matmul(lines, plane.to_rows.T)
         for k in range(4):
-            total = total.at[plane.pixels[k]].add(samples * plane.weights[k], mode="promise_in_bounds")
+            total = total.at[plane.pixels[k]].add(
+                samples * plane.weights[k], mode="promise_in_bounds"
+            )
         return total
 
     columns = _through_planes(cone, add, jnp.zeros((cone.size**2, cone.slices), jnp.float32))

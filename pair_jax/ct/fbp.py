@@ -100,7 +100,9 @@ def _fbp(
     if geometry.is_half_field:
         y = _blended(geometry, y, projector.geometry.rays)
     turn = 2 * np.pi if geometry.is_half_field else np.pi
-    arcs = jax.vmap(functools.partial(view_arcs, np.deg2rad(geometry.angles), turn))(mask.any(axis=1))
+    arcs = jax.vmap(functools.partial(view_arcs, np.deg2rad(geometry.angles), turn))(
+        mask.any(axis=1)
+    )
     spectrum = jnp.fft.rfft(y, 2 * len(response) - 2, axis=1) * response[:, None]
     filtered = jnp.fft.irfft(spectrum, axis=1)[:, : y.shape[1]]
     return projector.adjoint(filtered * arcs[:, None]) * _in_view(projector.geometry)

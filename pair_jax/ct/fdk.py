@@ -44,7 +44,9 @@ def fdk(
     observed = observe(y, mask, cone.projections_shape, np.float32)
     wide = cone.centred()
     # The filter's own scale is that of a slice's adjoint. This one is for a sum over the views.
-    response = ramp_filter(wide, window) * cone.pixel_size**2 * cone.magnification / cone.ray_spacing
+    response = (
+        ramp_filter(wide, window) * cone.pixel_size**2 * cone.magnification / cone.ray_spacing
+    )
     solve = functools.partial(_fdk, ConeProjector(cone), response.astype(np.float32))
     return observed.as_given(in_batches(solve, observed.values, observed.mask, size=1))
 
@@ -58,7 +60,9 @@ def _fdk(
     slopes = np.hypot(cone.row_positions()[:, None], cone.ray_positions()) / cone.source_distance
     shares, span = _shares(cone)
     arcs = view_arcs(np.radians(cone.angles), 2 * np.pi, mask[0].any(axis=(0, 1))) * span / np.pi
-    weighted = fill_rays(y[0], mask[0]) * shares * arcs / np.hypot(1, slopes)[..., None].astype("f4")
+    weighted = (
+        fill_rays(y[0], mask[0]) * shares * arcs / np.hypot(1, slopes)[..., None].astype("f4")
+    )
     padding = (wide.rays - cone.rays, 0)[:: 1 if cone.offset > 0 else -1]
     weighted = jnp.pad(weighted, [(0, 0), padding, (0, 0)])
     spectrum = jnp.fft.rfft(weighted, 2 * len(response) - 2, axis=1) * response[:, None]
@@ -101,7 +105,7 @@ def _smeared(cone: Cone, filtered: Projections) -> Volume:
         cos, sin = jnp.cos(view[0]), jnp.sin(view[0])
         nearer = 1 / (1 - (sin * axis + cos * axis[:, None]) / distance)
         ray = ((cos * axis - sin * axis[:, None]) * nearer - rays[0]) / cone.ray_spacing
-        row = (heights[:, None, None] * nearer - rows[0]) / cone.row_spacing
+        row = ((heights[:, None, None] + cone.slice_offset) * nearer - rows[0]) / cone.row_spacing
         places = [cone.magnification * place for place in jnp.broadcast_arrays(row, ray)]
         return total + nearer**2 * jax.scipy.ndimage.map_coordinates(view[1], places, 1), None
 

@@ -117,7 +117,9 @@ class MatrixFree(Projector):
 @overload
 def projector(geometry: Cone, *, matrix_free: bool | None = None) -> ConeProjector: ...  # type: ignore[overload-overlap]
 @overload
-def projector(geometry: Geometry | None = None, *, matrix_free: bool | None = None) -> Projector: ...
+def projector(
+    geometry: Geometry | None = None, *, matrix_free: bool | None = None
+) -> Projector: ...
 def projector(
     geometry: Geometry | None = None, *, matrix_free: bool | None = None
 ) -> Projector | ConeProjector:

@@ -12,7 +12,9 @@ from pair_jax.ct.materials import Rng, log_uniform
 Volume = Float[np.ndarray, "depth height width"]
 
 
-def solids(count: int, *, size: int = 64, seed: int = 0) -> Float[np.ndarray, "count size size size"]:
+def solids(
+    count: int, *, size: int = 64, seed: int = 0
+) -> Float[np.ndarray, "count size size size"]:
     """Volumes like those that the general model learned from, with air at 0 and most near 1.
 
     Examples:
@@ -42,7 +44,9 @@ def _solid(size: int, rng: Rng) -> Volume:
         centre = places[rng.integers(len(places))] + rng.random(3)
         _paint(volume, room, centre, reach, rng.choice(values, p=taste), is_sharp, rng)
     if not is_sharp and rng.random() < 0.6:
-        volume = scipy.ndimage.gaussian_filter(volume, rng.uniform(0.3, 1) * rng.uniform(0.8, 1.2, 3))
+        volume = scipy.ndimage.gaussian_filter(
+            volume, rng.uniform(0.3, 1) * rng.uniform(0.8, 1.2, 3)
+        )
     if rng.random() < 0.4:
         grain = _field(volume.shape, rng.uniform(0.4, 1.2), rng) * log_uniform(0.003, 0.05, rng)
         volume += grain * np.minimum(5 * volume, 1)
@@ -60,12 +64,16 @@ def _paint(
 ) -> None:
     """An ellipsoid, box, rod or blob, within the cover ``room``."""
     halves = radius * np.exp(rng.normal(0, rng.choice((0, 0.12 if value == 1 else 0.45)), 3))
-    near = [np.flatnonzero(abs(np.arange(len(volume)) - c) < 1.6 * halves.max() + 2) for c in centre]
+    near = [
+        np.flatnonzero(abs(np.arange(len(volume)) - c) < 1.6 * halves.max() + 2) for c in centre
+    ]
     window = tuple(slice(axis[0], axis[-1] + 1) for axis in near)
     turn = Rotation.random(1, rng).as_matrix()[0] if rng.random() < 0.7 else np.eye(3)
     offsets = [(axis - c).astype(np.float32) for axis, c in zip(np.ix_(*near), centre, strict=True)]
     a, b, c = (
-        np.abs(sum(float(share / half) * offset for share, offset in zip(row, offsets, strict=True)))
+        np.abs(
+            sum(float(share / half) * offset for share, offset in zip(row, offsets, strict=True))
+        )
         for row, half in zip(turn, halves, strict=True)
     )
     kind = rng.random()
@@ -84,7 +92,9 @@ def _paint(
         field = _field(a.shape, log_uniform(1, radius / 2, rng), rng)
         if kind < 0.25:  # two phases, as in a foam or a marble
             field = cover((field - rng.uniform(0, 1.3)) / np.gradient(field, axis=0).std() / 1.7)
-        density *= 1 + log_uniform(0.04, 1 if kind < 0.25 else 0.3, rng) * rng.choice((-1, 1)) * field
+        density *= (
+            1 + log_uniform(0.04, 1 if kind < 0.25 else 0.3, rng) * rng.choice((-1, 1)) * field
+        )
     if radius > 4 and rng.random() < 0.35:
         rind = cover(log_uniform(0.8, 1 + radius / 5, rng) - depth)
         density += rind * (log_uniform(0.5, 4, rng) - density)

@@ -123,7 +123,9 @@ def stack_files(folder: Path, key: str | None) -> list[Path]:
     return series_order(folder, paths) if kind == "dicom" else paths
 
 
-def read_file(path: Path, key: str | None = None, prefer: Sequence[str] = (), real: bool = True) -> np.ndarray:
+def read_file(
+    path: Path, key: str | None = None, prefer: Sequence[str] = (), real: bool = True
+) -> np.ndarray:
     """Read one array from one file."""
     kind = format_of(path)
     if kind is None:
@@ -145,8 +147,7 @@ def read_file(path: Path, key: str | None = None, prefer: Sequence[str] = (), re
     if names := part_names(array.dtype):
         parts, array = array, array[names[0]].astype(np.result_type(array[names[0]], np.complex64))
         array.imag = parts[names[1]]
-    if real or array.dtype.kind != "c":
-        check_dtype(where, array.dtype)
+    check_dtype(where, array.dtype, real=real)
     if array.size == 0:
         raise BadFile(f"{where}: the array is empty, of shape {array.shape}. Export it again.")
     return array

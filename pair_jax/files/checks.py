@@ -100,11 +100,13 @@ def part_names(dtype: np.dtype) -> tuple[str, str] | None:
     return None
 
 
-def check_dtype(where: object, dtype: np.dtype, *, labels: bool = False) -> None:
-    """Accept real numbers and booleans, and text too where `labels` are wanted."""
+def check_dtype(where: object, dtype: np.dtype, *, labels: bool = False, real: bool = True) -> None:
+    """Accept numbers and booleans, and text too where `labels` are wanted."""
     if dtype.kind in ("biufSU" if labels else "biuf"):
         return
     if dtype.kind == "c" or part_names(dtype):
+        if not real:
+            return
         raise BadFile(
             f"{where}: holds complex numbers, where real ones are needed. Save the real part or "
             "the magnitude."

@@ -30,9 +30,9 @@ class Values:
     `missing_value`.
     """
 
-    def __init__(self, path: Path, dataset: "Dataset") -> None:
+    def __init__(self, path: Path, dataset: "Dataset", *, real: bool = True) -> None:
         self._path, self._where = path, f"{path}:{dataset.name}"
-        check_dtype(self._where, dataset.dtype)
+        check_dtype(self._where, dataset.dtype, real=real)
         check_stored(self._where, dataset)
         self.stored = _on_disk(self._where, dataset)
         self.shape: Shape = dataset.shape
@@ -42,6 +42,8 @@ class Values:
         gaps = (_number(dataset, name, math.nan) for name in ("_FillValue", "missing_value"))
         self._gaps = [gap for gap in gaps if not math.isnan(gap)]
         self._is_packed = bool(self._gaps) or (self._scale, self._offset) != (1, 0)
+        if self._is_packed and dataset.dtype.names:
+            raise BadFile(f"{self._where}: has a scale or a fill value for its records. Unpack it.")
         self.dtype = np.result_type(dataset.dtype, np.float32) if self._is_packed else dataset.dtype
         for name, neutral in _HOME_MADE_SCALING.items():
             if (value := _number(dataset, name, neutral)) != neutral:
@@ -99,7 +101,7 @@ def load_dataset(path: Path, dataset: "Dataset", *, labels: bool = False) -> np.
     if h5py.check_string_dtype(dataset.dtype):
         check_dtype(where, np.dtype("U"), labels=labels)
         return np.asarray(dataset.asstr()[()], dtype=str)
-    return Values(path, dataset)[()]
+    return Values(path, dataset, real=False)[()]
 
 
 def datasets(file: "File") -> dict[str, "Dataset"]:
@@ -192,7 +194,7 @@ def _is_mappable(dataset: "Dataset") -> bool:
     if dataset.external:
         return len(dataset.external) == 1
     whole = dataset.nbytes > checks.MAP_BYTES and dataset.chunks is None and not dataset.is_virtual
-    return whole and dataset.dtype.kind in "biuf" and dataset.id.get_offset() is not None
+    return whole and dataset.dtype.kind in "biufc" and dataset.id.get_offset() is not None
 
 
 def _on_disk(where: str, dataset: "Dataset") -> "np.ndarray | Dataset":

@@ -23,7 +23,7 @@ def read_npy(
             raise BadFile(f"{path}: is a pickle, which is never loaded. Save it with numpy.save.")
         if key is not None:
             raise BadFile(f"{path}: holds one unnamed array. Leave out ':{key}'.")
-        check_dtype(path, _header(file)[1], labels=labels)
+        check_dtype(path, _header(file)[1], labels=labels, real=False)
         return np.load(path, mmap_mode="r", allow_pickle=False)
 
 
@@ -35,7 +35,7 @@ def _read_member(path: Path, key: str | None, prefer: Sequence[str], labels: boo
                 with archive.open(name) as member:
                     headers[name.removesuffix(".npy")] = _header(member)
         name = choose_key(path, {name: head[0] for name, head in headers.items()}, key, prefer)
-        check_dtype(f"{path}:{name}", headers[name][1], labels=labels)
+        check_dtype(f"{path}:{name}", headers[name][1], labels=labels, real=False)
         check_size(f"{path}:{name}", *headers[name])
         with archive.open(f"{name}.npy") as member:
             return np.lib.format.read_array(member, allow_pickle=False)

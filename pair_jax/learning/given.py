@@ -59,11 +59,15 @@ class Given:
         if self.forward is None or hasattr(self.forward, "to_scipy") or not fits:
             return None
         try:
-            return "linear map" if traced_type(self.forward, self._unknown) and self._map() else None
+            return (
+                "linear map" if traced_type(self.forward, self._unknown) and self._map() else None
+            )
         except NotLinear:
             return None
 
-    def examples(self, noise: float, seed: int, kind: str | None) -> tuple[Examples, Physics | None]:
+    def examples(
+        self, noise: float, seed: int, kind: str | None
+    ) -> tuple[Examples, Physics | None]:
         """For a preset that takes this ``kind`` of physics."""
         x, y, indices, first = self.x, self.y, np.arange(len(self.x)), as_float(self.x[:3])
         if self.forward is None:

@@ -14,7 +14,7 @@ def on_host(
     *arguments: Array,
     vmap_method: str,
 ) -> list[Array]:
-    """As ``jax.pure_callback``, which on CPU deadlocks on few cores as it copies large arguments."""
+    """As ``jax.pure_callback``, which deadlocks on few cores as it copies large arguments."""
 
     def in_place(_: object, outputs: Sequence[object], *buffers: object) -> None:
         for output, values in zip(outputs, function(*buffers), strict=True):

@@ -13,7 +13,10 @@ _PLATFORMS = ("cpu", "cuda", "tpu")
 
 def exported(physics: LinearMap) -> bytes | None:
     """It and its adjoint as StableHLO. None if it calls the host, or JAX cannot export it."""
-    ways = {"forward": (physics.__call__, physics.unknown), "adjoint": (physics.adjoint, physics.data)}
+    ways = {
+        "forward": (physics.__call__, physics.unknown),
+        "adjoint": (physics.adjoint, physics.data),
+    }
     try:
         programs = {
             name: jax.export.export(jax.jit(function), platforms=_PLATFORMS)(given).serialize(1)
@@ -35,7 +38,9 @@ def imported(content: bytes) -> LinearMap | None:
                 jax.export.deserialize(bytearray(archive[name])) for name in ("forward", "adjoint")
             )
             flags = archive["flags"].tolist()
-        types = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in forward.in_avals + forward.out_avals]
+        types = [
+            jax.ShapeDtypeStruct(a.shape, a.dtype) for a in forward.in_avals + forward.out_avals
+        ]
         for program, given in zip((forward, adjoint), types, strict=True):
             jax.jit(program.call).lower(given)
     except Exception:  # a program of another JAX may fail in any way

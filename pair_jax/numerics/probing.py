@@ -48,7 +48,9 @@ class Normal(struct.PyTreeNode):
     def of(cls, physics: LinearMap, weights: Float[Array, "*data"]) -> "Normal":
         """``weights`` are at most about 1."""
         shape, dtype = physics.unknown_shape, physics.unknown.dtype
-        probes = jax.random.rademacher(jax.random.key(0), (_PROBES, *shape), jnp.float32).astype(dtype)
+        probes = jax.random.rademacher(jax.random.key(0), (_PROBES, *shape), jnp.float32).astype(
+            dtype
+        )
 
         def answer(probe: Unknown) -> tuple[Scalar, Unknown]:
             seen = physics(probe)
@@ -90,7 +92,14 @@ class Normal(struct.PyTreeNode):
             residual -= length * whole
             smoothed = self._preconditioned(residual, shift, roughness)
             turned = smoothed + inner(residual, smoothed) / energy * direction
-            return count + 1, x + length * direction, seen + length * image, residual, smoothed, turned
+            return (
+                count + 1,
+                x + length * direction,
+                seen + length * image,
+                residual,
+                smoothed,
+                turned,
+            )
 
         zero, first = jnp.zeros_like(rhs), self._preconditioned(rhs, shift, roughness)
         enough = tolerance**2 * inner(rhs, first) + 1e-30
@@ -113,7 +122,9 @@ class Normal(struct.PyTreeNode):
         if roughness is not None:
             point = jnp.zeros_like(x).at[_corner(x.shape)].set(1)
             slopes = jnp.abs(_transform(_laplacian(point, "wrap")))
-            return filtered(jnp.where(self.is_convolution, self.spectrum, 1) + shift + roughness * slopes)
+            return filtered(
+                jnp.where(self.is_convolution, self.spectrum, 1) + shift + roughness * slopes
+            )
         if self.physics.preconditioner is not None:
             usual = self.weights.sum() / jnp.maximum(jnp.sum(self.weights > 0), 1)
             return self.physics.preconditioner(x, shift * self.gain**2 / usual).astype(x.dtype)

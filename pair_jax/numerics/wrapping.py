@@ -66,7 +66,7 @@ def operator(
     """
     if (known := getattr(forward, "linear_map", None)) is not None:
         return known  # type: ignore[no-any-return]
-    if not callable(forward):
+    if not (callable(forward) or _is_flat(forward)):
         raise TypeError(f"forward must be a function or an operator, got {type(forward).__name__}.")
     if (shape := own_shape(forward) if shape is None else tuple(map(int, shape))) is None:
         raise ValueError("Give the shape of one unknown: operator(forward, shape).")
@@ -181,7 +181,7 @@ class _HostFunction:
         return on_host(self._run, [self.result], values, vmap_method="sequential")[0]
 
     def _run(self, buffer: object) -> list[np.ndarray]:
-        values = np.array(buffer)
+        values = np.asarray(buffer).copy()
         with _one_at_a_time:
             found = np.asarray(self.function(values.ravel() if self.is_flat else values))
         found = found if self.result.dtype.kind == "c" else found.real
@@ -242,7 +242,10 @@ def _shapes_that_fit(forward: Foreign, data: Shape, dtype: DTypeLike) -> Iterato
         # It may crop or pad a margin, keep half of a spectrum, or take every so many pixels.
         for wanted in (shape for shape in samples if len(shape) == len(found.shape) == len(guess)):
             sides = np.array([guess, wanted, found.shape])
-            for other in (sides[0] * sides[1] // np.maximum(sides[2], 1), sides[0] + sides[1] - sides[2]):
+            for other in (
+                sides[0] * sides[1] // np.maximum(sides[2], 1),
+                sides[0] + sides[1] - sides[2],
+            ):
                 shape = tuple(other.tolist())
                 again = traced_type(forward, Type(shape, dtype)) if min(shape) > 0 else None
                 if again is not None and again.shape == wanted:

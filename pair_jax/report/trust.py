@@ -47,7 +47,9 @@ class Trust:
     def inspect(self, sets: Sets, masks: Mapping[str, np.ndarray], name: str, shown: int) -> None:
         sides, model = self.model.complexity, self.model.in_parts
         mask = masks[name][..., None] if sides.data else masks[name]
-        sets = {n: (split_if(sides.unknown, x), split_if(sides.data, y)) for n, (x, y) in sets.items()}
+        sets = {
+            n: (split_if(sides.unknown, x), split_if(sides.data, y)) for n, (x, y) in sets.items()
+        }
         most = _MOST if model.architecture.solves_quickly else _MOST_WITH_LBFGS
         x, y = (np.roll(array, -shown, axis=0)[:most] for array in sets["test"])
         found = lsi(model, y, mask, samples=self.samples)
@@ -66,13 +68,18 @@ class Trust:
             self._scatter = _scatter(model, x, y, mask, found, name)
             if len(x) > 2:
                 self._bounds = {"mask": name} | _as_dict(
-                    bounds(model, x, y, mask, forward=self.forward and in_parts(self.forward, sides))
+                    bounds(
+                        model, x, y, mask, forward=self.forward and in_parts(self.forward, sides)
+                    )
                 )
 
     def _intervals(self, name: str, found: Result, x: np.ndarray) -> dict[str, float]:
         half, errors = np.asarray(found.upper) - found.x, np.abs(np.asarray(found.x) - x)
         is_complex = self.model.complexity.unknown
-        self._maps[name] = visible(join_if(is_complex, half[0])), visible(join_if(is_complex, errors[0]))
+        self._maps[name] = (
+            visible(join_if(is_complex, half[0])),
+            visible(join_if(is_complex, errors[0])),
+        )
         inside = self.model.calibration.inside(x)
         half, errors = (np.asarray(a)[inside if inside.any() else ~inside] for a in (half, errors))
         widths = self.model.calibration.relative_widths()

@@ -114,7 +114,8 @@ class Run:
         numbers = sum(leaf.size for leaf in jax.tree.leaves(model))
         facts = {
             "Model": ", ".join([model.architecture.family, *own, f"{numbers:,} stored numbers"]),
-            "Unknown": " × ".join(map(str, model.unknown_shape)) + _COMPLEX * model.complexity.unknown,
+            "Unknown": " × ".join(map(str, model.unknown_shape))
+            + _COMPLEX * model.complexity.unknown,
             "Data": " × ".join(map(str, model.data_shape)) + _COMPLEX * model.complexity.data,
             **self.application.facts(),
             "Calibrated": "yes"

@@ -52,7 +52,9 @@ def open_recording(
             raise NoAngles("An array has no angles of its own. Give them with angles=.")
         stack = stack_of_array(np.asanyarray(source))
         order = _order("The array", stack, len(degrees), axes, False, decisions)
-        recording = Recording("The array", stack.transposed(order), degrees)
+        recording = Recording(
+            "The array", stack.transposed(order), degrees, has_projections=order[0] == 0
+        )
     elif (described := open_described(source, degrees, decisions)) is None:
         recording = _bare(source, degrees, axes, decisions)
     elif axes:
@@ -135,7 +137,8 @@ def _bare(
         angles = given_angles(listed, decisions)
         decisions.say(f"The angles are those of {listed}. --angles gives others.")
     is_images = kind not in KEYED
-    frames = stack.transposed(_order(str(source), stack, len(angles), axes, is_images, decisions))
+    order = _order(str(source), stack, len(angles), axes, is_images, decisions)
+    frames = stack.transposed(order)
     fields = {name: _fitted(field, frames) for name, field in found.items()}
     pixel = mrc_pixel_size(path) if kind == "mrc" else None
     return Recording(
@@ -147,6 +150,7 @@ def _bare(
         ray_spacing=pixel,
         unit="angstrom" if pixel else None,
         is_tilt_series=kind == "mrc" or (listed is not None and listed.suffix.endswith("tlt")),
+        has_projections=order[0] == 0,
     )
 
 

@@ -42,6 +42,7 @@ class Recording:
         field: The side of the image that the scan is meant for, if not the detector's width.
         ceiling: The count at which the detector saturates, if the file states it.
         occupied: The rows in which there seems to be an object, once that was looked at.
+        has_projections: Whether it was saved view by view, and not as a stack of sinograms.
     """
 
     name: str
@@ -59,6 +60,7 @@ class Recording:
     ceiling: float | None = None
     is_tilt_series: bool = False
     occupied: np.ndarray | None = None
+    has_projections: bool = True
 
     def __post_init__(self) -> None:
         if len(self.frames) != len(self.angles):

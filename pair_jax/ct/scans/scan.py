@@ -7,11 +7,13 @@ from typing import Unpack
 import numpy as np
 from jaxtyping import Bool, Float
 
+from pair_jax.ct.cone import Cone
 from pair_jax.ct.geometry import Geometry
 from pair_jax.ct.scans import corrections as decide
 from pair_jax.ct.scans import extent, tilts
 from pair_jax.ct.scans.angles import Angles
 from pair_jax.ct.scans.axis import centre_of, with_centre
+from pair_jax.ct.scans.cones import cone_of
 from pair_jax.ct.scans.corrections import Corrections
 from pair_jax.ct.scans.counts import Conversion, Sinogram, Sinograms, decide_conversion
 from pair_jax.ct.scans.formats import Frames, open_recording
@@ -41,8 +43,10 @@ class Scan:
         deviation: The standard deviation of each entry's noise, infinite where it is masked. It is
             None if the file holds no counts and the values show no noise.
         geometry: The scan's own rays, angles and axis, for an image with one pixel a ray, centred
-            on the axis. If the file gives no unit of length, rays are 1 apart.
+            on the axis. If the file gives no unit of length, rays are 1 apart. If it is a `Cone`,
+            the rows together are one sample, whose unknown is a volume.
         margin: The pixels on each side of that image which only hold what lies outside the view.
+        slice_margin: Likewise, the slices at each end of a cone's volume.
 
     Examples:
         >>> geometry = Geometry(size=4, rays=4, angles=(0, 90))
@@ -54,6 +58,7 @@ class Scan:
     deviation: Float[np.ndarray, "rows rays angles"] | None
     geometry: Geometry
     margin: int = 0
+    slice_margin: int = 0
 
     @property
     def mask(self) -> Bool[np.ndarray, "rows rays angles"]:
@@ -65,6 +70,8 @@ class Scan:
     ) -> Float[np.ndarray, "rows side side"]:
         """Images of this scan's geometry, without their margin."""
         kept = slice(self.margin, self.geometry.size - self.margin)
+        if self.slice_margin:
+            images = images[..., self.slice_margin : -self.slice_margin, :, :]
         return images[..., kept, kept]
 
     def extended(self) -> "Scan":
@@ -76,6 +83,7 @@ class Scan:
 
     def take(self, rows: slice | np.ndarray) -> "Scan":
         """The scan of some of these rows."""
+        _require_whole(self.geometry, len(self.sinograms[rows]))
         deviation = None if self.deviation is None else self.deviation[rows]
         return dataclasses.replace(self, sinograms=self.sinograms[rows], deviation=deviation)
 
@@ -108,6 +116,7 @@ class OpenScan:
     shifts: np.ndarray | None
     corrections: Corrections = dataclasses.field(repr=False)
     bin: int = 1
+    slice_margin: int = 0
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -116,11 +125,17 @@ class OpenScan:
     def shape(self) -> tuple[int, int, int]:
         """Of the volume."""
         side = self.geometry.size - 2 * self.margin
-        return len(self), side, side
+        cone = self.geometry
+        return (
+            cone.slices - 2 * self.slice_margin if isinstance(cone, Cone) else len(self),
+            side,
+            side,
+        )
 
     def read(self, slices: slice = slice(None)) -> Scan:
         """Some of the slices, by default all."""
         groups = self.rows[slices]
+        _require_whole(self.geometry, len(groups))
         shape = (len(groups), *self.geometry.sinogram_shape)
         if (size := 4 * np.prod(shape, dtype=float)) > MAX_BYTES:
             raise ValueError(
@@ -141,7 +156,7 @@ class OpenScan:
                 y[index] = (total / count).T
                 if deviation is not None:
                     deviation[index] = np.nan_to_num(np.sqrt(variance) / count, nan=np.inf).T
-        return Scan(y, deviation, self.geometry, self.margin)
+        return Scan(y, deviation, self.geometry, self.margin, self.slice_margin)
 
     def blocks(self, rows: int | None = None, *, start: int = 0) -> Iterator[Scan]:
         """The slices from ``start`` on, so many ``rows`` at a time, or as fit in little memory."""
@@ -204,6 +219,7 @@ def open_scan(
         centre: The ray on which the axis lies, counted from 0 before binning.
         angles: A list of degrees, or a file of them, in place of the scan's own.
         geometry: A .toml file or a mapping, whose fields of `Geometry` override the scan's own.
+            With a ``source_distance``, projections of many rows are a `Cone`.
         missing: Views to leave out, counted from 0.
         mask: True where measured, for each angle or entry: an array or a file.
         values: ``"counts"``, ``"transmission"`` or ``"integrals"``.
@@ -263,6 +279,7 @@ def open_scan(
     grid, margin = _grid(y, found, own, bin, "size" in stated, decisions)
     height = (recording.row_spacing or own.ray_spacing) / own.magnification
     height = own.ray_spacing / own.magnification if "ray_spacing" in stated else height
+    cone = cone_of(grid, groups, height * own.magnification, recording, stated, decisions)
     steps = np.unique(np.diff(groups[:, 0]))
     height *= abs(int(steps[0])) or 1 if len(steps) == 1 else groups.shape[1]
     unit = None if "ray_spacing" in stated else recording.unit
@@ -271,8 +288,16 @@ def open_scan(
             f"Pixels are {grid.pixel_size:.4g} {unit} wide, and the image's values are for each "
             f"{unit}. --geometry gives another ray_spacing."
         )
-    voxel = (height, grid.pixel_size, grid.pixel_size)
-    return OpenScan(grid, margin, groups, voxel, unit, decisions, shifts, plan, bin)
+    voxel = (grid.pixel_size if cone else height, grid.pixel_size, grid.pixel_size)
+    grid, ends = cone or (grid, 0)
+    return OpenScan(grid, margin, groups, voxel, unit, decisions, shifts, plan, bin, ends)
+
+
+def _require_whole(geometry: Geometry, rows: int) -> None:
+    if isinstance(geometry, Cone) and rows != geometry.rows:
+        raise ValueError(
+            "A cone beam's rows belong together. Choose some with open_scan(rows=...)."
+        )
 
 
 def _converted(

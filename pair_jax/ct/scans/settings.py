@@ -10,6 +10,7 @@ import numpy as np
 from pair_jax import files
 from pair_jax.ct.geometry import Geometry
 from pair_jax.ct.scans.angles import Angles
+from pair_jax.ct.scans.cones import CONE_FIELDS
 from pair_jax.ct.scans.formats import Frames
 from pair_jax.ct.scans.recording import Recording, Values, with_size
 from pair_jax.files.sources import Source
@@ -18,7 +19,7 @@ Indices = int | slice | str | Sequence[int] | np.ndarray
 """Counted from 0: an index, a slice, a list, or ranges such as ``"4:8,12"``."""
 Stated = Source | Mapping[str, Any] | Geometry
 
-_NAMES = [field.name for field in dataclasses.fields(Geometry)]
+_NAMES = [field.name for field in dataclasses.fields(Geometry)] + list(CONE_FIELDS)
 
 
 class ScanOptions(TypedDict, total=False):
@@ -82,7 +83,7 @@ def masked(recording: Recording, mask: Source | np.ndarray) -> Recording:
 
 
 def stated_fields(geometry: Stated | None) -> dict[str, Any]:
-    """The fields of `Geometry` that a .toml file or a mapping states."""
+    """The fields of `Geometry` or `Cone` that a .toml file or a mapping states."""
     if isinstance(geometry, str | os.PathLike):
         return files.read_settings(geometry, _NAMES, lists=["angles"])
     stated = geometry.to_dict() if isinstance(geometry, Geometry) else dict(geometry or {})
@@ -98,7 +99,7 @@ def stated_geometry(recording: Recording, stated: dict[str, Any]) -> Geometry:
             f"--geometry has {stated['rays']} rays, but {recording.name} has {recording.rays}."
         )
     own = recording.geometry()
-    rest = {name: value for name, value in stated.items() if name != "angles"}
+    rest = {name: value for name, value in stated.items() if name not in ("angles", *CONE_FIELDS)}
     rest |= {"size": 1, "pixel_size": 1e-30}  # which fit within any fan
     try:
         detector = dataclasses.replace(own, **rest)

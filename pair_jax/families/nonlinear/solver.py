@@ -11,6 +11,7 @@ from jaxtyping import Float, PyTree
 from pair_jax.families.nonlinear.model import Nonlinear
 from pair_jax.families.nonlinear.posterior import SETTLING, Modes, Posterior
 from pair_jax.inference.result import Status
+from pair_jax.inference.result import Result
 from pair_jax.inference.solve import Request, Rows
 from pair_jax.inference.solvers import Guess, LatentSolver
 from pair_jax.numerics.arrays import (
@@ -101,7 +102,9 @@ class PosteriorSolver(LatentSolver):
 
         return jax.vmap(one)(flatten(rows.values), weights, starts)
 
-    def members(self, rows: Rows, result: Result, count: int, key: Array) -> tuple[Unknowns, Data] | None:
+    def members(
+        self, rows: Rows, result: Result, count: int, key: Array
+    ) -> tuple[Unknowns, Data] | None:
         if self.options.solver == "lbfgs":
             return None
         return in_batches(functools.partial(_members, self, jnp.zeros(count), key), *rows)

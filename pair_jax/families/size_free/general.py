@@ -23,7 +23,7 @@ ARCHIVE, DENOISER = (resources.files(__package__) / f"{n}.npz" for n in ("genera
 def general_model() -> Pair[SizeFreeParams]:
     """A size-free pair for any object, trained on generated ones alone. It needs no download.
 
-    Give `lsi` a scan's projector or any linear function as ``forward``. The data may have any units.
+    Give `lsi` a projector or any linear function as ``forward``. The data may have any units.
 
     Examples:
         >>> general_model().needs_physics

@@ -51,7 +51,7 @@ def as_planes(x: Unknowns, *data: Array) -> tuple[Array, ...]:
 
 def clues(
     x: Float[Array, "*unknown"],
-    samples: Float[Array, "members *unknown"],
+    samples: Float[Array, " members *unknown"],
     mask: Bool[Array, "*data"],
 ) -> Float[Array, "*unknown clues"]:
     """Logs of the ensemble's spread nearby and of the estimate's detail, for ``x`` of size 1."""
@@ -59,7 +59,8 @@ def clues(
     near = _blurred(squares, 2)
     detail = _blurred((x - _blurred(x, 1)) ** 2, 1)
     spread, wide, detail, overall = (
-        jnp.log(values + _SMALL**2) / 2 for values in (near, _blurred(near, 6), detail, squares.mean())
+        jnp.log(values + _SMALL**2) / 2
+        for values in (near, _blurred(near, 6), detail, squares.mean())
     )
     found = spread, detail - spread, 1, overall - spread, wide - spread, jnp.log(mask.mean() + 0.01)
     return jnp.stack([jnp.broadcast_to(value, x.shape) for value in found], axis=-1)
@@ -86,6 +87,8 @@ def _around(known: Bootstrap, result: Result, mask: Masks) -> Result:
 def _blurred(x: Array, reach: int) -> Array:
     for axis in spatial_axes(x.shape):
         padded = jnp.pad(x, [(reach * (a == axis),) * 2 for a in range(x.ndim)], "edge")
-        part = functools.partial(jax.lax.dynamic_slice_in_dim, padded, slice_size=x.shape[axis], axis=axis)
+        part = functools.partial(
+            jax.lax.dynamic_slice_in_dim, padded, slice_size=x.shape[axis], axis=axis
+        )
         x = sum(map(part, range(2 * reach + 1)), jnp.zeros_like(x)) / (2 * reach + 1)
     return x

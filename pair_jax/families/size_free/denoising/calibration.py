@@ -32,7 +32,10 @@ def assess_on_held(model: Pair, task: Task, *, brief: bool) -> Calibration:
 
 
 def assess(
-    case_at: Callable[[int], Case], count: int, known: Sequence[np.ndarray] | np.ndarray, training: Training
+    case_at: Callable[[int], Case],
+    count: int,
+    known: Sequence[np.ndarray] | np.ndarray,
+    training: Training,
 ) -> Calibration:
     """``known`` are training examples, with which estimates will be compared."""
     looks = np.stack([_look(x) for x in known])

@@ -75,7 +75,9 @@ def _object(x: np.ndarray) -> _Object:
 def _crop(one: _Object, side: int, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
     """Of two random crops, more likely the one with more in it. Any slab may lie any way."""
     volume = one.volumes[rng.integers(len(one.volumes))]
-    volume = volume.transpose(rng.permutation(3) if len(volume) > 1 else (0, *rng.permutation(2) + 1))
+    volume = volume.transpose(
+        rng.permutation(3) if len(volume) > 1 else (0, *rng.permutation(2) + 1)
+    )
     sizes = np.array([min(SLAB, len(volume)), side, side])
     spare = np.array(volume.shape) - sizes
     corners = np.clip(rng.integers(-sizes // 4, spare + sizes // 4 + 1, (2, 3)), 0, spare)

@@ -62,7 +62,9 @@ class Denoiser(nn.Module):
         return noise * jax.lax.map(one, jnp.arange(total), batch_size=size).reshape(x.shape)
 
 
-def _blurred(x: Float[Array, "batch height width"], step: int) -> Float[Array, "batch height width"]:
+def _blurred(
+    x: Float[Array, "batch height width"], step: int
+) -> Float[Array, "batch height width"]:
     padded = jnp.pad(x, [(0, 0), (step, step), (step, step)], "edge")
     rows = padded[:, : -2 * step] + 2 * padded[:, step:-step] + padded[:, 2 * step :]
     return (rows[..., : -2 * step] + 2 * rows[..., step:-step] + rows[..., 2 * step :]) / 16

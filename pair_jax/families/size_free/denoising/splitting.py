@@ -134,7 +134,7 @@ def as_volumes(x: SameArray) -> SameArray:
 @jax.jit
 def unwound(
     x: Complex[Array, "*unknown"],
-) -> tuple[Float[Array, "2 *unknown"], Complex[Array, "*unknown"]]:
+) -> tuple[Float[Array, " parts *unknown"], Complex[Array, "*unknown"]]:
     """Its parts after a smooth phase is taken out, and that phase. Most is then in the first."""
     axes = spatial_axes(x.shape)
     waves = [np.fft.fftfreq(n, 1 / n) * (axis in axes) for axis, n in enumerate(x.shape)]

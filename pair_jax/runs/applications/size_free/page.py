@@ -24,7 +24,13 @@ def scan_page(
 ) -> str:
     """``row`` is the slice of this ``index``, and ``method`` made the volume."""
     geometry, unit = scan.geometry, scan.unit or "(no unit stated)"
-    beam = "fan" if geometry.source_distance else "parallel"
+    beam = (
+        "cone"
+        if isinstance(geometry, ct.Cone)
+        else "fan"
+        if geometry.source_distance
+        else "parallel"
+    )
     facts = {
         **facts,
         "Scan": f"{geometry.rays} rays × {len(geometry.angles)} angles, {beam} beam from "

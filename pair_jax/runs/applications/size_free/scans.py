@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from pair_jax.runs.settings import Measured, Solving
 
 IMAGES = ("x", "samples", "std", "lower", "upper")
 """The results that are in the image's units, and have its shape."""
+_Geometry = TypeVar("_Geometry", bound=ct.Geometry)
 _SINOGRAM_KEYS = ("y", "sinograms", "sinogram", "counts", "data")
 
 
@@ -55,9 +56,8 @@ def method(model: Pair, solving: Solving) -> Callable[[ct.Scan], Arrays]:
         )
 
     def solve(scan: ct.Scan) -> Arrays:
-        # In pixels, as float32 cannot hold the squares of microns that are given in metres.
         pixel, y, deviation = scan.geometry.pixel_size, scan.sinograms, scan.deviation
-        forward = _in_pixels(scan.geometry)
+        forward = _projector(scan.geometry)
 
         def predict(x: np.ndarray) -> np.ndarray:
             return np.asarray(forward(x))
@@ -74,7 +74,7 @@ def method(model: Pair, solving: Solving) -> Callable[[ct.Scan], Arrays]:
             )
         else:
             wider = scan.extended()
-            found = methods.scored(ct.fbp(_in_pixels(wider.geometry), wider.sinograms), y, predict)
+            found = methods.scored(ct.fbp(_projector(wider.geometry), wider.sinograms), y, predict)
         return {
             k: np.asarray(v) / pixel if k in IMAGES else np.asarray(v) for k, v in found.items()
         }
@@ -82,8 +82,13 @@ def method(model: Pair, solving: Solving) -> Callable[[ct.Scan], Arrays]:
     return solve
 
 
-def _in_pixels(geometry: ct.Geometry) -> ct.Projector:
-    names = ("pixel_size", "ray_spacing", "offset", "source_distance", "detector_distance")
-    lengths: dict[str, Any] = {name: getattr(geometry, name) for name in names}
-    scaled = {name: value and value / geometry.pixel_size for name, value in lengths.items()}
-    return ct.projector(dataclasses.replace(geometry, **scaled), matrix_free=True)
+def in_pixels(geometry: _Geometry) -> _Geometry:
+    """As float32 cannot hold the squares of microns that are given in metres."""
+    fields = geometry.to_dict()
+    names = [name for name in fields if name.endswith(("_size", "_spacing", "offset", "_distance"))]
+    scaled = {name: fields[name] and fields[name] / geometry.pixel_size for name in names}
+    return dataclasses.replace(geometry, **scaled)
+
+
+def _projector(geometry: ct.Geometry) -> ct.Projector:
+    return ct.projector(in_pixels(geometry), matrix_free=True)

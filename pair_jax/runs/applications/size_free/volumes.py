@@ -16,7 +16,7 @@ from pair_jax.files.volume_writer import VOLUME_SUFFIXES, Layout, VolumeWriter, 
 from pair_jax.numerics.devices import is_leader
 from pair_jax.pair import Pair
 from pair_jax.progress import progress_bar
-from pair_jax.runs.applications.size_free import scans
+from pair_jax.runs.applications.size_free import cones, scans
 from pair_jax.runs.applications.size_free.sharing import solved
 from pair_jax.runs.examples import Arrays
 from pair_jax.runs.reconstruction import Reconstruction, warn
@@ -38,24 +38,26 @@ def reconstruct(model: Pair, job: Job, simulated: ct.Geometry) -> Reconstruction
         raise ValueError(f"{job.out}: cannot write this type. End it in {endings}.")
     if is_leader():
         (claim_volume if suffix in VOLUME_SUFFIXES else files.check_output)(job.out)
-    method = scans.method(model, job.solving)
+    method = scans.method(model, job.solving)  # which refuses a wrong one before any reading
 
     def solve(rows: ct.Scan) -> Arrays:
         found = method(rows)
         return found | {name: rows.cropped(found[name]) for name in scans.IMAGES if name in found}
 
     scan = scans.open_measured(job.measured, simulated)
+    if is_cone := isinstance(scan.geometry, ct.Cone):
+        method = _method(model, job.solving, scan.geometry)
     notes: list[Arrays] = [{"misfit": np.zeros(0)}]
     distrusted, shown = 0, job.progress and is_leader()
     with (
         _writer(model, job, scan) as (start, write),
-        progress_bar("Reconstructing", len(scan), done=start, show=shown) as advance,
+        progress_bar("Reconstructing", scan.shape[0], done=start, show=shown) as advance,
     ):
-        for found in solved(solve, scan, start):
+        for found in [solve(scan.read())] if is_cone else solved(solve, scan, start):
             write(found)
             notes.append({name: found[name] for name in _NOTED if name in found})
             distrusted += int(np.sum(found.get("distrusted", 0)))
-            advance(len(found["x"]))
+            advance(scan.shape[0] - start if is_cone else len(found["x"]))
     noted = {k: np.concatenate([note[k] for note in notes if k in note]) for k in notes[-1]}
     done = Reconstruction(
         noted["misfit"], noted.get("flagged"), noted.get("cause"), distrusted, start
@@ -66,6 +68,12 @@ def reconstruct(model: Pair, job: Job, simulated: ct.Geometry) -> Reconstruction
     return dataclasses.replace(done, held_out=_report(model, job, scan)) if job.report else done
 
 
+def _method(model: Pair, solving: Solving, geometry: ct.Geometry) -> Callable[[ct.Scan], Arrays]:
+    if isinstance(geometry, ct.Cone):
+        return cones.method(model, solving, geometry)
+    return scans.method(model, solving)
+
+
 @contextmanager
 def _writer(
     model: Pair, job: Job, scan: ct.OpenScan
@@ -74,18 +82,21 @@ def _writer(
     if not is_leader():
         yield 0, lambda found: None
         return
-    single = scans.is_single(scan)
+    single, is_cone = scans.is_single(scan), isinstance(scan.geometry, ct.Cone)
     if Path(job.out).suffix.lower() in _ARRAY_SUFFIXES:
-        with files.ArrayWriter(job.out, count=len(scan), single=single) as arrays:
+        with files.ArrayWriter(
+            job.out, count=1 if is_cone else len(scan), single=single or is_cone
+        ) as arrays:
             yield 0, arrays.write
         return
     layout = Layout(scan.shape[single:], scan.voxel, scan.unit)
     with VolumeWriter(job.out, layout, job=_identity(model, job, scan)) as volume:
         if volume.done:
-            _log.info("Resuming %s after %d of its %d slices.", job.out, volume.done, len(scan))
+            _log.info("Resuming %s after %d of its %d slices.", job.out, volume.done, scan.shape[0])
         elif volume.is_restarted:
             _log.info("Beginning %s again, as its input or its settings have changed.", job.out)
-        yield volume.done, lambda found: volume.write(found["x"])
+        done = volume.done
+        yield done, lambda found: volume.write(found["x"][0, done:] if is_cone else found["x"])
 
 
 def _identity(model: Pair, job: Job, scan: ct.OpenScan) -> str:
@@ -100,19 +111,23 @@ def _identity(model: Pair, job: Job, scan: ct.OpenScan) -> str:
 def _report(model: Pair, job: Job, scan: ct.OpenScan) -> dict[str, float] | None:
     from pair_jax.runs.applications.size_free.page import scan_page  # matplotlib is slow to import
 
-    places = np.unique(((np.arange(_CANDIDATES) + 0.5) * len(scan) / _CANDIDATES).astype(int))
-    some = dataclasses.replace(scan, rows=scan.rows[places]).read()
-    fullest = int(np.nansum(some.sinograms, axis=(1, 2)).argmax())
-    row, check = some.take(slice(fullest, fullest + 1)), None
+    is_cone, check = isinstance(scan.geometry, ct.Cone), None
+    shown, row = (scan.shape[0] // 2, scan.read()) if is_cone else _fullest(scan)
     if row.mask.any(axis=1).sum() >= FEWEST_VIEWS:
-        _log.info("Checking slice %d against views that are left out.", places[fullest])
+        _log.info(
+            "Checking %s against views that are left out.",
+            "the volume" if is_cone else f"slice {shown}",
+        )
 
         def images(name: str) -> Callable[[ct.Scan], np.ndarray]:
             own = dataclasses.replace(job.solving, samples=None, thorough=False)
-            solve = scans.method(model, own if name == own.method else Solving(method=name))
-            return lambda rest: solve(rest)["x"]
+            solve = _method(
+                model, own if name == own.method else Solving(method=name), row.geometry
+            )
+            return lambda rest: solve(rest)["x"][0 if is_cone else ...]
 
-        check = ct.hold_out(row, {name: images(name) for name in ("fbp", "tv", "lsi")})
+        names = cones.METHODS if is_cone else ("fbp", "tv", "lsi")
+        check = ct.hold_out(row, {name: images(name) for name in names})
         listing = ", ".join(f"{name} {error:.2%}" for name, error in check.errors.items())
         _log.info("Errors on the %d views left out: %s.", len(check.views), listing)
         if check.best != job.solving.method:
@@ -122,9 +137,17 @@ def _report(model: Pair, job: Job, scan: ct.OpenScan) -> dict[str, float] | None
                 job.solving.method,
             )
     facts = {"Run": job.run, "Method": job.solving.method, "Output": job.out}
-    title, shown = os.fspath(job.measured.source), int(places[fullest])
+    title = os.fspath(job.measured.source)
+    row, check = cones.middle_of(row, check) if is_cone else (row, check)
     assert job.report
     files.write_text(
         job.report, scan_page(title, facts, scan, shown, row, check, job.solving.method)
     )
     return check.errors if check else None
+
+
+def _fullest(scan: ct.OpenScan) -> tuple[int, ct.Scan]:
+    places = np.unique(((np.arange(_CANDIDATES) + 0.5) * len(scan) / _CANDIDATES).astype(int))
+    some = dataclasses.replace(scan, rows=scan.rows[places]).read()
+    best = int(np.nansum(some.sinograms, axis=(1, 2)).argmax())
+    return int(places[best]), some.take(slice(best, best + 1))
