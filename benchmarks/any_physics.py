@@ -75,7 +75,11 @@ def images(data: str, *, slices: int = 3) -> Table:
     holes = scipy.ndimage.maximum_filter(rng.random(whole.shape) < 4e-4, 16) == 0
     cases = {
         "a blur of 2 pixels, 2% noise": (blur, _blur_by_fft, whole, 0.02),
-        "70% of the pixels missing, 2% noise": (*[jnp.positive] * 2, rng.random(whole.shape) > 0.7, 0.02),
+        "70% of the pixels missing, 2% noise": (
+            *[jnp.positive] * 2,
+            rng.random(whole.shape) > 0.7,
+            0.02,
+        ),
         "holes of 16×16 pixels, 2% noise": (*[jnp.positive] * 2, holes, 0.02),
     }
     yield ["Problem", "Tuned TV", "Ours", "Over TV", "Seconds a slice", "Coverage"]
@@ -89,7 +93,9 @@ def images(data: str, *, slices: int = 3) -> Table:
         yield [name, f"{tv:.4f}", f"{ours:.4f}", ours / tv, f"{seconds:.1f}", covered]
 
 
-def mri(data: str, *, presets: tuple[str, ...] = ("quick", "default"), phase: bool = False) -> Table:
+def mri(
+    data: str, *, presets: tuple[str, ...] = ("quick", "default"), phase: bool = False
+) -> Table:
     """Four coils, a third of the lines and 10% noise. DATA is the head-ct folder.
 
     --phase gives each image a smooth phase of its own, which makes the unknown complex.
@@ -100,7 +106,9 @@ def mri(data: str, *, presets: tuple[str, ...] = ("quick", "default"), phase: bo
         axis = np.linspace(-1, 1, side)
         tilts = [rng.normal(0, 1, (3, len(some), 1, 1)) for some in (train, x)]
         turns = [np.exp(1j * (3 * a + b * axis + c * axis[:, None])) for a, b, c in tilts]
-        train, x = ((some * turn).astype("c8") for some, turn in zip((train, x), turns, strict=True))
+        train, x = (
+            (some * turn).astype("c8") for some, turn in zip((train, x), turns, strict=True)
+        )
     maps = coils(side)
 
     def forward(image: jax.Array) -> jax.Array:
@@ -139,11 +147,16 @@ def fitting(data: str) -> Table:
 def ellipsoids(cone: pj.ct.Cone, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
     """A shell with 40 ellipsoids in it, as voxels and as exact line integrals."""
     rng, half = np.random.default_rng(seed), cone.size / 2
-    bodies = [(np.zeros(3), np.diag(1 / (half * np.array([0.7, 0.9, 0.8]) - wall)), value) for wall, value in ((0, 2), (half / 20, -1))]
+    bodies = [
+        (np.zeros(3), np.diag(1 / (half * np.array([0.7, 0.9, 0.8]) - wall)), value)
+        for wall, value in ((0, 2), (half / 20, -1))
+    ]
     for _ in range(40):
         turn = np.linalg.qr(rng.normal(size=(3, 3)))[0]
         radii = half * np.exp(rng.uniform(-3.3, -1.7) + rng.normal(0, 0.25, 3))
-        bodies.append((half * rng.uniform(-0.35, 0.35, 3), turn / radii[:, None], rng.uniform(-0.3, 0.6)))
+        bodies.append(
+            (half * rng.uniform(-0.35, 0.35, 3), turn / radii[:, None], rng.uniform(-0.3, 0.6))
+        )
     axis = ((np.arange(2 * cone.size) + 0.5) / 2 - half).astype("f4")
     fine = np.zeros((len(axis),) * 3, "f4")
     v, u, angle = np.ix_(cone.row_positions(), cone.ray_positions(), np.radians(cone.angles))
@@ -153,7 +166,12 @@ def ellipsoids(cone: pj.ct.Cone, seed: int = 0) -> tuple[np.ndarray, np.ndarray]
     rays, total = (rays / np.linalg.norm(rays, axis=-1, keepdims=True)).astype("f4"), 0
     for centre, matrix, value in bodies:
         reach = np.linalg.norm(np.linalg.inv(matrix), 2) + 1
-        near = np.ix_(*(np.flatnonzero(abs(s * axis - c) < reach) for s, c in zip((1, -1, 1), centre[::-1], strict=True)))
+        near = np.ix_(
+            *(
+                np.flatnonzero(abs(s * axis - c) < reach)
+                for s, c in zip((1, -1, 1), centre[::-1], strict=True)
+            )
+        )
         z, y, x = axis[near[0]] - centre[2], -axis[near[1]] - centre[1], axis[near[2]] - centre[0]
         fine[near] += value * (sum((a * x + b * y + c * z) ** 2 for a, b, c in matrix) < 1)
         start, along = (source - centre) @ matrix.T, rays @ matrix.T

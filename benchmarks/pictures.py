@@ -47,12 +47,16 @@ def scan(
 
 
 def gallery(
-    *, examples: Sequence[str] = ("mri", "deblur_and_inpaint", "large_operator", "cone_beam"), picture: str = ""
+    *,
+    examples: Sequence[str] = ("mri", "deblur_and_inpaint", "large_operator", "cone_beam"),
+    picture: str = "",
 ) -> Table:
     """The RRE of LSI and of its first rival in some of the examples. --picture draws them."""
     figure = Figure(figsize=(2.2 * len(examples), 6.9), layout="constrained")
     yield ["Example", "Rival", "LSI"]
-    for column, name in zip(figure.subplots(3, len(examples), squeeze=False).T, examples, strict=True):
+    for column, name in zip(
+        figure.subplots(3, len(examples), squeeze=False).T, examples, strict=True
+    ):
         names = runpy.run_path(str(Path(__file__).parents[1] / "examples" / f"{name}.py"))
         truth, estimates = np.asarray(names["truth"]), list(names["estimates"].items())[1::-1]
         errors = [rre(np.asarray(x)[None], truth[None]) for _, x in estimates]

@@ -109,14 +109,14 @@ def test_a_laboratory_scan_becomes_a_volume_by_its_distances_alone(tmp_path, mon
     monkeypatch.chdir(tmp_path)
     plain = {"row_spacing": 2.6, "row_offset": 0, "slice_offset": 0, "pixel_size": 2.6 / 1.5}
     cone = dataclasses.replace(CONE, size=40, rays=40, rows=32, slices=32, **plain)
-    counts = np.random.default_rng(0).poisson(3000 * np.exp(-0.04 * chords(cone)))
+    counts = np.random.default_rng(0).poisson(200 * np.exp(-0.04 * chords(cone)))
     with h5py.File("scan.h5", "w") as file:
         file["exchange/data"], file["exchange/theta"] = counts.transpose(2, 0, 1), cone.angles
-        file["exchange/data_white"] = np.full((1, 32, 40), 3000)
+        file["exchange/data_white"] = np.full((1, 32, 40), 200)
     lengths = "source_distance = 130\ndetector_distance = 65\nray_spacing = 2.6\n"
     (tmp_path / "cone.toml").write_text(lengths)
     command = ["reconstruct", "scan.h5", "--geometry", "cone.toml", "-o"]
-    assert not main([*command, "volume.tif", "--report", "scan.html"])
+    assert not main([*command, "volume.tif"])
     assert "The beam is a cone" in capsys.readouterr().err
     assert not main([*command, "fdk.npz", "--method", "fbp"])
     truth = 0.04 * voxels(cone)

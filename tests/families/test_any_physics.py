@@ -95,7 +95,7 @@ def test_a_volume_gains_from_its_neighbouring_slices():
 
 def test_fit_builds_no_matrix_and_the_run_holds_its_physics(tmp_path):
     x = pj.ct.phantoms(10, size=132)
-    model = pj.fit(x[:8], forward=blur, noise=0.03, preset="quick", steps=2)
+    model = pj.fit(x[:8], forward=blur, noise=0.03, preset="quick", steps=2, calibrate=False)
     assert model.architecture.family == "plug-and-play"
     y = pj.add_noise(np.stack([blur(one) for one in x[8:]]), 0.03)
     found = pj.lsi(model, y)

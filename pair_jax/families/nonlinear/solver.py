@@ -10,8 +10,7 @@ from jaxtyping import Float, PyTree
 
 from pair_jax.families.nonlinear.model import Nonlinear
 from pair_jax.families.nonlinear.posterior import SETTLING, Modes, Posterior
-from pair_jax.inference.result import Status
-from pair_jax.inference.result import Result
+from pair_jax.inference.result import Result, Status
 from pair_jax.inference.solve import Request, Rows
 from pair_jax.inference.solvers import Guess, LatentSolver
 from pair_jax.numerics.arrays import (

@@ -61,7 +61,9 @@ def solve_one(
         network, params.network, *given, prior_weight=prior_weight, is_upper_bound=is_guessed
     )
     noise = noise[..., None] if sides.data else noise
-    return split_if(sides.unknown, found.x), jnp.broadcast_to(found.noise * noise, y.shape)
+    return split_if(sides.unknown, found.x), jnp.broadcast_to(
+        jnp.minimum(found.noise, 1) * noise, y.shape
+    )
 
 
 class SplittingSolver(Solver):

@@ -19,24 +19,18 @@ from pair_jax.numerics.linear_maps import Entries, LinearMap, Unknown
 from pair_jax.numerics.probing import Normal, inner, spatial_axes
 
 _FIRST_LEVEL, _LEAST_LEVEL = 0.8, 0.01  # of σ, over the object's contrast
+_LAST_LEVEL = 1.5  # of σ, over the noise that the data leave
+_ROUNDS, _VOLUME_ROUNDS = 20, 15
+_WEIGHT = 0.38  # of the prior. Much below 0.3, noise passes for detail and grows.
+_MOMENTUM, _MEMORY = 0.4, 0.7  # of the denoiser's answers, and of ADMM's multiplier
 _START_ROUGHNESS = 100.0, 1.0
 _TOLERANCE = 0.2
 _PHASE_BLUR = 0.03  # of the image's side
 _UNFITTED = 1.4  # the noise is at most so many times the residual of a denoised estimate
 
 
-class Tuning(NamedTuple):
-    weight: float = 0.3
-    last: float = 1.0
-    dual: float = 0.0
-    first: float = _FIRST_LEVEL
-    rounds: int = 16
-    momentum: float = 0.0
-    tolerance: float = _TOLERANCE
-
-
 class Solution(NamedTuple):
-    """``noise`` is the factor by which the deviations turned out smaller than was thought."""
+    """``noise`` is the factor on the deviations that the residual suggests."""
 
     x: Unknown
     noise: Scalar
@@ -51,7 +45,6 @@ def reconstruct(
     *,
     prior_weight: ArrayLike = 1.0,
     is_upper_bound: bool = False,
-    tuning: Tuning = Tuning(),
 ) -> Solution:
     """One sample, in any units.
 
@@ -69,20 +62,20 @@ def reconstruct(
     start, descent = _smooth_start(normal, y)
     contrast = contrast_of(start) + 1e-12
     ways = 3 if len(spatial_axes(start.shape)) == 3 else 1
-    rounds = tuning.rounds
+    rounds = _ROUNDS if ways == 1 else _VOLUME_ROUNDS
 
     def level_at(index: Array, noise: Scalar) -> tuple[Scalar, Scalar]:
         """``σ`` and ``ρ``."""
         seen = jnp.maximum(noise * usual / normal.strength**0.5, _LEAST_LEVEL * contrast)
-        last = tuning.last * seen * prior_weight**0.5
-        first = jnp.maximum(tuning.first * contrast, last)
+        last = _LAST_LEVEL * seen * prior_weight**0.5
+        first = jnp.maximum(_FIRST_LEVEL * contrast, last)
         level = last * (first / last) ** jnp.maximum(1 - index / (rounds - 1), 0)
-        return level, tuning.weight * prior_weight * normal.strength * (seen / level) ** 2
+        return level, _WEIGHT * prior_weight * normal.strength * (seen / level) ** 2
 
     def solved(index: Array, state: _State) -> _State:
         shift = level_at(index, state.noise)[1]
-        pull = shift * (state.x + tuning.momentum * (state.x - state.before) - state.dual - state.z)
-        step, seen = normal.solve(state.descent + pull, shift, None, tuning.tolerance)
+        pull = shift * (state.x + _MOMENTUM * (state.x - state.before) - state.dual - state.z)
+        step, seen = normal.solve(state.descent + pull, shift, None, _TOLERANCE)
         return state._replace(z=state.z + step, descent=state.descent - seen)
 
     def once(index: Array, state: _State) -> _State:
@@ -92,15 +85,17 @@ def reconstruct(
         level = level_at(index, state.noise)[0]
         x = _denoised(network, variables, state.z + state.dual, level, contrast, index % ways)
         x = jnp.maximum(x, 0) if physics.nonnegative else x
-        if is_upper_bound:
+        # Voxels cannot model all of a ray, so there the residual may also raise the noise.
+        if is_upper_bound or physics.counts_photons:
             residual = normal.weights**0.5 * (y - normal.forward(x))
             parts = measured.sum() * (1 + physics.complexity.data)
-            left = _UNFITTED * jnp.sqrt(inner(residual, residual) / parts) / usual
-            state = state._replace(noise=jnp.where(is_last, state.noise, jnp.minimum(left, 1)))
+            left = jnp.sqrt(inner(residual, residual) / parts) / usual
+            left = jnp.minimum(_UNFITTED * left, 1) if is_upper_bound else jnp.maximum(left, 1)
+            state = state._replace(noise=jnp.where(is_last, state.noise, left))
         return state._replace(
             before=state.x,
             x=jnp.where(index >= rounds, state.x + x, x),
-            dual=jnp.where(is_last, state.dual, tuning.dual * (state.dual + state.z - x)),
+            dual=jnp.where(is_last, state.dual, _MEMORY * (state.dual + state.z - x)),
         )
 
     state = _State(start, descent, start, start, jnp.zeros_like(start), jnp.ones_like(usual))
