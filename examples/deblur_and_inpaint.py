@@ -1,4 +1,4 @@
-"""A blurred image with half of its pixels missing, by the general model and a plain JAX function."""
+"""A blurred image with half of its pixels missing, by the general model and a JAX function."""
 
 import jax
 import numpy as np
