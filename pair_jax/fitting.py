@@ -54,9 +54,10 @@ def fit(
         x: The unknowns, ``(n, ...)``: vectors, signals, images or volumes, real or complex, with
             or without channels. A memory map is read a batch at a time.
         y: Their data, ``(n, ...)``. If left out, ``forward`` simulates them.
-        preset: ``"default"``, its small sibling ``"quick"``, the ``"paper"``'s networks, or the
-            ``"linear"`` pair in closed form. If the data are not linear in the unknowns, the first
-            two also train the ``"nonlinear"`` pair, and keep what does better on pairs set aside.
+        preset: ``"default"``, its small sibling ``"quick"``, the ``"paper"``'s networks, the
+            same made ``"narrow"`` enough for a CPU, or the ``"linear"`` pair in closed form. If the
+            data are not linear in the unknowns, the first two also train the ``"nonlinear"`` pair,
+            and keep what does better on pairs set aside.
         networks: Your own Flax modules, to train with the paper's loss in place of a preset.
         forward: The physics, if known: a JAX function from one unknown to its data, or an
             `operator`. If it is linear, the default model is built on it; otherwise the pairs

@@ -112,7 +112,7 @@ class Flag(NamedTuple):
 
 
 TRAINING = (
-    Flag("preset", Choice(("default", "quick", "paper", "linear")), "the model"),
+    Flag("preset", Choice(("default", "quick", "paper", "narrow", "linear")), "the model"),
     Flag("epochs", Whole(*RANGES["epochs"]), "passes over the examples (default: the preset's)"),
     Flag("width", Whole(*RANGES["width"]), "the networks' channels (default: the preset's)"),
     Flag("seed", SEED, "(default: 0)"),

@@ -39,7 +39,7 @@ def train(
     Args:
         application: The problem, such as a `Ct`, a `Seismic` or a `Pairs`.
         out: A new or empty folder. By default ``runs/ct``, and so on.
-        preset: ``"default"``, ``"quick"``, ``"paper"`` or ``"linear"``.
+        preset: ``"default"``, ``"quick"``, ``"paper"``, ``"narrow"`` or ``"linear"``.
         epochs: Passes over the examples. By default the preset chooses.
         width: The networks' channels. By default the preset's.
         seed: Of the examples and the training. By default 0.

@@ -17,6 +17,7 @@ from pair_jax.family import Preset
 from pair_jax.layers.networks import Networks, call, in_mode
 from pair_jax.learning.loop import Loss, LossValue, initial_variables, train
 from pair_jax.learning.losses import LossWeights, pair_loss
+from pair_jax.learning.optimiser import muon_for_convolutions
 from pair_jax.learning.task import Task
 from pair_jax.numerics.arrays import Array, Data, Unknowns, Variables
 from pair_jax.numerics.devices import spread
@@ -33,21 +34,29 @@ def fit_resnet(
     width: int = 512,
     unknown_blocks: int = 3,
     data_blocks: int = 6,
+    narrowest: int = 4,
+    data_widening: int = 1,
     inverse_only: bool = False,
     loss_weights: _TermWeights = (1, 1, 1, 1),
+    muon: bool = False,
     learning_rate: float = 1e-3,
     batch_size: int = 16,
 ) -> Pair:
-    """Train a `ResNet` pair. ``loss_weights`` are in the order of `LossWeights`."""
+    """Train a `ResNet` pair. ``loss_weights`` are in the order of `LossWeights`.
+
+    With ``muon`` the convolutions learn by Muon, and the rate falls to zero.
+    """
     architecture = ResNet(
         **_shapes(task),
         latent=latent,
         width=width,
         unknown_blocks=unknown_blocks,
         data_blocks=data_blocks,
+        narrowest=narrowest,
+        data_widening=data_widening,
         inverse_only=inverse_only,
     )
-    return _fit(task, architecture, loss_weights, 0.0, learning_rate, batch_size)
+    return _fit(task, architecture, loss_weights, 0.0, learning_rate, batch_size, muon)
 
 
 def fit_aspp(
@@ -86,7 +95,12 @@ def fit_custom(
 
 RESNET = Preset("paper", fit_resnet, sets_aside="to calibrate", constant_rate=True, epochs=100)
 ASPP = RESNET._replace(fitter=fit_aspp)
-PRESETS = RESNET, RESNET._replace(name="custom", fitter=fit_custom, takes_networks=True)
+# The weights make the unknown count about as much as its far longer data.
+NARROW_RESNET = RESNET._replace(name="narrow", constant_rate=False, epochs=12).with_settings(
+    width=64, narrowest=8, data_widening=2, loss_weights=(1, 0.25, 1, 0.25), muon=True
+)
+CUSTOM = RESNET._replace(name="custom", fitter=fit_custom, takes_networks=True)
+PRESETS = RESNET, NARROW_RESNET, CUSTOM
 
 
 def _shapes(task: Task) -> dict[str, Any]:
@@ -135,6 +149,7 @@ def _fit(
     kl_weight: float,
     learning_rate: float,
     batch_size: int,
+    muon: bool = False,
 ) -> Pair:
     if len(loss_weights) != 4 or min(loss_weights) < 0 or not max(loss_weights):
         raise ValueError(f"loss_weights must be four numbers, 0 or more, got {loss_weights}.")
@@ -149,7 +164,9 @@ def _fit(
     loss = paper_loss(module, scalings, LossWeights(*loss_weights), kl_weight)
     initial = initial_variables(module, training.seed, x[:1], y[:1])
     steps = -(-len(examples) // size)
-    params = train(loss, initial, optax.adam(learning_rate), batch_at, steps, training)
+    falling = muon_for_convolutions(learning_rate, training.epochs * steps)
+    optimiser = falling if muon else optax.adam(learning_rate)
+    params = train(loss, initial, optimiser, batch_at, steps, training)
     if architecture.inverse_only:
         return Pair(architecture, Weights.of(params), *scalings, jnp.zeros(()), {})
     return Pair.fitted(architecture, Weights.of(params), x, y, scalings)

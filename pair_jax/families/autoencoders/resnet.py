@@ -84,13 +84,16 @@ class ResNet(Autoencoders):
 
     Attributes:
         width: The channels after the last residual block. Each earlier block has half as many,
-            and at least four.
+            and at least ``narrowest``.
+        data_widening: How many times wider the data's networks end.
     """
 
     latent: int = 512
     width: int = 512
     unknown_blocks: int = 3
     data_blocks: int = 6
+    narrowest: int = 4
+    data_widening: int = 1
 
     family: ClassVar[str] = "resnet"
 
@@ -102,11 +105,13 @@ class ResNet(Autoencoders):
                     "The default preset takes any shape."
                 )
 
-    def channels(self, blocks: int) -> tuple[int, ...]:
-        return tuple(max(self.width >> level, 4) for level in range(blocks, -1, -1))
+    def channels(self, blocks: int, widening: int = 1) -> tuple[int, ...]:
+        levels = range(blocks, -1, -1)
+        return tuple(max(widening * self.width >> level, self.narrowest) for level in levels)
 
     def networks(self) -> Networks:
-        unknown, data = self.channels(self.unknown_blocks), self.channels(self.data_blocks)
+        unknown = self.channels(self.unknown_blocks)
+        data = self.channels(self.data_blocks, self.data_widening)
         return Networks(
             Encoder(unknown, self.latent),
             Decoder(unknown, self.unknown_shape),

@@ -178,7 +178,7 @@ class Ct(Application):
             y = self._noisy(material.x, training.seed) * mask
             return fit(material.x, y, inverse_only=True, calibrate=False, **keywords)
 
-        names = self.baselines if training.preset == "paper" else ()
+        names = self.baselines if training.preset in ("paper", "narrow") else ()
         return {name: functools.partial(fit_for, name) for name in names}
 
     def _noisy(self, x: np.ndarray, seed: int) -> np.ndarray:
