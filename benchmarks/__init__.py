@@ -24,6 +24,8 @@ TABLES = {
     "blur": "any_physics:fitting",
     "cone": "any_physics:cone_beam",
     "seismic": "seismic:accuracy",
+    "field": "field:field",
+    "polish": "field:polish",
     "physics": "seismic:with_physics",
     "transfer": "seismic:transfer",
     "trust": "reported:trust",

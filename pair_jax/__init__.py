@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from pair_jax.inference.direct import invert, surrogate
     from pair_jax.inference.lsi import lsi
     from pair_jax.inference.mlsi import mlsi
+    from pair_jax.inference.nuisance.found import Nuisance
     from pair_jax.inference.result import Result, Status
     from pair_jax.layers.networks import Networks
     from pair_jax.learning.noise import add_noise
@@ -33,6 +34,7 @@ __all__ = [
     "Diagnosis",
     "Family",
     "Networks",
+    "Nuisance",
     "Pair",
     "Preset",
     "Record",
@@ -67,6 +69,7 @@ _MODULES = {
     "Diagnosis": "trust.diagnostics",
     "Family": "family",
     "Networks": "layers.networks",
+    "Nuisance": "inference.nuisance.found",
     "Pair": "pair",
     "Preset": "family",
     "Record": "numerics.record",

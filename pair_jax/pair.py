@@ -31,6 +31,7 @@ from pair_jax.numerics.record import Record
 
 if TYPE_CHECKING:
     from pair_jax.family import Family
+    from pair_jax.inference.nuisance.acquisition import Acquisition
     from pair_jax.inference.result import Result
     from pair_jax.learning.physics import Forward
 
@@ -157,6 +158,8 @@ class Pair(Generic[P], struct.PyTreeNode):
         calibration: What `diagnose` and the intervals learned from examples set aside, if any.
         complexity: Whether the ``unknown`` and the ``data`` are complex. The family and the latents
             are real: they see such an array with a last axis of its two parts.
+        acquisition: For time traces, what clean ones look like. With it, inference estimates the
+            `Nuisance` of a recording.
 
     Examples:
         >>> import pair_jax as pj
@@ -173,6 +176,7 @@ class Pair(Generic[P], struct.PyTreeNode):
     priors: dict[str, Gaussian]
     calibration: Calibration = struct.field(default_factory=Calibration)
     complexity: Complexity = struct.field(pytree_node=False, default=REAL)
+    acquisition: "Acquisition | None" = None
 
     @classmethod
     def fitted(

@@ -17,6 +17,7 @@ from jaxtyping import PyTree
 from pair_jax import limits
 from pair_jax.families import family_named
 from pair_jax.family import Family
+from pair_jax.inference.nuisance.acquisition import Acquisition
 from pair_jax.layers.networks import Networks, checked_networks
 from pair_jax.learning import checkpoints
 from pair_jax.numerics.parts import Complexity
@@ -148,6 +149,8 @@ def load(path: str | os.PathLike[str], *, networks: Networks | None = None) -> P
     arrays = tree["params"], unknown, data, tree["noise_variance"]
     try:
         model = Pair(architecture, *arrays, priors, tree.get("calibration", {}), complexity)
+        if "acquisition" in tree:
+            model = model.replace(acquisition=Acquisition.of(tree["acquisition"]))
     except (KeyError, TypeError) as error:  # the weights are another family's
         raise _damaged(folder) from error
     return architecture.once_loaded(model)
@@ -231,6 +234,8 @@ def _to_tree(model: Pair) -> PyTree:
         tree["priors"] = {space: vars(prior) for space, prior in model.priors.items()}
     if model.calibration:
         tree["calibration"] = as_dicts(model.calibration)
+    if model.acquisition:
+        tree["acquisition"] = as_dicts(model.acquisition)
     return jax.tree.map(np.asarray, tree)
 
 

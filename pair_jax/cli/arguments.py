@@ -110,7 +110,7 @@ def _add_reconstruct(parser: argparse.ArgumentParser) -> None:
         "-o",
         "--out",
         required=True,
-        help=".npy, .tif or .mat for the estimates (size-free: also .h5 or .mrc); .npz for all",
+        help=".npy, .tif or .mat (size-free: also .h5, .mrc; seismic: .sgy); .npz for all results",
     )
     add("--method", choices=flags.METHODS, default="lsi", help="(default: lsi)")
     add(
@@ -140,6 +140,11 @@ def _add_reconstruct(parser: argparse.ArgumentParser) -> None:
         help="lsi: the relative noise level (default: estimated)",
     )
     add("--robust", action="store_true", help="lsi: find and drop corrupt entries")
+    add(
+        "--nuisance",
+        action=argparse.BooleanOptionalAction,
+        help="lsi, mlsi: estimate the unit, gains, wavelet and timing of traces (default: seismic)",
+    )
     add("--space", choices=flags.SPACES, help="lsi: the latent space to search (default: y)")
     add(
         "--iterations",

@@ -14,6 +14,8 @@ from .checks import Shape, check_size, notice, reading
 _DEAD = (2, 3)
 _AUXILIARY = (*range(4, 11), *range(18, 23))  # time breaks, sweeps and the like
 _FEET, _METRES_PER_FOOT = 2, 0.3048
+DEPTH_SECTION = "PAIR-JAX DEPTH SECTION"
+"""The first line of the text header in a file whose traces are the columns of images."""
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,9 @@ def read_segy(path: Path) -> np.ndarray:
         shots, receivers = np.zeros_like(shots), np.arange(len(shots))
     shape = (int(shots.max()) + 1, int(receivers.max()) + 1)
     gathers = gather(path, traces.values, shots, receivers, shape)
+    with path.open("rb") as file:
+        if DEPTH_SECTION in file.read(80).decode("cp500"):
+            gathers = gathers.swapaxes(1, 2)
     return gathers[0] if len(gathers) == 1 else gathers
 
 

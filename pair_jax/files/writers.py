@@ -4,7 +4,7 @@ import math
 import shutil
 import tempfile
 import zipfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -21,8 +21,11 @@ from .sources import split_source
 _SUFFIXES = (".npy", ".npz", ".tif", ".tiff", ".mat")
 _MAX_MATLAB_BYTES = 2**31
 
+Savers = Mapping[str, Callable[[BinaryIO, np.ndarray], None]]
+"""For further suffixes, what writes a whole batch."""
 
-def check_output(path: Source, *, inputs: Sequence[Source] = ()) -> None:
+
+def check_output(path: Source, *, inputs: Sequence[Source] = (), more: Iterable[str] = ()) -> None:
     """Fail before any work is done if `ArrayWriter` could not, or should not, write `path`.
 
     This is `claim` for an array. Outside `guarded`, only the `inputs` are known to be read.
@@ -32,12 +35,12 @@ def check_output(path: Source, *, inputs: Sequence[Source] = ()) -> None:
             with suppress(FileNotFoundError):
                 record(split_source(source)[0])
         claim(path)
-    _check_suffix(path)
+    _check_suffix(path, more)
 
 
-def _check_suffix(path: Source) -> None:
-    if Path(path).suffix.lower() not in _SUFFIXES:
-        raise ValueError(f"{path}: cannot write this type. End it in {', '.join(_SUFFIXES)}.")
+def _check_suffix(path: Source, more: Iterable[str]) -> None:
+    if Path(path).suffix.lower() not in (known := (*_SUFFIXES, *more)):
+        raise ValueError(f"{path}: cannot write this type. End it in {', '.join(known)}.")
 
 
 def write_text(path: Source, text: str, *, own: bool = False) -> None:
@@ -72,9 +75,18 @@ class ArrayWriter:
                 writer.write({"x": batch.x, "misfit": batch.misfit})
     """
 
-    def __init__(self, path: Source, *, count: int, single: bool = False, main: str = "x") -> None:
+    def __init__(
+        self,
+        path: Source,
+        *,
+        count: int,
+        single: bool = False,
+        main: str = "x",
+        more: Savers | None = None,
+    ) -> None:
+        self._more = more or {}
         check_writable(path)
-        _check_suffix(path)
+        _check_suffix(path, self._more)
         if count < 1 or (single and count != 1):
             raise ValueError(f"{path}: cannot write count={count} samples with single={single}.")
         self._path, self._count, self._single, self._main = path, count, single, main
@@ -148,7 +160,10 @@ class ArrayWriter:
                         _save_npy(member, spool, self._shape(spool))
             return
         spool = self._spools[self._main]
-        if self._suffix == ".npy":
+        if self._suffix in self._more:
+            array = np.frombuffer(spool.file.read(), spool.dtype).reshape(-1, *spool.sample)
+            self._more[self._suffix](file, array)
+        elif self._suffix == ".npy":
             _save_npy(file, spool, self._shape(spool))
         elif self._suffix == ".mat":
             from scipy.io import savemat

@@ -1,5 +1,6 @@
 """Latent space inference: checking the request, and handing it to the family's solver."""
 
+import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Literal
 
@@ -10,10 +11,11 @@ from jaxtyping import Float
 from pair_jax import limits
 from pair_jax.inference.complex import OfParts, data_in_parts, joined
 from pair_jax.inference.ensembles import check_samples, with_ensemble
-from pair_jax.inference.observations import as_batch, observe
-from pair_jax.inference.result import Result
+from pair_jax.inference.nuisance.search import acquisition_for, as_recorded, searched, with_noise
+from pair_jax.inference.observations import Observations, as_batch, observe
+from pair_jax.inference.result import Result, noise_left
 from pair_jax.inference.solve import Options, Request, Rows
-from pair_jax.numerics.arrays import Array, PerSample, Scalar, Shape
+from pair_jax.numerics.arrays import Array, Data, PerSample, Scalar, Shape
 from pair_jax.numerics.batching import is_traced, namespace
 from pair_jax.pair import Pair
 
@@ -31,6 +33,7 @@ def lsi(
     noise: ArrayLike | None = None,
     deviation: ArrayLike | None = None,
     robust: bool = False,
+    nuisance: bool | None = None,
     samples: int | None = None,
     key: Array | int | None = None,
     perturb: bool = True,
@@ -64,6 +67,8 @@ def lsi(
             data's units. It broadcasts against ``y``, and an infinite one means missing. Entries
             then count by ``1 / deviation²``. For complex noise ``n`` it is the root of ``E|n|²``.
         robust: Find corrupt entries, leave them out, and report them in ``distrusted``.
+        nuisance: For time traces, estimate their unit, gains, wavelet and timing, and find those
+            that are reversed, dead or wild. See `Nuisance`. It is on for a model trained with it.
         samples: The size of an ensemble to add, with 90% intervals if the model is calibrated.
         key: A JAX key or a seed, for the ensemble.
         perturb: Give each member its own noise on the data and its own prior mean. False is the
@@ -107,6 +112,12 @@ def lsi(
     count = len(observed.values)
     check_samples(samples, model, observed)
     levels = None if noise is None else _noise_levels(noise, count, model.dtype)
+    recorded, acquisition = observed, acquisition_for(model, nuisance)
+    if acquisition:
+        search, observed = searched(acquisition, observed, functools.partial(completed, model))
+        mask = mask if is_traced(observed.mask) else observed.mask
+        if noise is None and deviation is None:
+            observed = with_noise(acquisition, observed)
     options = Options(
         space=space,
         solver=solver,
@@ -125,9 +136,18 @@ def lsi(
         start = for_each("start", start, model.prior(space).mean.shape, count, model.dtype)
     rows = Rows.of(model, space, observed, start, levels)
     result = chosen.run(rows)
+    if observed.deviation is not None and deviation is None:  # that estimate is only for weighing
+        level = noise_left(result.y, observed.values, observed.mask, model.data_scaling.scale)
+        result = result.replace(deviation=None, noise=level)
     if samples:
         result = with_ensemble(model, space, chosen, rows, result, samples, key, perturb)
+    if acquisition:
+        result = as_recorded(acquisition, search, result, recorded.mask)
     return joined(given, observed.as_given(result))
+
+
+def completed(model: Pair, observed: Observations) -> Data:
+    return lsi(model, observed.values, observed.mask, nuisance=False).y
 
 
 def _check_choice(name: str, value: str, choices: tuple[str, ...]) -> None:

@@ -14,7 +14,16 @@ from jaxtyping import Float
 from pair_jax.inference.complex import data_in_parts, joined
 from pair_jax.inference.ensembles import as_key, check_samples
 from pair_jax.inference.lbfgs import minimise
-from pair_jax.inference.lsi import for_each, lsi
+from pair_jax.inference.lsi import completed, for_each, lsi
+from pair_jax.inference.nuisance.acquisition import Acquisition, Search
+from pair_jax.inference.nuisance.search import (
+    acquisition_for,
+    as_recorded,
+    corrected_with,
+    found_in,
+    searched,
+    with_source,
+)
 from pair_jax.inference.observations import Observations, observe
 from pair_jax.inference.result import Result, conclude, with_deviation
 from pair_jax.inference.solve import entry_weights, prior_strength
@@ -33,6 +42,7 @@ def mlsi(
     mask: ArrayLike | None = None,
     *,
     deviation: ArrayLike | None = None,
+    nuisance: bool | None = None,
     start: ArrayLike | Literal["mean", "lsi"] = "mean",
     iterations: int = 100,
     limits: tuple[float, float] | None = None,
@@ -52,6 +62,7 @@ def mlsi(
         y: One sample or a batch. NaN means missing.
         mask: True where measured.
         deviation: Each entry's noise, as in `lsi`.
+        nuisance: As in `lsi`. The scale and the wavelet are then fitted to each simulation.
         start: The encoded ``"mean"`` of the training unknowns, as in the paper; the answer of
             ``"lsi"``; or latents in Z_X.
         iterations: The most iterations of L-BFGS. Each takes about one gradient of ``forward``.
@@ -72,13 +83,16 @@ def mlsi(
     given, model, forward = model, model.in_parts, in_parts(forward, model.complexity)
     observed = observe(y, mask, model.data_shape, model.dtype, deviation=deviation)
     check_samples(samples, model, observed)
-    arrays = observed.values, observed.mask, observed.infinite, observed.deviation
+    recorded, search, acquisition = observed, None, acquisition_for(model, nuisance)
+    if acquisition:
+        search, observed = searched(acquisition, observed, functools.partial(completed, model))
+    arrays = recorded.values, observed.mask, observed.infinite, observed.deviation, search
     z = _start(model, start, observed)
     weight, bounds = prior_strength(model, prior_weight), np.array([low, high], model.dtype)
     solve = functools.partial(
-        _solve, model, as_pytree(forward), weight, bounds, np.int32(iterations)
+        _solve, model, acquisition, as_pytree(forward), weight, bounds, np.int32(iterations)
     )
-    result = in_batches(solve, z, *arrays, size=1)
+    result, search = in_batches(solve, z, *arrays, size=1)
     if samples:
         normal = jax.random.normal(as_key(key), (samples, z.shape[1]), model.dtype)
         around = model.architecture.decode_unknown(model.params, z)
@@ -86,9 +100,11 @@ def mlsi(
         moves = model.prior("x").deviations(normal) if spread is None else spread[:, None] * normal
         repeated = jax.tree.map(lambda a: namespace(arrays).repeat(a, samples, axis=0), arrays)
         starts = (z[:, None] + moves).reshape(-1, z.shape[1])
-        members = in_batches(solve, starts, *repeated, size=1)
+        members = in_batches(solve, starts, *repeated, size=1)[0]
         xs, ys = (a.reshape(len(z), samples, *a.shape[1:]) for a in (members.x, members.y))
         result = result.replace(samples=xs, y_samples=ys)
+    if acquisition:
+        result = as_recorded(acquisition, search, result, recorded.mask)
     return joined(given, observed.as_given(result))
 
 
@@ -114,7 +130,7 @@ def _start(model: Pair, start: ArrayLike | str, observed: Observations) -> Laten
         return jnp.broadcast_to(mean, (len(y), len(mean)))
     if start != "lsi":
         raise ValueError(f"start must be 'mean', 'lsi' or an array of latents, got {start!r}.")
-    found = lsi(model, y, observed.mask, deviation=observed.deviation)
+    found = lsi(model, y, observed.mask, deviation=observed.deviation, nuisance=False)
     z = model.architecture.unknown_latent(model, found)
     return jnp.where(jnp.isnan(z), mean, z)
 
@@ -122,6 +138,7 @@ def _start(model: Pair, start: ArrayLike | str, observed: Observations) -> Laten
 @jax.jit
 def _solve(
     model: Pair,
+    known: Acquisition | None,
     forward: Callable[[Array], Array],
     weight: Scalar,
     limits: Float[Array, "2"],
@@ -131,21 +148,36 @@ def _solve(
     mask: Masks,
     infinite: Flags,
     deviation: Data | None,
-) -> Result:
+    search: Search | None,
+) -> tuple[Result, Search | None]:
     """For a batch of one, as the physics is too costly to wait for the slowest of many."""
     scale = model.data_scaling.scale
     weights = mask if deviation is None else entry_weights(model, mask, deviation)
+    first = jax.tree.map(lambda array: array[0], search)
 
     def unknown(z: Array) -> Array:
         return jnp.clip(model.decode_unknown(z[None])[0], *limits)
 
+    def fitted(known: Acquisition, simulated: Array) -> Search:
+        return with_source(known, first, y[0], mask[0], jax.lax.stop_gradient(simulated))
+
+    def residual(simulated: Array) -> Array:
+        if known is None:
+            return simulated - y[0]
+        # Variable projection: at its best, a change of the nuisance adds nothing to the gradient.
+        recorded = known.terms.applied(found_in(known, fitted(known, simulated)), simulated)
+        return (recorded - y[0]) / known.terms.gains(found_in(known, first))
+
     def objective(z: Array) -> Array:
-        misfit = jnp.sum(
-            weights[0] * jnp.where(mask[0], (forward(unknown(z)) - y[0]) / scale, 0) ** 2
-        )
-        return misfit + weight * model.prior("x").squared_distance(z)
+        left = jnp.where(mask[0], residual(forward(unknown(z))) / scale, 0)
+        return jnp.sum(weights[0] * left**2) + weight * model.prior("x").squared_distance(z)
 
     z, status = minimise(objective, start[0], iterations=iterations)
     x = unknown(z)
-    result = conclude(x[None], forward(x)[None], z[None], status[None], (y, mask, infinite), scale)
-    return with_deviation(result, deviation, mask, scale)
+    simulated = forward(x)
+    if known is not None:
+        best = fitted(known, simulated)
+        y = mask * corrected_with(known, best, y[0], mask[0], simulated)
+        search = jax.tree.map(lambda array: array[None], best)
+    result = conclude(x[None], simulated[None], z[None], status[None], (y, mask, infinite), scale)
+    return with_deviation(result, deviation, mask, scale), search

@@ -2,10 +2,12 @@
 
 import enum
 
+import jax
 import jax.numpy as jnp
 from flax import struct
 from jaxtyping import Bool, Float, Int
 
+from pair_jax.inference.nuisance.found import Nuisance
 from pair_jax.numerics.arrays import (
     Array,
     Codes,
@@ -47,13 +49,14 @@ class Result(struct.PyTreeNode):
         misfit: ``‖P y − y_sub‖ / ‖y_sub‖`` over the trusted, measured entries.
         noise: The noise level that was given or estimated, relative to the norm of ``y``.
         status: A `Status` code.
-        distrusted: With ``robust=True``, the measured entries that were set aside as corrupt.
+        distrusted: With ``robust=True`` or a nuisance, the measured entries that were set aside.
         samples: With ``samples=``, the ensemble's estimates, along the axis after the batch's.
         y_samples: Their completed data.
         lower: With ``samples=`` and a calibrated model, the lower end of each 90% interval.
         upper: Their upper end. For a complex unknown, each part has its own interval.
         error: With them, the predicted ``‖x̂ − x‖ / ‖x‖``.
         deviation: The noise of each measured entry, where it was given or estimated entry by entry.
+        nuisance: For time traces, the `Nuisance` that was estimated. ``y`` includes it.
 
     Examples:
         >>> import numpy as np, pair_jax as pj
@@ -76,6 +79,7 @@ class Result(struct.PyTreeNode):
     upper: Float[Array, "*unknown"] | None = None
     error: Float[Array, "*batch"] | None = None
     deviation: Float[Array, "*data"] | None = None
+    nuisance: Nuisance | None = None
 
     @property
     def ok(self) -> Bool[Array, "*batch"]:
@@ -114,9 +118,7 @@ def conclude(
     values, mask, infinite = observed
     residual = root_mean_square(jnp.where(mask, y - values, 0) / scale)
     misfit = residual / jnp.maximum(root_mean_square(values / scale), 1e-12)
-    if level is None:
-        deviation = residual / jnp.sqrt(flatten(mask).mean(axis=1, dtype=z.dtype))
-        level = deviation / jnp.maximum(root_mean_square(y / scale), 1e-12)
+    level = noise_left(y, values, mask, scale) if level is None else level
     overflow = ~flatten(jnp.isfinite(x)).all(axis=1) | ~jnp.isfinite(residual)
     status = jnp.select(
         [infinite, ~flatten(mask).any(axis=1), overflow],
@@ -128,6 +130,14 @@ def conclude(
         for array in (x, y, z, misfit, level)
     )
     return Result(x, y, z, misfit, level, status)
+
+
+@jax.jit
+def noise_left(y: Data, values: Data, mask: Masks, scale: Scalar) -> PerSample:
+    """The noise level, if all that the completed data ``y`` leave of the ``values`` is noise."""
+    residual = root_mean_square(jnp.where(mask, y - values, 0) / scale)
+    deviation = residual / jnp.sqrt(flatten(mask).mean(axis=1, dtype=y.dtype))
+    return deviation / jnp.maximum(root_mean_square(y / scale), 1e-12)
 
 
 def with_deviation(result: Result, deviation: Data | None, mask: Masks, scale: Scalar) -> Result:

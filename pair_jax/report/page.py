@@ -7,6 +7,7 @@ import numpy as np
 
 from pair_jax.report.evaluation import Evaluation, Example, Score, Section
 from pair_jax.report.figures import loss_curves, picture, value_range
+from pair_jax.report.nuisance import Found, drawn, findings
 
 METHOD_TITLES = {
     "lsi": "PAIR + LSI",
@@ -64,7 +65,10 @@ def run_page(
 
 
 def reconstruction_page(
-    title: str, facts: Mapping[str, object], samples: Sequence[Mapping[str, np.ndarray]]
+    title: str,
+    facts: Mapping[str, object],
+    samples: Sequence[Mapping[str, np.ndarray]],
+    wavelet: np.ndarray | None = None,
 ) -> str:
     """Each sample has ``observed``, with NaN in the gaps, and ``x``, ``y`` and ``misfit``."""
     rows = [
@@ -76,6 +80,7 @@ def reconstruction_page(
             "p_value": sample.get("p_value"),
             "flagged": sample.get("flagged"),
             "spread": _spread(sample),
+            "nuisance": _nuisance(sample, wavelet),
         }
         for sample in samples
     ]
@@ -86,6 +91,15 @@ def render(template: str, **content: object) -> str:
     page = _templates.get_template(template).render(content)
     # A file's name need not be valid text.
     return page.encode(errors="backslashreplace").decode()
+
+
+def _nuisance(sample: Found, wavelet: np.ndarray | None) -> tuple[str, str | None] | None:
+    if "filter" not in sample or np.isnan(sample["misfit"]):
+        return None
+    said = findings(sample)
+    return "; ".join(said) or "nothing differs from training", drawn(
+        sample, wavelet
+    ) if said else None
 
 
 def _spread(sample: Mapping[str, np.ndarray]) -> tuple[str, str] | None:

@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import os
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Literal, Self
 
 import jax
 import numpy as np
@@ -13,6 +13,7 @@ import numpy as np
 from pair_jax import files
 from pair_jax.ct.protocol import standard_masks
 from pair_jax.files.sources import Source
+from pair_jax.files.writers import Savers
 from pair_jax.inference.direct import invert, surrogate
 from pair_jax.inference.lsi import lsi
 from pair_jax.learning.masks import long_axes
@@ -138,6 +139,14 @@ class Application(abc.ABC):
     def forward(self) -> Forward:
         raise ValueError("This run has no physics, which M-LSI needs. Use --method lsi.")
 
+    def savers(self, what: Literal["x", "y"]) -> Savers:
+        """The formats of its own field, for unknowns or for data."""
+        return {}
+
+    def wavelet(self) -> np.ndarray | None:
+        """The source of the training data, if they are time traces and it is known."""
+        return None
+
     # Reconstructing
 
     def read_data(self, model: Pair, measured: Measured) -> Reading:
@@ -180,9 +189,10 @@ class Application(abc.ABC):
             raise ValueError(f"{flag} needs a size-free run, and {job.run} is not one.")
         if jax.process_count() > 1:
             raise ValueError(f"Only a size-free run shares out a scan, and {job.run} is not one.")
-        files.check_output(job.out)
+        files.check_output(job.out, more=self.savers("x"))
         solve = self.method(model, job.solving)
-        return reconstruct(job, self.measurements(model, job.measured), solve)
+        measurements = self.measurements(model, job.measured)
+        return reconstruct(job, measurements, solve, self.savers("x"), self.wavelet())
 
     # Evaluating
 

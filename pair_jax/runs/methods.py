@@ -53,7 +53,7 @@ def learned(
                 arrays |= {"samples": samples, "std": samples.std(axis=1)}
         if not model.calibration:
             return arrays
-        found = lsi(model, y, **known) if found is None else found
+        found = lsi(model, y, nuisance=solving.nuisance, **known) if found is None else found
         if solving.thorough and solving.space != "x":
             verdict = diagnose(model, y, result=found)
         else:
@@ -78,4 +78,5 @@ def scored(x: ArrayLike, y: np.ndarray, predict: Callable[[np.ndarray], np.ndarr
 
 def _arrays(result: Result) -> Outputs:
     names = (*_WRITTEN, *_WRITTEN_WITH_SAMPLES)
-    return {name: value for name in names if (value := getattr(result, name)) is not None}
+    arrays = {name: value for name in names if (value := getattr(result, name)) is not None}
+    return arrays | (vars(result.nuisance) if result.nuisance else {})

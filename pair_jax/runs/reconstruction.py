@@ -9,8 +9,10 @@ from jaxtyping import Bool, Float, Int
 
 from pair_jax import files
 from pair_jax.files.sources import Source
+from pair_jax.files.writers import Savers
 from pair_jax.inference.result import Status
 from pair_jax.progress import progress_bar
+from pair_jax.report.nuisance import findings
 from pair_jax.runs.examples import Arrays
 from pair_jax.runs.measurements import Measurements, name_samples, usable_samples
 from pair_jax.runs.methods import Method, Outputs
@@ -19,6 +21,7 @@ from pair_jax.runs.settings import Job, Solving
 _SHOWN = 8
 _NOTED = ("misfit", "flagged", "cause")
 _BLANKS = {"status": Status.NO_DATA, "distrusted": False, "flagged": True, "cause": 0}
+_BLANKS |= dict.fromkeys(("reversed", "dead", "wild"), False)
 # In the order of `Diagnosis.cause`.
 _WARNINGS = (
     "the estimate is unlike the training examples, so it may show the model's habits "
@@ -40,7 +43,7 @@ class Reconstruction:
         misfit: Of each sample, relative to its measured data. NaN if it had no usable data.
         flagged: As in `Diagnosis`, or None if the method or the model gives no diagnosis.
         cause: Likewise.
-        distrusted: How many entries ``robust`` left out as corrupt.
+        distrusted: How many entries were left out as corrupt.
         resumed: How many samples an earlier call had finished. The arrays are of those after them.
         held_out: With a size-free run's report: each method's error on views that it did not see.
 
@@ -62,13 +65,16 @@ class Reconstruction:
         return np.isnan(self.misfit)
 
 
-def reconstruct(job: Job, measurements: Measurements, method: Method) -> Reconstruction:
+def reconstruct(
+    job: Job, measurements: Measurements, method: Method, savers: Savers, wavelet: np.ndarray | None
+) -> Reconstruction:
     solving, out, report = job.solving, job.out, job.report
     usable, reading = usable_samples(measurements), measurements.reading
     count, notes, distrusted, length = len(measurements), [], 0, 0
     shown: list[Arrays] = []
+    found: dict[int, list[str]] = {}
     with (
-        files.ArrayWriter(out, count=count, single=reading.single) as writer,
+        files.ArrayWriter(out, count=count, single=reading.single, more=savers) as writer,
         progress_bar("Reconstructing", count, show=job.progress) as advance,
     ):
         for indices in measurements.chunks(solving.samples or 1):
@@ -84,6 +90,8 @@ def reconstruct(job: Job, measurements: Measurements, method: Method) -> Reconst
             writer.write(results)
             notes.append({name: results[name] for name in _NOTED if name in results})
             distrusted += int(np.sum(results.get("distrusted", 0)))
+            for row in np.flatnonzero(usable[indices]) if "filter" in results else ():
+                found[indices[row]] = findings({name: v[row] for name, v in results.items()})
             if report and not shown:
                 arrays = results | {"observed": measurements.read(indices[:_SHOWN])}
                 shown = [{k: v[i] for k, v in arrays.items()} for i in range(len(indices[:_SHOWN]))]
@@ -91,13 +99,22 @@ def reconstruct(job: Job, measurements: Measurements, method: Method) -> Reconst
 
     noted = {name: np.concatenate([note[name] for note in notes]) for name in notes[0]}
     done = Reconstruction(noted["misfit"], noted.get("flagged"), noted.get("cause"), distrusted)
+    _tell_nuisance({index: said for index, said in found.items() if said})
     warn(done, solving, out)
     if report:
         from pair_jax.report.page import reconstruction_page  # matplotlib is slow to import
 
         facts = {"Run": job.run, "Method": solving.method, "Samples": count}
-        files.write_text(report, reconstruction_page(os.fspath(measurements.source), facts, shown))
+        page = reconstruction_page(os.fspath(measurements.source), facts, shown, wavelet)
+        files.write_text(report, page)
     return done
+
+
+def _tell_nuisance(found: dict[int, list[str]]) -> None:
+    for index in list(found)[:_SHOWN]:
+        _log.warning("Estimated for sample %d: %s.", index, "; ".join(found[index]))
+    if len(found) > _SHOWN:
+        _log.warning("And more for %d others. An .npz output holds it all.", len(found) - _SHOWN)
 
 
 def warn(done: Reconstruction, solving: Solving, out: Source) -> None:

@@ -137,19 +137,19 @@ class Run:
 
         Args:
             unknowns: A file, or a folder of images.
-            out: A .npy, .npz, .tif or .mat file.
+            out: A .npy, .npz, .tif or .mat file or, for one seismic model, a .sgy file.
             noise: Relative to each sample's norm. By default, as in training.
             seed: Of the noise.
         """
         flags.check("noise", noise, flags.SHARE)
         flags.check("seed", seed, flags.SEED)
         with folder.guarding(self.folder):
-            files.check_output(out)
+            files.check_output(out, more=(more := self.application.savers("y")))
             x, single = self.application.read_unknowns(self.model, unknowns)
             require_finite(unknowns, x)
             level = self.application.noise_level if noise is None else noise
             rng = np.random.default_rng(seed)
-            with files.ArrayWriter(out, count=len(x), single=single, main="y") as writer:
+            with files.ArrayWriter(out, count=len(x), single=single, main="y", more=more) as writer:
                 for first in range(0, len(x), _CHUNK):
                     chunk = single_precision(x[first : first + _CHUNK])
                     clean = self.application.simulate(self.model, chunk)
@@ -187,6 +187,7 @@ class Run:
         centre: float | None = None,
         noise: float | None = None,
         robust: bool = False,
+        nuisance: bool | None = None,
         space: Literal["y", "x"] | None = None,
         iterations: int | None = None,
         start: Literal["mean", "lsi"] | None = None,
@@ -200,6 +201,7 @@ class Run:
             observed: One sample, a batch or a scan. NaN means missing.
             out: A .npy, .tif or .mat file for the estimates, or a .npz file for all results. A
                 size-free run also writes .h5 and .mrc, and takes up a volume that was cut short.
+                A seismic run also writes .sgy.
             method: ``"pair"`` is the direct inverse. ``"fbp"`` and ``"tv"`` need a CT run.
             samples: Add an ensemble of this many, and 90% intervals.
             seed: Of the ensemble.
@@ -211,6 +213,7 @@ class Run:
             centre: For CT, the ray on which the axis lies, counted from 0.
             noise: For LSI, the relative noise level. By default it is estimated.
             robust: For LSI, find and drop corrupt entries.
+            nuisance: For LSI and M-LSI on time traces, as in `lsi`.
             space: For LSI, the latent space to search.
             iterations: Of L-BFGS, in M-LSI or the paper's LSI.
             start: Of M-LSI.
@@ -234,6 +237,7 @@ class Run:
                 centre=centre,
                 noise=noise,
                 robust=robust,
+                nuisance=nuisance,
                 space=space,
                 iterations=iterations,
                 start=start,

@@ -57,6 +57,7 @@ class Measured:
 _METHODS_OF_OPTION: dict[str, tuple[flags.Values | None, tuple[str, ...]]] = {
     "noise": (flags.SHARE, ("lsi",)),
     "robust": (None, ("lsi",)),
+    "nuisance": (flags.SWITCH, ("lsi", "mlsi")),
     "space": (flags.SPACES, ("lsi",)),
     "samples": (flags.SAMPLES, ("lsi", "pair", "mlsi")),
     "iterations": (flags.ITERATIONS, ("lsi", "mlsi")),
@@ -74,6 +75,7 @@ class Solving:
     thorough: bool = False
     noise: float | None = None
     robust: bool | None = None
+    nuisance: bool | None = None
     space: Literal["y", "x"] | None = None
     samples: int | None = None
     iterations: int | None = None

@@ -8,13 +8,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pair_jax import fitting
-from pair_jax.families.autoencoders.fit import ASPP
+from pair_jax.families.autoencoders.fit import ASPP, NARROW_ASPP
 from pair_jax.families.linear.fit import PRESET as LINEAR
 from pair_jax.families.traces.fit import DEFAULT, QUICK
 from pair_jax.learning.task import Symmetry
 from pair_jax.pair import Pair
 from pair_jax.seismic.simulation import simulate
 from pair_jax.seismic.survey import Survey
+
+_WELLS = 2
 
 
 def fit(
@@ -29,8 +31,8 @@ def fit(
 
     Args:
         data: If left out, they are simulated.
-        preset: ``"default"``, its small sibling ``"quick"``, the ``"paper"``'s ASPP networks, or
-            the ``"linear"`` pair.
+        preset: ``"default"``, its small sibling ``"quick"``, the ``"paper"``'s ASPP networks, the
+            same made ``"narrow"`` enough for a CPU, or the ``"linear"`` pair.
         options: As for `pair_jax.fit`.
 
     Examples:
@@ -44,9 +46,10 @@ def fit(
     survey.check_velocities(models)
     symmetries = _symmetries(survey, models)
     presets = [
-        DEFAULT.with_settings(symmetries=symmetries),
-        QUICK.with_settings(symmetries=symmetries),
+        DEFAULT.with_settings(symmetries=symmetries, spreads=_WELLS),
+        QUICK.with_settings(symmetries=symmetries, spreads=_WELLS),
         ASPP,
+        NARROW_ASPP.with_settings(symmetries=symmetries),
         LINEAR.with_settings(latent=1024, ridge=True, symmetries=symmetries[:1]),
     ]
     chosen = fitting.choose(presets, preset)

@@ -19,7 +19,9 @@ from pair_jax.inference.intervals import (
     features,
 )
 from pair_jax.inference.lsi import lsi
+from pair_jax.inference.nuisance.search import as_trained
 from pair_jax.learning.examples import floor_of
+from pair_jax.learning.field import in_the_field
 from pair_jax.learning.loop import initial_variables
 from pair_jax.learning.task import Task
 from pair_jax.numerics.arrays import Array, Variables, flatten, per_sample, root_mean_square
@@ -56,7 +58,8 @@ def calibration_of(model: Pair, task: Task, *, brief: bool) -> Calibration:
         for index, positions in enumerate(order):
             x, y = task.held.pairs(positions)
             mask = task.mask(_FIRST_MASK + index)
-            y = _renoised(task, x, y, rng)
+            known_traces = model.acquisition
+            y = in_the_field(known_traces, y, rng) if known_traces else _renoised(task, x, y, rng)
             trials.append(_trial(model, novelty, x, y, mask, air, positions, rng))
             advance()
     positions, values, conditions, *entries = (
@@ -100,7 +103,9 @@ def _trial(
 ) -> list[np.ndarray]:
     """Positions, scores, conditions; and some entries' features, errors and whether inside."""
     result, masks = lsi(model, y, mask, samples=MEMBERS), np.broadcast_to(mask, y.shape)
-    judged = in_batches(functools.partial(scores, model, novelty), result.x, result.y, y, masks)
+    trusted = masks if result.distrusted is None else masks & ~result.distrusted
+    plain, y = as_trained(model, result, y, trusted)
+    judged = in_batches(functools.partial(scores, model, novelty), plain.x, plain.y, y, trusted)
     chosen = rng.permutation(x[0].size)[:_ENTRIES_OF_EACH]
     inputs = np.asarray(features(model, result.x, result.samples, masks, result.noise))
     errors = np.abs(flatten(np.asarray(result.x) - x)) / float(model.unknown_scaling.scale)

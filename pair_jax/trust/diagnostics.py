@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float, Int
 
 from pair_jax.inference.complex import data_in_parts, result_in_parts
 from pair_jax.inference.lsi import lsi
+from pair_jax.inference.nuisance.search import as_trained, corrected_by
 from pair_jax.inference.observations import Observations, observe
 from pair_jax.inference.result import Result
 from pair_jax.numerics.arrays import Array, Masks
@@ -85,7 +86,9 @@ def diagnose(
         raise ValueError("result must be what lsi gave for these data, in the latent space 'y'.")
     if observed.deviation is not None:
         result = result.replace(deviation=observed.deviation)
-    metrics = model.calibration.metrics(model, result, observed.values, _trusted(observed, result))
+    trusted = _trusted(observed, result)
+    y = corrected_by(model, result, observed.values, trusted)
+    metrics = model.calibration.metrics(model, result, y, trusted)
     verdict = judge(model, observed, result)
     return observed.as_given(verdict.replace(metrics=metrics | verdict.metrics))
 
@@ -101,7 +104,8 @@ def require_calibration(model: Pair) -> None:
 def judge(model: Pair, observed: Observations, result: Result) -> Diagnosis:
     """The p-value of a batch, without the metrics that cost another pass through the networks."""
     trusted = _trusted(observed, result)
-    scores, p_value, cause = model.calibration.judge(model, result, observed.values, trusted)
+    result, y = as_trained(model, result, observed.values, trusted)
+    scores, p_value, cause = model.calibration.judge(model, result, y, trusted)
     flagged = ~(namespace(p_value).asarray(p_value) >= THRESHOLD)
     return Diagnosis(scores, p_value, jax.device_put(flagged), cause)
 

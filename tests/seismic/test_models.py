@@ -11,7 +11,7 @@ import pytest
 import pair_jax as pj
 from pair_jax.cli import main
 from pair_jax.families.traces.fit import _ridge
-from pair_jax.families.traces.model import log_spectra
+from pair_jax.families.traces.spectra import log_spectra
 from pair_jax.report.metrics import rre
 from pair_jax.seismic.presets import _symmetries
 

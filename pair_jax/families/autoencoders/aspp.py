@@ -12,6 +12,7 @@ from pair_jax.families.autoencoders.model import Autoencoders
 from pair_jax.layers.convolution import convolution
 from pair_jax.layers.grid import from_grid, to_grid
 from pair_jax.layers.networks import Networks
+from pair_jax.layers.pixels import shuffle, unshuffle
 from pair_jax.numerics.arrays import Array, Shape, flatten
 
 _DILATIONS = (1, 2, 4)
@@ -41,10 +42,14 @@ class Encoder(nn.Module):
 
     channels: tuple[int, ...]
     layers: int
+    patch: int = 1
 
     @nn.compact
     def __call__(self, values: Array) -> Array:
-        state = convolution(self.channels[0], use_bias=True)(to_grid(values))
+        grid = to_grid(values)
+        padding = [(0, 0), *((0, -size % self.patch) for size in grid.shape[1:3]), (0, 0)]
+        grid = unshuffle(jnp.pad(grid, padding), (self.patch, self.patch))
+        state = _outermost(self.channels[0], self.patch)(grid)
         for now, then in zip(self.channels, self.channels[1:], strict=False):
             for channels in (now,) * (self.layers - 1) + (then,):
                 state = Layer(channels)(state)
@@ -57,22 +62,29 @@ class Decoder(nn.Module):
     channels: tuple[int, ...]
     layers: int
     shape: Shape
+    patch: int = 1
 
     @nn.compact
     def __call__(self, z: Array) -> Array:
-        *sizes, smallest = _sizes(self.shape, len(self.channels))
+        *sizes, smallest = _sizes(self.shape, len(self.channels), self.patch)
         state = z.reshape(len(z), *smallest, -1)
         for channels, (height, width) in zip(self.channels[::-1], sizes[::-1], strict=True):
             state = state.repeat(2, axis=1).repeat(2, axis=2)[:, :height, :width]
             for _ in range(self.layers):
                 state = Layer(channels)(state)
-        planes = math.prod(self.shape) // math.prod(sizes[0])
-        return from_grid(convolution(planes, use_bias=True)(state), self.shape)
+        _, height, width, planes = to_grid(np.empty((1, *self.shape), bool)).shape
+        state = _outermost(planes * self.patch**2, self.patch)(state)
+        return from_grid(shuffle(state, (self.patch, self.patch))[:, :height, :width], self.shape)
 
 
-def _sizes(shape: Shape, levels: int) -> list[tuple[int, int]]:
+def _outermost(channels: int, patch: int) -> nn.Module:
+    return convolution(channels, use_bias=True) if patch == 1 else nn.Dense(channels)
+
+
+def _sizes(shape: Shape, levels: int, patch: int) -> list[tuple[int, int]]:
     height, width = to_grid(np.empty((1, *shape), bool)).shape[1:3]
-    return [(-(-height // 2**level), -(-width // 2**level)) for level in range(levels + 1)]
+    steps = (patch << level for level in range(levels + 1))
+    return [(-(-height // step), -(-width // step)) for step in steps]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -82,12 +94,14 @@ class Aspp(Autoencoders):
     Attributes:
         width: The channels of the first level. Each later level has twice as many.
         latent_channels: Of the latent, at half the last level's resolution.
+        patch: The side of the patch of entries that one place in the first level stands for.
     """
 
     width: int = 64
     levels: int = 3
     layers: int = 3
     latent_channels: int = 16
+    patch: int = 1
 
     family: ClassVar[str] = "aspp"
     variational: ClassVar[bool] = True
@@ -97,12 +111,13 @@ class Aspp(Autoencoders):
         channels = tuple(self.width << level for level in range(self.levels))
         encoding = (*channels, 2 * self.latent_channels)
         return Networks(
-            Encoder(encoding, self.layers),
-            Decoder(channels, self.layers, self.unknown_shape),
-            Encoder(encoding, self.layers),
-            Decoder(channels, self.layers, self.data_shape),
+            Encoder(encoding, self.layers, self.patch),
+            Decoder(channels, self.layers, self.unknown_shape, self.patch),
+            Encoder(encoding, self.layers, self.patch),
+            Decoder(channels, self.layers, self.data_shape, self.patch),
         )
 
     def latent_sizes(self) -> tuple[int, int]:
-        unknown, data = (_sizes(s, self.levels)[-1] for s in (self.unknown_shape, self.data_shape))
+        shapes = self.unknown_shape, self.data_shape
+        unknown, data = (_sizes(shape, self.levels, self.patch)[-1] for shape in shapes)
         return self.latent_channels * math.prod(unknown), self.latent_channels * math.prod(data)

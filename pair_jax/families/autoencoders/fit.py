@@ -1,6 +1,7 @@
 """Training the paper's networks, or the user's own: Adam on the four-term loss."""
 
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import flax.linen as nn
@@ -18,7 +19,7 @@ from pair_jax.layers.networks import Networks, call, in_mode
 from pair_jax.learning.loop import Loss, LossValue, initial_variables, train
 from pair_jax.learning.losses import LossWeights, pair_loss
 from pair_jax.learning.optimiser import muon_for_convolutions
-from pair_jax.learning.task import Task
+from pair_jax.learning.task import Symmetry, Task
 from pair_jax.numerics.arrays import Array, Data, Unknowns, Variables
 from pair_jax.numerics.devices import spread
 from pair_jax.pair import Pair, Scaling
@@ -66,16 +67,26 @@ def fit_aspp(
     levels: int = 3,
     layers: int = 3,
     latent_channels: int = 16,
+    patch: int = 1,
     kl_weight: float = 0.01,
     loss_weights: _TermWeights = (1, 1, 1, 1),
+    symmetries: Sequence[Symmetry] = (),
+    muon: bool = False,
     learning_rate: float = 1e-3,
     batch_size: int = 8,
 ) -> Pair:
     """Train an `Aspp` pair. ``kl_weight`` stands beside squared errors that are sums."""
     architecture = Aspp(
-        **_shapes(task), width=width, levels=levels, layers=layers, latent_channels=latent_channels
+        **_shapes(task),
+        width=width,
+        levels=levels,
+        layers=layers,
+        latent_channels=latent_channels,
+        patch=patch,
     )
-    return _fit(task, architecture, loss_weights, kl_weight, learning_rate, batch_size)
+    return _fit(
+        task, architecture, loss_weights, kl_weight, learning_rate, batch_size, muon, symmetries
+    )
 
 
 def fit_custom(
@@ -98,6 +109,14 @@ ASPP = RESNET._replace(fitter=fit_aspp)
 # The weights make the unknown count about as much as its far longer data.
 NARROW_RESNET = RESNET._replace(name="narrow", constant_rate=False, epochs=12).with_settings(
     width=64, narrowest=8, data_widening=2, loss_weights=(1, 0.25, 1, 0.25), muon=True
+)
+NARROW_ASPP = ASPP._replace(name="narrow", constant_rate=False, epochs=40).with_settings(
+    width=32,
+    patch=4,
+    latent_channels=64,
+    loss_weights=(0.5, 0.03, 1, 0.01),
+    muon=True,
+    batch_size=16,
 )
 CUSTOM = RESNET._replace(name="custom", fitter=fit_custom, takes_networks=True)
 PRESETS = RESNET, NARROW_RESNET, CUSTOM
@@ -150,6 +169,7 @@ def _fit(
     learning_rate: float,
     batch_size: int,
     muon: bool = False,
+    symmetries: Sequence[Symmetry] = (),
 ) -> Pair:
     if len(loss_weights) != 4 or min(loss_weights) < 0 or not max(loss_weights):
         raise ValueError(f"loss_weights must be four numbers, 0 or more, got {loss_weights}.")
@@ -159,7 +179,13 @@ def _fit(
 
     def batch_at(epoch: int, step: int) -> tuple[np.ndarray, np.ndarray, np.integer]:
         indices = training.batch_indices(len(examples), size, epoch, step)
-        return *examples.pairs(indices), training.rng(epoch, step).integers(2**31, dtype=np.int32)
+        rng, (x, y) = training.rng(epoch, step), examples.pairs(indices)
+        seed = rng.integers(2**31, dtype=np.int32)
+        variants = rng.integers(1 + len(symmetries), size=size)
+        for index, symmetry in enumerate(symmetries):
+            if (chosen := variants == index).any():
+                x[chosen], y[chosen] = symmetry(x[chosen], y[chosen])
+        return x, y, seed
 
     loss = paper_loss(module, scalings, LossWeights(*loss_weights), kl_weight)
     initial = initial_variables(module, training.seed, x[:1], y[:1])

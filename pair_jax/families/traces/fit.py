@@ -1,10 +1,9 @@
-"""Training a `Traces` pair: everything linear in closed form, then the network in ``d_x``.
+"""Training a `Traces` pair: the reader, everything linear in closed form, then ``d_x``'s network.
 
 The encoders' Gaussians are those of probabilistic PCA, which is the optimum of a linear variational
 autoencoder, so there is no KL weight to choose.
 """
 
-import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -14,17 +13,14 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Float
 
-from pair_jax.families.traces.model import (
-    Patterns,
-    Traces,
-    TracesParams,
-    Waveforms,
-    aligned_spectra,
-)
+from pair_jax.families.traces.lessons import Lessons
+from pair_jax.families.traces.model import Patterns, Traces, TracesParams, Waveforms
+from pair_jax.families.traces.spectra import aligned_spectra
 from pair_jax.family import Preset
 from pair_jax.inference.direct import invert
 from pair_jax.layers.grid import to_grid
 from pair_jax.learning.examples import Examples
+from pair_jax.learning.field import with_acquisition
 from pair_jax.learning.loop import LossValue, initial_variables, train
 from pair_jax.learning.losses import log_error_loss
 from pair_jax.learning.optimiser import muon_with_adam
@@ -40,7 +36,7 @@ _MOST_FOR_AXES = 3072
 _MOST_FEATURE_TRACES = 360
 _NEGLECTED = 1e-5  # of the energy, along receivers and along time
 _LEAST_NOISE = 0.01  # of the data's deviation
-_RIDGE_WEIGHTS = (0.03, 0.15, 0.6, 2.5)
+_RIDGE_WEIGHTS = (0.6, 1.5, 4.0, 10.0, 40.0)
 _EXACT_SHARE = 0.125
 _MOST_EPOCHS = 12
 
@@ -49,14 +45,19 @@ def fit_traces(
     task: Task,
     *,
     symmetries: Sequence[Symmetry] = (),
-    steps: int = 2000,
+    spreads: int = 1,
+    steps: int = 4000,
     rounds: int = 2,
     width: int = 48,
+    reader_width: int = 32,
     latent: int = 1024,
     learning_rate: float = 0.01,
     batch_size: int = 16,
 ) -> Pair:
-    """``latent`` counts the waveform's principal components. The unknown has half as many."""
+    """``latent`` counts the waveform's principal components. The unknown has half as many.
+
+    Each of the two networks trains for ``steps``. ``spreads`` is as in `fit_acquisition`.
+    """
     task.require_enough()
     examples = task.examples
     sources, receivers, _ = examples.data_shape
@@ -65,9 +66,10 @@ def fit_traces(
         data_shape=examples.data_shape,
         rounds=rounds,
         width=width,
+        reader=reader_width,
         stride=min(-(-sources * receivers // _MOST_FEATURE_TRACES), receivers),
     )
-    pair, x, estimates = _linear_part(architecture, task, symmetries, latent)
+    pair, x, estimates = _linear_part(architecture, task, symmetries, latent, steps)
     size, exact = (
         min(batch_size, len(x)),
         np.asarray(architecture.encode_unknown(pair.params, jnp.asarray(x))),
@@ -95,7 +97,8 @@ def fit_traces(
     network = train(_loss, initial, optimiser, batch_at, steps_per_epoch, training)
     pair = pair.replace(params=pair.params.replace(network=network))
     blend = _blend(pair, *task.held.sample(256).pairs())
-    return pair.replace(params=pair.params.replace(blend=blend))
+    pair = pair.replace(params=pair.params.replace(blend=blend))
+    return with_acquisition(pair, task, spreads)
 
 
 DEFAULT = Preset("default", fit_traces)
@@ -110,7 +113,7 @@ def _loss(network: Variables, batch: tuple[Pair, Latents, Unknowns]) -> LossValu
 
 
 def _linear_part(
-    architecture: Traces, task: Task, symmetries: Sequence[Symmetry], latent: int
+    architecture: Traces, task: Task, symmetries: Sequence[Symmetry], latent: int, steps: int
 ) -> tuple[Pair, np.ndarray, np.ndarray]:
     """A pair without its network, the normalised unknowns, and their leave-one-out latents."""
     examples, rng = task.examples.subset(slice(_MOST_EXAMPLES)), task.training.rng()
@@ -122,19 +125,18 @@ def _linear_part(
     unknown = _Components.of(flatten(x), latent // 2, rng)
     del cores
     waveforms = Waveforms.on_device(x.dtype, **patterns, data_mean=data.mean, data_basis=data.basis)
-    features = np.array(
-        in_batches(functools.partial(jax.jit(architecture.features), waveforms), data.codes)
-    )
-    feature_mean = features.mean(axis=0)
-    features -= feature_mean
-    scales = _feature_scales(features, len(patterns.usual_phase), len(data.variances) // 4)
-    feature_map, estimates = _ridge(features / scales, unknown.codes, 1 + len(symmetries))
-
     held = scalings[1].normalise(task.held.sample(32).pairs()[1])
     residual = architecture.decode_data(waveforms, architecture.waveform(waveforms, held)) - held
     # What d_y misses is smooth, so it does the harm of far more white noise.
     smoothness = held[0].size / len(data.mean)
     noise = smoothness * max(float(jnp.mean(residual**2)), _LEAST_NOISE**2)
+    lessons = Lessons.of(architecture, waveforms, data.codes, task, noise)
+    reading = lessons.taught(unknown.codes[:, : -(-len(unknown.basis) // 2)], task, steps)
+    features = lessons.features(reading, rng)
+    feature_mean = features.mean(axis=0)
+    features -= feature_mean
+    scale = np.sqrt(np.mean(features**2) * features.shape[1] + 1e-20)
+    feature_map, estimates = _ridge(features / scale, unknown.codes, 1 + len(symmetries))
     misses = np.mean((estimates - unknown.codes) ** 2, axis=0)
     waveform = 1 / (1 / noise + 1 / data.variances)
     params = TracesParams.on_device(
@@ -143,13 +145,14 @@ def _linear_part(
         unknown_mean=unknown.mean,
         unknown_basis=unknown.basis,
         feature_mean=feature_mean,
-        feature_map=feature_map / scales[:, None],
+        feature_map=feature_map / scale,
         forward_map=(unknown.codes.T @ data.codes / len(x)) / unknown.variances[:, None],
         unknown_deviation=(x[0].size / misses.sum() + 1 / unknown.variances) ** -0.5,
         data_deviation=np.sqrt(np.r_[waveform, misses / 4]),
         decoder_error=noise,
         complete_inverse=np.r_[waveform, unknown.variances] / noise,
         blend=1.0,
+        reading=reading,
     )
     spreads = {"x": unknown.variances, "y": np.r_[data.variances, unknown.variances]}
     priors = {
@@ -210,16 +213,6 @@ def _compressed(
         cores.append(np.stack([in_batches(compress, y) for _, y in variants], axis=1))
     x, core = (np.concatenate(parts).reshape(-1, *parts[0].shape[2:]) for parts in (xs, cores))
     return np.asarray(scalings[0].normalise(x)), core
-
-
-def _feature_scales(centred: np.ndarray, frequencies: int, waveform: int) -> np.ndarray:
-    """Each kind of feature counts alike, and the spectra as much as the waveform."""
-    variances = np.mean(centred**2, axis=0)
-    spectral = variances[: len(variances) - waveform].reshape(-1, 2 * frequencies)
-    totals = np.tile(spectral.mean(axis=0) * spectral.size, len(spectral))
-    return np.sqrt(
-        np.r_[totals, np.full(waveform, variances[spectral.size :].sum())] + 1e-20
-    ).astype(centred.dtype)
 
 
 def _ridge(features: np.ndarray, targets: np.ndarray, group: int) -> tuple[np.ndarray, np.ndarray]:

@@ -1,9 +1,9 @@
 """A variational pair for data that are time traces, ``(sources, receivers, time)``.
 
 A waveform is far from linear in the medium, because a late arrival is a shifted wiggle. Its
-log-spectrum is much closer (the Rytov approximation). So Z_Y has two parts: principal components of
-the waveforms, which ``d_y`` reads and LSI solves for, and a projection of the log-spectra, which
-``m←`` reads.
+log-spectrum is much closer (the Rytov approximation), and a small network brings it closer still.
+So Z_Y has two parts: principal components of the waveforms, which ``d_y`` reads and LSI solves for,
+and a projection of that network's features, which ``m←`` reads.
 """
 
 import dataclasses
@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PyTree
 
+from pair_jax.families.traces.reader import Reader, Reading
+from pair_jax.families.traces.spectra import attributes, log_spectra
 from pair_jax.family import AffineFamily
 from pair_jax.layers.grid import from_grid, to_grid
 from pair_jax.layers.refiner import Refiner
@@ -30,27 +32,6 @@ from pair_jax.numerics.arrays import (
 )
 from pair_jax.numerics.record import Record
 from pair_jax.pair import Pair
-
-_AMPLITUDE_FLOOR = 0.05  # of a trace's typical amplitude
-
-
-def aligned_spectra(traces: Array, frequencies: int) -> tuple[Array, Array]:
-    """Each trace's lowest frequencies about its centre of energy, and the phase of that delay."""
-    time = jnp.arange(traces.shape[-1], dtype=traces.dtype)
-    angular = 2 * jnp.pi * jnp.arange(1, frequencies + 1, dtype=traces.dtype) / len(time)
-    delay = matmul(traces**2, time) / (jnp.sum(traces**2, axis=-1) + 1e-12)
-    cos, sin = (matmul(traces, wave(time[:, None] * angular)) for wave in (jnp.cos, jnp.sin))
-    phase = angular * delay[..., None]
-    return (cos - 1j * sin) * jnp.exp(1j * phase), phase
-
-
-def log_spectra(traces: Array, usual_phase: Array) -> Array:
-    """Log amplitudes and unwrapped phases. Only what the delay leaves of a phase can wrap."""
-    spectra, delay = aligned_spectra(traces, len(usual_phase))
-    sizes = jnp.abs(spectra + 1e-12)
-    floor = _AMPLITUDE_FLOOR * jnp.sqrt(jnp.mean(sizes**2, axis=-1, keepdims=True)) + 1e-6
-    phases = jnp.angle(spectra * jnp.exp(-1j * usual_phase) + 1e-12) - delay
-    return jnp.concatenate([jnp.log(sizes + floor), phases], axis=-1)
 
 
 class Patterns(Record):
@@ -77,6 +58,7 @@ class TracesParams(Waveforms):
         complete_inverse: The diagonal of the inverse of LSI's normal matrix for complete data.
         blend: How much of the network's change to keep.
         network: The refiner's, once it is trained.
+        reading: The reader's, if there is one.
     """
 
     unknown_mean: Float[Array, " entries"]
@@ -90,6 +72,7 @@ class TracesParams(Waveforms):
     complete_inverse: Float[Array, " waveform+components"]
     blend: Scalar
     network: Variables | None = None
+    reading: Reading | None = None
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -97,12 +80,14 @@ class Traces(AffineFamily[TracesParams]):
     """Z_X holds principal components of the unknown, and ``d_x`` sharpens them with a network.
 
     Attributes:
-        stride: The log-spectra are those of every ``stride``-th receiver.
+        stride: The features are those of every ``stride``-th receiver.
+        reader: The width of the `Reader`. With 0 the features are the log-spectra themselves.
     """
 
     rounds: int = 2
     width: int = 48
     stride: int = 4
+    reader: int = 0
 
     family: ClassVar[str] = "traces"
     params_type = TracesParams
@@ -131,7 +116,7 @@ class Traces(AffineFamily[TracesParams]):
         return self.settle(params, self.waveform(params, y), 0.0)
 
     def decode_data(self, params: Waveforms, z: Latents) -> Data:
-        return self._traces(params, z, params.receiver_basis)
+        return matmul(self._along(params, z, params.receiver_basis), params.time_basis)
 
     def latent_forward(self, params: TracesParams, z: Latents) -> Latents:
         return jnp.concatenate([matmul(z, params.forward_map), z], axis=1)
@@ -147,7 +132,8 @@ class Traces(AffineFamily[TracesParams]):
 
     def settle(self, params: TracesParams, z: Latents, jitter: Latents | float) -> Latents:
         count = len(params.data_basis)
-        spectral = matmul(self.features(params, z) - params.feature_mean, params.feature_map)
+        features = self.features(params, params.reading, z)
+        spectral = matmul(features - params.feature_mean, params.feature_map)
         return jnp.concatenate(
             [z[:, :count], spectral + (jitter * params.data_deviation)[..., count:]], axis=1
         )
@@ -164,6 +150,14 @@ class Traces(AffineFamily[TracesParams]):
     def information(
         self, params: TracesParams, space: str, weights: HostWeights
     ) -> Float[np.ndarray, "latent latent"]:
+        information, forward = self.waveform_information(params, weights), params.forward_map
+        if space == "y":
+            return np.pad(information, (0, len(forward)))
+        return np.asarray(forward) @ information @ np.asarray(forward).T
+
+    def waveform_information(
+        self, params: Waveforms, weights: HostWeights
+    ) -> Float[np.ndarray, "waveform waveform"]:
         patterns = np.kron(params.receiver_basis, params.time_basis)
         basis = np.asarray(params.data_basis)
         blocks = basis.reshape(len(basis), len(weights), -1).swapaxes(0, 1)
@@ -171,13 +165,7 @@ class Traces(AffineFamily[TracesParams]):
             block @ ((patterns * kept.ravel()) @ patterns.T)
             for block, kept in zip(blocks, weights, strict=True)
         ]
-        information = np.concatenate(weighted, axis=1) @ basis.T
-        forward = np.asarray(params.forward_map)
-        return (
-            np.pad(information, (0, len(forward)))
-            if space == "y"
-            else forward @ information @ forward.T
-        )
+        return np.concatenate(weighted, axis=1) @ basis.T
 
     def compress(self, params: Patterns, y: Data) -> Float[Array, "batch core"]:
         """Data in the few smooth patterns, along receivers and time, that they are made of."""
@@ -187,14 +175,30 @@ class Traces(AffineFamily[TracesParams]):
         """The first part of the latent."""
         return matmul(self.compress(params, y) - params.data_mean, params.data_basis.T)
 
-    def features(self, params: Waveforms, z: Latents) -> Float[Array, "batch features"]:
-        """The log-spectra of the waveforms that ``z`` stands for, and its waveform part."""
-        traces = self._traces(params, z, params.receiver_basis[:, self.stride // 2 :: self.stride])
+    def features(
+        self, params: Waveforms, reading: Reading | None, z: Latents
+    ) -> Float[Array, "batch features"]:
+        """Of the waveforms that ``z`` stands for."""
+        traces = matmul(self.read_patterns(params, z), params.time_basis)
+        if reading is not None:
+            return flatten(self.read(reading, attributes(traces, params.usual_phase)))
         spectra = flatten(log_spectra(traces, params.usual_phase))
         return jnp.concatenate([spectra, z[:, : len(params.data_basis) // 4]], axis=1)
 
-    def _traces(self, params: Waveforms, z: Latents, receivers: Array) -> Array:
+    def read(self, reading: Reading, seen: Array) -> Array:
+        assert reading.network is not None
+        standard = (seen - reading.mean) / reading.deviation
+        return jnp.asarray(Reader(self.reader).apply(reading.network, standard))
+
+    @property
+    def read_receivers(self) -> slice:
+        return slice(self.stride // 2, None, self.stride)
+
+    def read_patterns(self, params: Waveforms, z: Latents) -> Array:
+        """The traces that features are read from, as weights of the patterns along time."""
+        return self._along(params, z, params.receiver_basis[:, self.read_receivers])
+
+    def _along(self, params: Waveforms, z: Latents, receivers: Array) -> Array:
         basis = params.data_basis
         core = matmul(z[:, : len(basis)], basis) + params.data_mean
-        core = core.reshape(len(z), self.data_shape[0], len(receivers), -1)
-        return matmul(matmul(receivers.T, core), params.time_basis)
+        return matmul(receivers.T, core.reshape(len(z), self.data_shape[0], len(receivers), -1))

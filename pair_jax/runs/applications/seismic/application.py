@@ -4,12 +4,14 @@ import dataclasses
 import functools
 import logging
 import math
-from typing import Self
+from typing import Literal, Self
 
 import numpy as np
 
 from pair_jax import files, seismic
+from pair_jax.files.segy_writer import SUFFIXES
 from pair_jax.files.sources import Source
+from pair_jax.files.writers import Savers
 from pair_jax.learning.physics import Forward
 from pair_jax.limits import require_memory
 from pair_jax.pair import Pair
@@ -19,6 +21,7 @@ from pair_jax.runs.application import Application, trust_sections
 from pair_jax.runs.applications.seismic import FLAGS
 from pair_jax.runs.examples import Arrays, Material, split_off_test, spread
 from pair_jax.runs.settings import Effort, FitKeywords, Training
+from pair_jax.seismic.export import save_gathers, save_velocities
 from pair_jax.seismic.gathers import read_gathers
 from pair_jax.seismic.geology import resample
 from pair_jax.seismic.survey import Survey, check_units
@@ -95,9 +98,7 @@ class Seismic(Application):
     def facts(self) -> dict[str, str]:
         survey = self.survey
         extent = f"{survey.depth:g} m × {survey.width:g} m"
-        return {
-            "Survey": f"sources × receivers × time, {extent} at {survey.frequency:g} Hz, no noise"
-        }
+        return {"Survey": f"sources × receivers × time, {extent} at {survey.frequency:g} Hz"}
 
     def material(self, training: Training, progress: bool) -> tuple[Self, Material]:
         counts = dict(_QUICK if training.preset == "quick" else _COUNTS)
@@ -174,6 +175,13 @@ class Seismic(Application):
 
     def forward(self) -> Forward:
         return seismic.forward(self.survey)
+
+    def savers(self, what: Literal["x", "y"]) -> Savers:
+        save = save_velocities if what == "x" else save_gathers
+        return dict.fromkeys(SUFFIXES, functools.partial(save, self.survey))
+
+    def wavelet(self) -> np.ndarray:
+        return self.survey.wavelet()
 
     def read_array(self, source: Source) -> np.ndarray:
         array = read_gathers(source, self.survey)

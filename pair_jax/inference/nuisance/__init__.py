@@ -1,0 +1,1 @@
+"""What ``P`` carries besides a mask, for data that are ``(sources, receivers, time)``."""
