@@ -27,7 +27,8 @@ def pytest_collection_modifyitems(items):
         folder = item.path.parent.name
         shares = folder in ("inference", "trust") or item.path.stem == "test_saving"
         shares |= {"hybrid", "paper"} <= set(item.fixturenames)
-        group = "models" if shares else folder if folder == "cli" else f"{folder}-{item.path.stem}"
+        has_run = folder == "cli" or (folder == "seismic" and "run" in item.fixturenames)
+        group = "models" if shares else folder if has_run else f"{folder}-{item.path.stem}"
         item.add_marker(pytest.mark.xdist_group(group))
 
 

@@ -57,9 +57,9 @@ class Cone(Geometry):
         super().__post_init__()
         if self.source_distance is None:
             raise ValueError("A cone beam needs a source_distance.")
-        for name, default in ("rows", self.rays), ("slices", self.size):
-            limits.check(name, getattr(self, name) or default)
-            object.__setattr__(self, name, int(getattr(self, name) or default))
+        for name, count in ("rows", self.rays), ("slices", self.size):
+            limits.check(name, getattr(self, name) or count)
+            object.__setattr__(self, name, int(getattr(self, name) or count))
         for name, default in (
             ("row_spacing", self.ray_spacing),
             ("row_offset", 0),
@@ -162,7 +162,9 @@ class _Plane(NamedTuple):
         )
 
 
-def _taps(places: Array, count: int) -> tuple[Int[Array, "2 places"], Float[Array, "2 places"]]:
+def _taps(
+    places: Array | np.ndarray, count: int
+) -> tuple[Int[Array, "2 places"], Float[Array, "2 places"]]:
     """For linear interpolation, with zeros beyond the ends."""
     both = jnp.floor(places) + jnp.arange(2)[:, None]
     weights = (1 - jnp.abs(places - both)) * ((both >= 0) & (both < count))

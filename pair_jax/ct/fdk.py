@@ -100,6 +100,7 @@ def _smeared(cone: Cone, filtered: Projections) -> Volume:
         for count in (cone.size, cone.slices)
     )
     rays, rows, distance = cone.ray_positions(), cone.row_positions(), cone.source_distance
+    assert distance
 
     def add(total: Volume, view: tuple[Array, Array]) -> tuple[Volume, None]:
         cos, sin = jnp.cos(view[0]), jnp.sin(view[0])
@@ -109,8 +110,7 @@ def _smeared(cone: Cone, filtered: Projections) -> Volume:
         places = [cone.magnification * place for place in jnp.broadcast_arrays(row, ray)]
         return total + nearer**2 * jax.scipy.ndimage.map_coordinates(view[1], places, 1), None
 
-    views = np.radians(cone.angles).astype(np.float32), jnp.moveaxis(filtered, -1, 0)
+    views = jnp.asarray(np.radians(cone.angles), jnp.float32), jnp.moveaxis(filtered, -1, 0)
     volume, _ = jax.lax.scan(add, jnp.zeros(cone.volume_shape, jnp.float32), views)
-    assert distance
     reach = distance * np.sin(np.arctan(np.abs(rays).max() / distance))
     return volume * (np.hypot(axis[:, None], axis) <= reach + cone.pixel_size / 2)

@@ -117,7 +117,7 @@ def lsi(
         search, observed = searched(acquisition, observed, functools.partial(completed, model))
         mask = mask if is_traced(observed.mask) else observed.mask
         if noise is None and deviation is None:
-            observed = with_noise(acquisition, observed)
+            observed = with_noise(acquisition, search, observed)
     options = Options(
         space=space,
         solver=solver,

@@ -41,6 +41,6 @@ def _spoiled(
     known: Acquisition, y: Array, vector: Array, level: Array, colour: Array, noise: Array
 ) -> Array:
     terms = known.terms
-    y = terms.applied(terms.named(vector, np.zeros(y.shape[:2], bool)), y)
+    y = terms.applied(terms.named(vector, jnp.zeros(y.shape[:2], bool)), y)
     noise = jnp.fft.irfft(terms.power[::2] ** (colour / 2) * jnp.fft.rfft(noise), y.shape[-1])
     return y + level * known.size * jnp.std(y / known.size) * noise / noise.std()

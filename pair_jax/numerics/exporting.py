@@ -45,5 +45,7 @@ def imported(content: bytes) -> LinearMap | None:
             jax.jit(program.call).lower(given)
     except Exception:  # a program of another JAX may fail in any way
         return None
-    ways = (as_pytree(jax.custom_batching.sequential_vmap(one.call)) for one in (forward, adjoint))
-    return LinearMap(*ways, None, *types, *flags)  # type: ignore[call-arg]
+    there, back = (
+        as_pytree(jax.custom_batching.sequential_vmap(one.call)) for one in (forward, adjoint)
+    )
+    return LinearMap(there, back, None, types[0], types[1], *flags)

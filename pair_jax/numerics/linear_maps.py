@@ -80,8 +80,9 @@ def line_integrals(
     projector: Function, adjoint: Callable[..., Array], unknown: Shape, data: Shape
 ) -> LinearMap:
     """Of a projector that is a pytree, with ``adjoint(projector, y)``."""
-    types = (jax.ShapeDtypeStruct(shape, np.float32) for shape in (unknown, data))
-    return LinearMap(projector, jax.tree_util.Partial(adjoint, projector), None, *types, True, True)  # type: ignore[call-arg]
+    takes, gives = (jax.ShapeDtypeStruct(shape, np.float32) for shape in (unknown, data))
+    back = jax.tree_util.Partial(adjoint, projector)
+    return LinearMap(projector, back, None, takes, gives, nonnegative=True, counts_photons=True)
 
 
 def noise_like(like: jax.ShapeDtypeStruct, rng: np.random.Generator) -> np.ndarray:

@@ -103,10 +103,11 @@ class Normal(struct.PyTreeNode):
 
         zero, first = jnp.zeros_like(rhs), self._preconditioned(rhs, shift, roughness)
         enough = tolerance**2 * inner(rhs, first) + 1e-30
+        start: tuple[Array, ...] = jnp.array(0), zero, zero, rhs, first, first
         state = jax.lax.while_loop(
             lambda state: (state[0] < _MOST_ITERATIONS) & (inner(state[3], state[4]) > enough),
             step,
-            (jnp.array(0), zero, zero, rhs, first, first),
+            start,
         )
         return state[1], state[2]
 

@@ -229,7 +229,9 @@ def _on_host(forward: Foreign, adjoint: Foreign, unknown: Type) -> tuple[Functio
 def _shapes_that_fit(forward: Foreign, data: Shape, dtype: DTypeLike) -> Iterator[Shape]:
     """Images first, so that a stack of data is a batch unless ``forward`` takes only volumes."""
     samples = [shape for shape in (data[1:], data) if shape]
-    guesses = [part for shape in samples for part in (shape[-2:], shape[:2]) if len(part) == 2]
+    guesses: list[Shape] = [
+        part for shape in samples for part in (shape[-2:], shape[:2]) if len(part) == 2
+    ]
     guesses += [(side, side) for shape in samples for side in (*shape, math.isqrt(shape[-1]))]
     guesses += [part for shape in samples for part in (shape[-3:], shape) if len(part) > 2]
     for guess in dict.fromkeys(guesses):

@@ -48,7 +48,8 @@ class Trust:
         sides, model = self.model.complexity, self.model.in_parts
         mask = masks[name][..., None] if sides.data else masks[name]
         sets = {
-            n: (split_if(sides.unknown, x), split_if(sides.data, y)) for n, (x, y) in sets.items()
+            n: (np.asarray(split_if(sides.unknown, x)), np.asarray(split_if(sides.data, y)))
+            for n, (x, y) in sets.items()
         }
         most = _MOST if model.architecture.solves_quickly else _MOST_WITH_LBFGS
         x, y = (np.roll(array, -shown, axis=0)[:most] for array in sets["test"])

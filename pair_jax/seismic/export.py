@@ -3,6 +3,7 @@
 from typing import BinaryIO
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pair_jax.files.segy import DEPTH_SECTION
 from pair_jax.files.segy_writer import CENTIMETRES, save_segy
@@ -15,7 +16,7 @@ def save_velocities(survey: Survey, file: BinaryIO, models: np.ndarray) -> None:
     lines, places = np.indices((count, columns)).reshape(2, -1)
     # Programs show the interval's microseconds as milliseconds, and so millimetres as metres.
     unit, factor = ("MM", 1000) if survey.spacing < 32 else ("CM", 100)
-    headers = {
+    headers: dict[str, ArrayLike] = {
         **dict.fromkeys(("FieldRecord", "INLINE_3D"), lines + 1),
         **dict.fromkeys(("TraceNumber", "CDP", "CROSSLINE_3D"), places + 1),
         "CDP_X": 100 * survey.spacing * places,
@@ -37,7 +38,7 @@ def save_gathers(survey: Survey, file: BinaryIO, data: np.ndarray) -> None:
         raise ValueError(f"A SEG-Y file holds the data of one model, not {len(data)}. Write .npy.")
     shots, receivers = np.indices(survey.data_shape[:2]).reshape(2, -1)
     wells, levels = divmod(shots, len(survey.source_depths))
-    headers = {
+    headers: dict[str, ArrayLike] = {
         "FieldRecord": shots + 1,
         "TraceNumber": receivers + 1,
         "SourceX": 100 * np.take(survey.wells, wells),

@@ -104,8 +104,8 @@ def _trial(
     """Positions, scores, conditions; and some entries' features, errors and whether inside."""
     result, masks = lsi(model, y, mask, samples=MEMBERS), np.broadcast_to(mask, y.shape)
     trusted = masks if result.distrusted is None else masks & ~result.distrusted
-    plain, y = as_trained(model, result, y, trusted)
-    judged = in_batches(functools.partial(scores, model, novelty), plain.x, plain.y, y, trusted)
+    plain, seen = as_trained(model, result, y, trusted)
+    judged = in_batches(functools.partial(scores, model, novelty), plain.x, plain.y, seen, trusted)
     chosen = rng.permutation(x[0].size)[:_ENTRIES_OF_EACH]
     inputs = np.asarray(features(model, result.x, result.samples, masks, result.noise))
     errors = np.abs(flatten(np.asarray(result.x) - x)) / float(model.unknown_scaling.scale)

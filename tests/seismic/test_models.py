@@ -9,43 +9,12 @@ import numpy as np
 import pytest
 
 import pair_jax as pj
-from pair_jax.cli import main
 from pair_jax.families.traces.fit import _ridge
 from pair_jax.families.traces.spectra import log_spectra
 from pair_jax.report.metrics import rre
 from pair_jax.seismic.presets import _symmetries
 
 pytest.importorskip("deepwave")
-
-SURVEY = """
-depth = 160
-width = 200
-wells = [10, 180]
-source_depths = [40, 120]
-receiver_depths = { start = 20, stop = 130, step = 10 }
-samples = 40
-absorbing_layer = 60
-"""
-
-
-@pytest.fixture(scope="module")
-def run(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("seismic")
-    (folder / "survey.toml").write_text(SURVEY)
-    flags = ["--survey", folder / "survey.toml", "--preset", "quick", "--models", 120, "--width", 8]
-    assert main(["train", "seismic", *map(str, flags), "--out", str(folder / "run")]) == 0
-    return folder / "run"
-
-
-@pytest.fixture(scope="module")
-def survey(run):
-    return pj.seismic.Survey(**json.loads((run / "run.json").read_text())["survey"])
-
-
-@pytest.fixture(scope="module")
-def pairs(run):
-    with np.load(run / "examples.npz") as kept:
-        return kept["test"], kept["test_data"]
 
 
 def test_lsi_makes_up_for_missing_receivers(run):

@@ -144,8 +144,8 @@ class Acquisition(Record):
             free &= ~is_judged | (evidence > self.thresholds)[kinds]
             return jnp.where(free, vector, neutral), free, trust, evidence
 
-        start = jnp.where(kinds == 0, 0, neutral), kinds < len(KINDS) - 1
-        start += jnp.ones_like(self.mean), 0 * self.thresholds
+        first, movable = jnp.where(kinds == 0, 0, neutral), kinds < len(KINDS) - 1
+        start = first, movable, jnp.ones_like(self.mean), 0 * self.thresholds
         vector, free, _, evidence = jax.lax.fori_loop(0, _STEPS, step, start)
         # With no whole trace, only the size of the data tells their unit, and only roughly.
         is_rough = ~used.any() & (kinds == 0) & (jnp.abs(jnp.log(unit)) > np.log(3))

@@ -21,6 +21,7 @@ from pair_jax.pair import Pair
 
 _ROUNDS, _SOURCE_STEPS = 3, 2
 _LEAST_NOISE, _NOISE_MARGIN = 0.04, 1.3
+_LEFT_OVER = 0.2  # the noise that counts as the error of estimated gains or shifts
 # The data decoder absorbs another scale or wavelet, so only the physics can refine those.
 _SHARED = [KINDS.index("scale"), KINDS.index("wavelet")]
 
@@ -54,19 +55,19 @@ def searched(
     search, corrected, first = _each(_begin, known, y, mask)
     for _ in range(_ROUNDS):
         # Traces that are found wanting later are filled in, which spares preparing another mask.
-        plain = Observations(*_on_host(corrected, first, observed.infinite), single=False)
+        plain = Observations(_on_host(corrected), _on_host(first), observed.infinite, single=False)
         search, corrected, changed = _each(_refine, known, search, y, mask, complete(plain))
         if not is_traced(changed) and not changed.any():
             break
     values, trusted, deviation = _on_host(
-        *_each(_trusted, known, search, corrected, mask, observed.deviation)
+        _each(_trusted, known, search, corrected, mask, observed.deviation)
     )
     return search, dataclasses.replace(observed, values=values, mask=trusted, deviation=deviation)
 
 
-def with_noise(known: Acquisition, observed: Observations) -> Observations:
+def with_noise(known: Acquisition, search: Search, observed: Observations) -> Observations:
     """Corrected data with the deviation of white noise that would do the harm of theirs."""
-    (deviation,) = _on_host(_each(_deviation, known, observed.values, observed.mask))
+    deviation = _on_host(_each(_deviation, known, search, observed.values, observed.mask))
     return dataclasses.replace(observed, deviation=deviation)
 
 
@@ -77,7 +78,7 @@ def as_recorded(known: Acquisition, search: Search, result: Result, mask: Masks)
     return result.replace(**dict(zip(names, _each(_recorded, known, search, *arrays), strict=True)))
 
 
-def as_trained(model: Pair, result: Result, y: Data, mask: Masks) -> tuple[Result, Data]:
+def as_trained(model: Pair, result: Result, y: PyTree, mask: PyTree) -> tuple[Result, Data]:
     """A result and its data without their nuisance and noise, to compare with clean examples."""
     if result.nuisance is None:
         return result, y
@@ -148,7 +149,7 @@ def _for_one(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     return jax.jit(one)
 
 
-def _on_host(*arrays: PyTree) -> PyTree:
+def _on_host(arrays: PyTree) -> PyTree:
     return arrays if is_traced(arrays) else jax.tree.map(np.asarray, arrays)
 
 
@@ -212,9 +213,10 @@ def _trusted(
     return mask * corrected, mask, None if deviation is None else mask * deviation / gains
 
 
-def _deviation(known: Acquisition, y: Traces, mask: Array) -> Traces:
+def _deviation(known: Acquisition, search: Search, y: Traces, mask: Array) -> Traces:
     bands = known.noise(y / known.size, known.whole(mask)) / known.terms.bands.sum(axis=1)
     level = jnp.sqrt(jax.lax.stop_gradient(bands).mean() / y.shape[-1])
+    level += _LEFT_OVER * (search.free & ~np.isin(known.terms.kinds, _SHARED)).any()
     # In steps, so that like samples share what is prepared for their mask.
     stepped = jnp.where(level > _LEAST_NOISE, 2 ** jnp.round(jnp.log2(level)), 0)
     return mask * stepped * known.size

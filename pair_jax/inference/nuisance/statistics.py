@@ -3,9 +3,9 @@
 import functools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
-import scipy.signal
 from jaxtyping import Float
 
 from pair_jax.inference.nuisance.acquisition import Acquisition, faded
@@ -21,6 +21,7 @@ FEWEST, SHORTEST = 16, 16  # examples, and samples in a trace
 _CENTRES, _WIDTH = np.array([0.5, 0.95, 1.5]), 0.22  # of the usual frequency
 _MOST_TRIALS, _COMPONENTS = 128, 96
 _TRACES, _MOST_STEPS = 256, 2500  # of an example, and of training, for the wavelet
+_ODD_WAVELET = 4.0  # two deviations in each coefficient
 _MARGIN = 1.5  # over the evidence of all but the strangest clean examples
 
 
@@ -57,10 +58,10 @@ def fit_acquisition(y: Examples, spreads: int = 1, *, tolerant: bool = True) -> 
         ),
     )
     evidence = in_batches(functools.partial(_evidence, known), *_recorded(y[:trials]), size=1)
-    usual, strange = np.quantile(np.asarray(evidence), (0.9, 0.97), axis=0)
+    strange = np.quantile(np.asarray(evidence), 0.97, axis=0)
     thresholds = 1 + _MARGIN * strange * [3, 1, 1, 1, 1]
     if tolerant:
-        thresholds[[0, -1]] = strange[0], usual[-1]
+        thresholds[[0, -1]] = strange[0], min(strange[-1], _ODD_WAVELET)
     return known.replace(thresholds=jax.device_put(thresholds.astype(y.dtype)))
 
 
@@ -72,15 +73,17 @@ def _trained(known: Acquisition, y: Examples, tried: Examples) -> WaveletReader:
         return jax.jit(lambda y: known.reader.sampled(faded(y) / known.size))(np.array(chosen))
 
     reader = known.reader.trained(known.terms, spectra(y), min(300 + 3 * len(y), _MOST_STEPS))
-    read = functools.partial(reader.read, known.terms, used=np.ones(_TRACES, bool))
+    read = functools.partial(reader.read, known.terms, used=jnp.ones(_TRACES, bool))
     errors = np.asarray(jax.jit(jax.vmap(read))(spectra(tried)))
     return reader.replace(errors=np.sqrt(np.mean(errors**2, axis=0)) + 1e-3)
 
 
 def _outline(y: Examples, spreads: int, size: float, dtype: np.dtype) -> Acquisition:
     """All that follows from the usual spectrum and the usual times of arrival."""
+    from scipy.signal.windows import tukey  # slow to import, and reconstructing needs none
+
     _, sources, receivers, count = y.shape
-    tapered = y * scipy.signal.windows.tukey(count, 0.2)
+    tapered = y * tukey(count, 0.2)
     power = np.mean(np.abs(np.fft.rfft(tapered, 2 * count)) ** 2, axis=(0, 1, 2))
     power /= power.sum()
     angular = np.linspace(0, np.pi, count + 1)
@@ -95,19 +98,21 @@ def _outline(y: Examples, spreads: int, size: float, dtype: np.dtype) -> Acquisi
     silent = int(np.argmax(energy[2:] > 1e-4 * energy.max()))
     step = max(2 * np.pi / count, usual / 8)
     half = int(min(4 * np.pi / usual, count // 2))
-    terms = Terms(
+    terms = Terms.on_device(
+        dtype,
         spreads=np.repeat(np.eye(spreads), sources // spreads, axis=1),
         receivers=np.ones(receivers),
         extension=np.linalg.solve(own, covariance[:count, count:]),
         bands=np.exp(-(((angular - usual * _CENTRES[:, None]) / width) ** 2) / 2) + 1e-9,
         power=power,
-        window=scipy.signal.windows.tukey(2 * half + 3, 0.6)[1:-1],
+        window=tukey(2 * half + 3, 0.6)[1:-1],
     )
-    window = scipy.signal.windows.tukey(silent + 2, 0.5)[1:-1] * (silent >= 6)
+    window = tukey(silent + 2, 0.5)[1:-1] * (silent >= 6)
     return Acquisition.on_device(
         dtype,
         terms=terms,
-        reader=WaveletReader(
+        reader=WaveletReader.on_device(
+            dtype,
             angular=np.arange(0.25 * usual, max(2.6 * usual, 0.3 * usual + step), step),
             middle=energy @ np.arange(count) / energy.sum(),
             errors=np.ones(len(WAVELET_DEVIATIONS)),
@@ -133,7 +138,7 @@ def _recorded(y: Examples) -> tuple[Examples, np.ndarray]:
 
 @jax.jit
 def _attributes(known: Acquisition, y: jax.Array) -> jax.Array:
-    none = np.zeros(y.shape[1:3], bool)
+    none = jnp.zeros(y.shape[1:3], bool)
     return jax.vmap(lambda one: known.attributes(one / known.size, none)[0])(y)
 
 

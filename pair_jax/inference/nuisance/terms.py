@@ -115,7 +115,8 @@ class Terms(Record):
         half = len(self.window) // 2
         change = jnp.roll(jnp.fft.irfft(jnp.expm1(amplitude + 1j * phase)), half)
         taps = (change[: len(self.window)] * self.window).at[half].add(1)
-        gains, none = map(jnp.exp, (scale[0], sources, receivers)), jnp.zeros_like(turned)
+        gains = jnp.exp(scale[0]), jnp.exp(sources), jnp.exp(receivers)
+        none = jnp.zeros_like(turned)
         return Nuisance(*gains, shifts / self._usual, taps, turned, none, none)
 
     def gains(self, found: Nuisance) -> Float[Array, "sources receivers 1"]:

@@ -81,7 +81,7 @@ def _descend(reader: WaveletReader, terms: Terms, spectra: Sampled, steps: int) 
     import optax  # slow to import, and inference needs none
 
     optimiser = optax.adamw(optax.cosine_decay_schedule(5e-3, steps), weight_decay=0.05)
-    used, dtype = np.ones((_BATCH, _TRACES), bool), reader.angular.dtype
+    used, dtype = jnp.ones((_BATCH, _TRACES), bool), reader.angular.dtype
     usual = jnp.mean(jnp.abs(spectra) ** 2, axis=(0, 1))
     white = usual.sum() * (reader.angular[1] - reader.angular[0]) / np.pi
 
@@ -104,6 +104,5 @@ def _descend(reader: WaveletReader, terms: Terms, spectra: Sampled, steps: int) 
 
     key = jax.random.key(0, impl="rbg")
     network = _Vote().init(key, reader._features(spectra[0, :1]), used[0, :1])
-    return jax.lax.scan(step, (network, optimiser.init(network)), jax.random.split(key, steps))[0][
-        0
-    ]
+    state, _ = jax.lax.scan(step, (network, optimiser.init(network)), jax.random.split(key, steps))
+    return dict(state[0])

@@ -53,7 +53,8 @@ class Denoising(Family[DenoisingParams]):
     def with_physics(
         self, model: Pair[DenoisingParams], forward: "Forward | None"
     ) -> Pair[DenoisingParams]:
-        shapes, sides = [ANY_SHAPE, ANY_SHAPE], REAL
+        shapes: list[Shape] = [ANY_SHAPE, ANY_SHAPE]
+        sides = REAL
         physics = forward if forward is None else self._like_its_own(model, forward)
         if physics is not None:
             if len(spatial_axes(physics.unknown_shape)) < 2:

@@ -149,5 +149,6 @@ def _rehearsal(solver: SplittingSolver, result: Result, key: Array) -> tuple[Arr
     near = jax.random.randint(keys[0], (len(axes),), -_MOVED, _MOVED + 1)
     far = jax.random.randint(keys[1], (len(axes),), -x.shape[axes[0]] // 8, x.shape[axes[0]] // 8)
     truth = jnp.roll(x, near, axes) + _STIRRED * jnp.roll(jnp.flip(x, axes), far, axes)
+    assert result.deviation is not None
     noise = jax.random.normal(keys[2], result.y.shape[1:]) * jnp.nan_to_num(result.deviation)
     return truth, _completions(solver, truth) + noise

@@ -70,7 +70,7 @@ def reconstruct(
         last = _LAST_LEVEL * seen * prior_weight**0.5
         first = jnp.maximum(_FIRST_LEVEL * contrast, last)
         level = last * (first / last) ** jnp.maximum(1 - index / (rounds - 1), 0)
-        return level, _WEIGHT * prior_weight * normal.strength * (seen / level) ** 2
+        return level, (seen / level) ** 2 * _WEIGHT * prior_weight * normal.strength
 
     def solved(index: Array, state: _State) -> _State:
         shift = level_at(index, state.noise)[1]
