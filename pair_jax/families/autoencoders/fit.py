@@ -110,11 +110,11 @@ ASPP = RESNET._replace(fitter=fit_aspp)
 NARROW_RESNET = RESNET._replace(name="narrow", constant_rate=False, epochs=12).with_settings(
     width=64, narrowest=8, data_widening=2, loss_weights=(1, 0.25, 1, 0.25), muon=True
 )
-NARROW_ASPP = ASPP._replace(name="narrow", constant_rate=False, epochs=40).with_settings(
+NARROW_ASPP = ASPP._replace(name="narrow", constant_rate=False, epochs=36).with_settings(
     width=32,
     patch=4,
     latent_channels=64,
-    loss_weights=(0.5, 0.03, 1, 0.01),
+    loss_weights=(0.5, 0.1, 1, 0.02),
     muon=True,
     batch_size=16,
 )
