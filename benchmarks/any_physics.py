@@ -28,7 +28,7 @@ CONE = pj.ct.Cone(
     source_distance=400,
     detector_distance=200,
 )
-_PHOTONS = 10_000
+_PHOTONS, _CONE_FACTORS = 10_000, 2.0 ** np.arange(-1, 6)
 
 
 def blur(x: jax.Array) -> jax.Array:
@@ -82,15 +82,25 @@ def images(data: str, *, slices: int = 3) -> Table:
         ),
         "holes of 16×16 pixels, 2% noise": (*[jnp.positive] * 2, holes, 0.02),
     }
-    yield ["Problem", "Tuned TV", "Ours", "Over TV", "Seconds a slice", "Coverage"]
+    yield ["Problem", "Tuned TV", "Ours", "Over TV", "Seconds (first call)", "Coverage"]
     for name, (forward, same, mask, level) in cases.items():
         y, deviation = _noisy(np.stack([same(one) for one in x]), level, mask)
         solve = functools.partial(pj.lsi, pj.general_model(), mask=mask, forward=forward)
-        ours, seconds = rre(solve(y).x, x), _timed(functools.partial(solve, y[0]))[1]
+        ours, seconds = (
+            rre(solve(y).x, x),
+            [_timed(functools.partial(solve, y[0]))[1] for _ in range(2)],
+        )
         physics = pj.operator(same, x.shape[1:], nonnegative=True)
         tv = rre(tuned_tv(physics, x, y, deviation, 60, 1), x)
         covered = _coverage(solve(y[0], samples=4), x[0])
-        yield [name, f"{tv:.4f}", f"{ours:.4f}", ours / tv, f"{seconds:.1f}", covered]
+        yield [
+            name,
+            f"{tv:.4f}",
+            f"{ours:.4f}",
+            ours / tv,
+            "{1:.1f} ({0:.1f})".format(*seconds),
+            covered,
+        ]
 
 
 def mri(
@@ -180,15 +190,19 @@ def ellipsoids(cone: pj.ct.Cone, seed: int = 0) -> tuple[np.ndarray, np.ndarray]
     return fine.reshape((cone.size, 2) * 3).mean(axis=(1, 3, 5)), total
 
 
-def cone_beam(*, steps: int = 25) -> Table:
-    """128³ from 60 views of 10,000 photons a ray, by the general model."""
+def cone_beam(*, steps: int = 40) -> Table:
+    """128³ from 60 views of 10,000 photons a ray, by the general model.
+
+    TV weighs all rays alike, which serves it far better here than weighing by their counts.
+    """
     x, clean = ellipsoids(CONE)
     unit, scanner = 4 / clean.max(), pj.ct.projector(CONE)
     counts = np.random.default_rng(0).poisson(_PHOTONS * np.exp(-unit * clean))
     x, (y, deviation) = unit * x[None], integrals(counts[None], _PHOTONS)
     work = functools.partial(pj.lsi, pj.general_model(), y, forward=scanner, deviation=deviation)
     (found, seconds), peak = _timed(work), _peak()
-    tv, ours = rre(tuned_tv(scanner.linear_map, x, y, deviation, steps, 1), x), rre(found.x, x)
+    rival = tuned_tv(scanner.linear_map, x, y, deviation.mean(), steps, 1, _CONE_FACTORS, 3)
+    tv, ours = rre(rival, x), rre(found.x, x)
     yield ["FDK", "Tuned TV", "Ours", "Over TV", "Seconds, with compiling", "Peak memory, GB"]
     errors = rre(pj.ct.fdk(scanner, y), x), tv, ours
     yield [*(f"{error:.4f}" for error in errors), ours / tv, f"{seconds:.0f}", peak]

@@ -27,7 +27,12 @@ def _slopes_adjoint(d: jax.Array) -> jax.Array:
 
 @jax.jit
 def tv(
-    physics: LinearMap, y: jax.Array, deviation: jax.Array, factor: float, steps: int
+    physics: LinearMap,
+    y: jax.Array,
+    deviation: jax.Array,
+    factor: float,
+    steps: int,
+    iterations: int = 12,
 ) -> jax.Array:
     """``argmin ½‖A x − y‖²_W + λ TV(x)`` by ADMM, with ``x ≥ 0`` if the physics says so.
 
@@ -48,7 +53,7 @@ def tv(
         allowed = jnp.maximum(values, 0) if physics.nonnegative else values
         pull = rough * _slopes_adjoint(2 * kept - slopes - _slopes(x))
         change, seen = normal.solve(
-            descent + pull + shift * (2 * allowed - values - x), shift, rough, 0.3
+            descent + pull + shift * (2 * allowed - values - x), shift, rough, 0.3, iterations
         )
         x += change
         moves = _slopes(x) - kept, x - allowed
@@ -59,16 +64,23 @@ def tv(
 
 
 def tuned_tv(
-    physics: LinearMap, x: np.ndarray, y: np.ndarray, deviation: np.ndarray, steps: int, tuning: int
+    physics: LinearMap,
+    x: np.ndarray,
+    y: np.ndarray,
+    deviation: np.ndarray,
+    steps: int,
+    tuning: int,
+    factors: np.ndarray = _FACTORS,
+    iterations: int = 12,
 ) -> np.ndarray:
     """With the weight that is best against the truth of the first ``tuning`` samples."""
     deviation = np.broadcast_to(deviation, y.shape).astype(np.float32)
 
     @functools.cache
     def solved(factor: float, index: int) -> np.ndarray:
-        return np.asarray(tv(physics, y[index], deviation[index], factor, steps))
+        return np.asarray(tv(physics, y[index], deviation[index], factor, steps, iterations))
 
     def batch(factor: float, count: int) -> np.ndarray:
         return np.stack([solved(factor, index) for index in range(count)])
 
-    return batch(descend(lambda factor: rre(batch(factor, tuning), x[:tuning]), _FACTORS), len(x))
+    return batch(descend(lambda factor: rre(batch(factor, tuning), x[:tuning]), factors), len(x))

@@ -63,6 +63,8 @@ class Family(abc.ABC, Generic[P]):
     """Whether all six functions are affine, so that Lipschitz constants are operator norms."""
     broken_assumptions: ClassVar[tuple[str, ...]] = ()
     """What the paper's bounds assume and the family never meets, in words."""
+    takes_physics: ClassVar[bool] = False
+    """Whether its ``d_y`` is whatever physics it is given, which makes M-LSI the same as LSI."""
     takes_networks: ClassVar[bool] = False
     """Whether it has a field ``modules`` of the user's `Networks`, which `load` must be given."""
 

@@ -62,7 +62,8 @@ def fit(
         forward: The physics, if known: a JAX function from one unknown to its data, or an
             `operator`. If it is linear, the default model is built on it; otherwise the pairs
             stand in for it. A projector with no matrix, or any linear function of more than
-            128×128 entries, gives a size-free pair, which then serves other sizes and physics too.
+            128×128 entries (2,048 if either side is complex), gives a size-free pair, which then
+            serves other sizes and physics too.
         noise: The noise in simulated data, relative to their norm.
         subjects: A label for each example, such as its patient. An eighth of the examples is set
             aside from training, and then by whole subjects.

@@ -2,7 +2,8 @@
 
 Each view samples its rays on planes parallel to the detector, a voxel apart. All rays of a
 detector's column then share their places in a slice, and all of a plane share one magnification. So
-the first interpolation moves whole lines of voxels, and the second is one small matrix.
+the first interpolation moves whole lines of voxels, and the second is one small matrix. That costs
+most, so a slab of planes shares it, as far as no ray strays by a quarter of a voxel.
 """
 
 import dataclasses
@@ -20,11 +21,13 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from pair_jax import limits
 from pair_jax.ct.geometry import Geometry
-from pair_jax.numerics.arrays import Scalar, matmul
+from pair_jax.numerics.arrays import matmul
 from pair_jax.numerics.linear_maps import LinearMap, line_integrals
 
 Volume = Float[Array, "slices size size"]
 Projections = Float[Array, "rows rays angles"]
+
+_THICKEST_SLAB = 4  # planes
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -132,55 +135,58 @@ def _each(
     return found.reshape(*array.shape[:-3], *found.shape[1:])
 
 
-class _Plane(NamedTuple):
-    """The samples at one depth, of all views.
+class _Slab(NamedTuple):
+    """The samples at a few neighbouring depths, of all views.
 
     Attributes:
-        pixels: The four around each ray's sample within a slice.
+        pixels: At each depth, the four around each ray's sample within a slice.
         to_rows: Interpolates between the slices.
     """
 
-    pixels: Int[Array, "4 rays*angles"]
-    weights: Float[Array, "4 rays*angles 1"]
+    pixels: Int[Array, "taps rays*angles"]
+    weights: Float[Array, "taps rays*angles 1"]
     to_rows: Float[Array, "slices rows"]
 
     @classmethod
-    def at(cls, cone: Cone, depth: Scalar) -> "_Plane":
-        """``depth`` is in voxels, from the axis towards the detector."""
+    def at(cls, cone: Cone, depths: Float[Array, " planes"]) -> "_Slab":
+        """``depths`` are in voxels, from the axis towards the detector."""
         assert cone.source_distance
-        spread, middle = 1 / cone.pixel_size + depth / cone.source_distance, (cone.size - 1) / 2
+        depth, middle = depths[:, None, None], (cone.size - 1) / 2
+        spread = 1 / cone.pixel_size + depth / cone.source_distance
         across = spread * cone.ray_positions().astype(np.float32)[:, None]
         cos, sin = (f(np.radians(cone.angles)).astype(np.float32) for f in (np.cos, np.sin))
         rows, down = _taps((middle - sin * across - cos * depth).ravel(), cone.size)
         columns, along = _taps((middle + cos * across - sin * depth).ravel(), cone.size)
-        heights = spread * cone.row_positions().astype(np.float32) + (cone.slices - 1) / 2
+        heights = spread.mean() * cone.row_positions().astype(np.float32) + (cone.slices - 1) / 2
         heights -= cone.slice_offset / cone.pixel_size
         return cls(
-            (rows[:, None] * cone.size + columns).reshape(4, -1),
-            (down[:, None] * along).reshape(4, -1, 1),
+            (rows[:, None] * cone.size + columns).reshape(4 * len(depths), -1),
+            (down[:, None] * along).reshape(4 * len(depths), -1, 1),
             jnp.maximum(1 - jnp.abs(heights - jnp.arange(cone.slices)[:, None]), 0),
         )
 
 
-def _taps(
-    places: Array | np.ndarray, count: int
-) -> tuple[Int[Array, "2 places"], Float[Array, "2 places"]]:
+def _taps(places: Array, count: int) -> tuple[Int[Array, "2 places"], Float[Array, "2 places"]]:
     """For linear interpolation, with zeros beyond the ends."""
     both = jnp.floor(places) + jnp.arange(2)[:, None]
     weights = (1 - jnp.abs(places - both)) * ((both >= 0) & (both < count))
     return jnp.clip(both, 0, count - 1).astype(jnp.int32), weights
 
 
-def _through_planes(cone: Cone, add: Callable[[Array, _Plane], Array], total: Array) -> Array:
-    count = math.ceil(cone.size * math.sqrt(2)) + 1
-    count += (count - cone.size) % 2  # so that along an axis the planes meet the voxels' centres
-    depths = jnp.arange(count, dtype=jnp.float32) - (count - 1) / 2
+def _through_slabs(cone: Cone, add: Callable[[Array, _Slab], Array], total: Array) -> Array:
+    assert cone.source_distance
+    slope = np.abs(cone.row_positions()).max() / cone.source_distance
+    planes = int(min(1 + 0.5 / (slope + 1e-9), _THICKEST_SLAB))
+    slabs = math.ceil((cone.size * math.sqrt(2) + 2) / planes)
+    # Along an axis, the planes meet the voxels' centres.
+    first = (cone.size - slabs * planes) // 2 - (cone.size - 1) / 2
+    depths = first + jnp.arange(slabs * planes, dtype=jnp.float32).reshape(slabs, planes)
 
-    # Each plane is made a step ahead, or XLA would compute it again for every slice.
-    def step(state: tuple[Array, _Plane], depth: Scalar) -> tuple[tuple[Array, _Plane], None]:
-        return (add(*state), _Plane.at(cone, depth + 1)), None
+    # Each slab is made a step ahead, or XLA would compute it again for every slice.
+    def step(state: tuple[Array, _Slab], some: Array) -> tuple[tuple[Array, _Slab], None]:
+        return (add(*state), _Slab.at(cone, some + planes)), None
 
-    return jax.lax.scan(step, (total, _Plane.at(cone, depths[0])), depths)[0][0]
+    return jax.lax.scan(step, (total, _Slab.at(cone, depths[0])), depths)[0][0]
 
 
 def _lengths(cone: Cone) -> Float[np.ndarray, "rows rays 1"]:
@@ -193,28 +199,28 @@ def _lengths(cone: Cone) -> Float[np.ndarray, "rows rays 1"]:
 def _project(cone: Cone, volume: Volume) -> Projections:
     columns = volume.reshape(cone.slices, -1).T
 
-    def add(total: Array, plane: _Plane) -> Array:
-        a, b, c, d = (
-            columns.at[plane.pixels[k]].get(mode="promise_in_bounds") * plane.weights[k]
-            for k in range(4)
+    def add(total: Array, slab: _Slab) -> Array:
+        samples = (
+            columns.at[slab.pixels[k]].get(mode="promise_in_bounds") * slab.weights[k]
+            for k in range(len(slab.pixels))
         )
-        return total + matmul(a + b + c + d, plane.to_rows)
+        return total + matmul(functools.reduce(jnp.add, samples), slab.to_rows)
 
     blank = jnp.zeros((math.prod(cone.sinogram_shape), cone.rows), jnp.float32)
-    return _through_planes(cone, add, blank).T.reshape(cone.projections_shape) * _lengths(cone)
+    return _through_slabs(cone, add, blank).T.reshape(cone.projections_shape) * _lengths(cone)
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _backproject(cone: Cone, projections: Projections) -> Volume:
     lines = (projections * _lengths(cone)).reshape(cone.rows, -1).T
 
-    def add(total: Array, plane: _Plane) -> Array:
-        samples = matmul(lines, plane.to_rows.T)
-        for k in range(4):
-            total = total.at[plane.pixels[k]].add(
-                samples * plane.weights[k], mode="promise_in_bounds"
+    def add(total: Array, slab: _Slab) -> Array:
+        samples = matmul(lines, slab.to_rows.T)
+        for k in range(len(slab.pixels)):
+            total = total.at[slab.pixels[k]].add(
+                samples * slab.weights[k], mode="promise_in_bounds"
             )
         return total
 
-    columns = _through_planes(cone, add, jnp.zeros((cone.size**2, cone.slices), jnp.float32))
+    columns = _through_slabs(cone, add, jnp.zeros((cone.size**2, cone.slices), jnp.float32))
     return columns.T.reshape(cone.volume_shape)

@@ -52,6 +52,8 @@ def mlsi(
 ) -> Result:
     """M-LSI (Hart et al., section 4.2): ``ẑ = argmin ‖P A(d_x(z)) − y‖² + R(z)``, ``x̂ = d_x(ẑ)``.
 
+    A size-free pair's `lsi` already works through linear physics, and this gives its answer.
+
     >>> import pair_jax as pj
     >>> model = pj.linear_pair(np.eye(2), np.eye(2), 1e-6 * np.eye(2))
     >>> np.round(pj.mlsi(model, lambda x: x + x**3, [2, 10]).x.tolist(), 2)
@@ -74,6 +76,21 @@ def mlsi(
         key: A JAX key or a seed, for the ensemble.
     """
     check("iterations", iterations)
+    if model.architecture.takes_physics:
+        if not isinstance(start, str):
+            raise ValueError("A size-free pair finds its own start.")
+        found = lsi(
+            model,
+            y,
+            mask,
+            forward=forward,
+            deviation=deviation,
+            nuisance=nuisance,
+            prior_weight=prior_weight,
+            samples=samples,
+            key=key,
+        )
+        return found if limits is None else found.replace(x=_clipped(found.x, *limits))
     forward = traceable(forward, model.unknown_shape, model.complexity.unknown)
     _check_forward(model, forward)
     low, high = limits or getattr(forward, "limits", (-math.inf, math.inf))
@@ -106,6 +123,12 @@ def mlsi(
     if acquisition:
         result = as_recorded(acquisition, search, result, recorded.mask)
     return joined(given, observed.as_given(result))
+
+
+def _clipped(x: Array, low: float, high: float) -> Array:
+    if jnp.iscomplexobj(x):
+        return jax.lax.complex(jnp.clip(x.real, low, high), jnp.clip(x.imag, low, high))
+    return jnp.clip(x, low, high)
 
 
 def _check_forward(model: Pair, forward: Callable[[Array], Array]) -> None:

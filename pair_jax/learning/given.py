@@ -54,7 +54,7 @@ class Given:
         if getattr(self.forward, "matrix_free", False):
             return "projector"
         shape = self._unknown.shape
-        is_large = math.prod(shape) > (_LARGE_IF_COMPLEX if self.complexity.unknown else _LARGE)
+        is_large = math.prod(shape) > (_LARGE_IF_COMPLEX if any(self.complexity) else _LARGE)
         fits = is_large and len(spatial_axes(shape)) > 1 and settings.keys() <= _OWN_SETTINGS
         if self.forward is None or hasattr(self.forward, "to_scipy") or not fits:
             return None

@@ -13,9 +13,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from pair_jax.numerics.arrays import Scalar, Shape
 from pair_jax.numerics.linear_maps import Entries, LinearMap, Unknown
 
-_PROBES = 3
+_PROBES, _FADED = 3, 0.1
 _SHORTEST_SIDE = 8
-_MOST_ITERATIONS = 12
 
 
 def spatial_axes(shape: Shape) -> tuple[int, ...]:
@@ -48,9 +47,9 @@ class Normal(struct.PyTreeNode):
     def of(cls, physics: LinearMap, weights: Float[Array, "*data"]) -> "Normal":
         """``weights`` are at most about 1."""
         shape, dtype = physics.unknown_shape, physics.unknown.dtype
-        probes = jax.random.rademacher(jax.random.key(0), (_PROBES, *shape), jnp.float32).astype(
-            dtype
-        )
+        signs = jax.random.rademacher(jax.random.key(0), (_PROBES, *shape), jnp.float32)
+        # An image's edges leak into every frequency, so the spectrum has probes that fade there.
+        probes = jnp.concatenate([signs, signs * _taper(shape)]).astype(dtype)
 
         def answer(probe: Unknown) -> tuple[Scalar, Unknown]:
             seen = physics(probe)
@@ -59,9 +58,10 @@ class Normal(struct.PyTreeNode):
 
         largest, images = jax.lax.map(answer, probes)
         images *= (largest / largest[0]).reshape(-1, *[1] * len(shape)) ** 2
+        (probes, faded), (images, answers) = jnp.split(probes, 2), jnp.split(images, 2)
         trace = jnp.maximum(inner(probes, images) / probes.size, 1e-20)
         images /= trace
-        given, found = (jax.vmap(_transform)(arrays) for arrays in (probes, images))
+        given, found = (jax.vmap(_transform)(arrays) for arrays in (faded, answers / trace))
         power = jnp.sum(jnp.abs(given) ** 2, axis=0) + 1e-6
         spectrum = jnp.sqrt(jnp.sum(jnp.abs(found) ** 2, axis=0) / power)
         diagonal = jnp.sqrt(jnp.mean(jnp.abs(images) ** 2, axis=0))
@@ -79,7 +79,12 @@ class Normal(struct.PyTreeNode):
         return self.physics.adjoint(self.weights * y) / self.gain
 
     def solve(
-        self, rhs: Unknown, shift: ArrayLike, roughness: float | Array | None, tolerance: float
+        self,
+        rhs: Unknown,
+        shift: ArrayLike,
+        roughness: float | Array | None,
+        tolerance: float,
+        iterations: int = 12,
     ) -> tuple[Unknown, Unknown]:
         """An ``x`` that leaves about ``tolerance`` of the error, and ``N x``."""
 
@@ -105,7 +110,7 @@ class Normal(struct.PyTreeNode):
         enough = tolerance**2 * inner(rhs, first) + 1e-30
         start: tuple[Array, ...] = jnp.array(0), zero, zero, rhs, first, first
         state = jax.lax.while_loop(
-            lambda state: (state[0] < _MOST_ITERATIONS) & (inner(state[3], state[4]) > enough),
+            lambda state: (state[0] < iterations) & (inner(state[3], state[4]) > enough),
             step,
             start,
         )
@@ -136,6 +141,15 @@ class Normal(struct.PyTreeNode):
                 lambda: x / (self.diagonal + shift),
             )
         )
+
+
+def _taper(shape: Shape) -> Float[Array, "*unknown"]:
+    taper = jnp.ones(shape, jnp.float32)
+    for axis in spatial_axes(shape):
+        inside = np.minimum(places := np.arange(shape[axis]) + 0.5, places[::-1]) / shape[axis]
+        ramp = np.sin(np.pi / 2 * np.minimum(inside / _FADED, 1)).astype(np.float32) ** 2
+        taper *= ramp.reshape(-1, *[1] * (len(shape) - axis - 1))
+    return taper
 
 
 def _transform(x: Unknown) -> Array:

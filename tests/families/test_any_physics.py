@@ -101,6 +101,7 @@ def test_fit_builds_no_matrix_and_the_run_holds_its_physics(tmp_path):
     found = pj.lsi(model, y)
     assert error(found.x, x[8:]) < 0.7 * error(y, x[8:])
     assert found.x.min() >= 0
+    assert error(pj.mlsi(model, blur, y, limits=(0, 0.3)).x, np.minimum(found.x, 0.3)) < 1e-3
     pj.save(model, tmp_path)
     assert error(pj.lsi(loaded := pj.load(tmp_path), y).x, found.x) < 1e-3
     assert error(pj.surrogate(loaded, x[:2]), np.stack([blur(one) for one in x[:2]])) < 1e-5

@@ -42,6 +42,7 @@ class SizeFree(Family[SizeFreeParams]):
     family = "size-free"
     params_type = SizeFreeParams
     calibration_type = Assessment
+    takes_physics = True
 
     @property
     def ladder(self) -> Ladder:

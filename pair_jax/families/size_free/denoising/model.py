@@ -41,6 +41,7 @@ class Denoising(Family[DenoisingParams]):
     family = "plug-and-play"
     params_type = DenoisingParams
     calibration_type = Bootstrap
+    takes_physics = True
 
     @property
     def network(self) -> Denoiser:

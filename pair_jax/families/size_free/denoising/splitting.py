@@ -6,6 +6,7 @@ and ``ρ`` grows as ``1 / σ²`` (Zhang et al., IEEE Trans. Pattern Anal. Mach. 
 """
 
 import functools
+import math
 from typing import NamedTuple
 
 import jax
@@ -21,10 +22,12 @@ from pair_jax.numerics.probing import Normal, inner, spatial_axes
 _FIRST_LEVEL, _LEAST_LEVEL = 0.8, 0.01  # of σ, over the object's contrast
 _LAST_LEVEL = 1.5  # of σ, over the noise that the data leave
 _ROUNDS, _VOLUME_ROUNDS = 20, 15
+_SETTLING = 9  # further rounds for line integrals, in which the residual sets their noise
 _WEIGHT = 0.38  # of the prior. Much below 0.3, noise passes for detail and grows.
 _MOMENTUM, _MEMORY = 0.4, 0.7  # of the denoiser's answers, and of ADMM's multiplier
 _START_ROUGHNESS = 100.0, 1.0
-_TOLERANCE = 0.2
+_TOLERANCE, _ITERATIONS = 0.2, 4  # of each round's solve, which the next takes up
+_ORDER, _GRAZING = 6, 4.5
 _PHASE_BLUR = 0.03  # of the image's side
 _UNFITTED = 1.4  # the noise is at most so many times the residual of a denoised estimate
 
@@ -55,27 +58,30 @@ def reconstruct(
     measured = jnp.isfinite(deviation)
     y = jnp.where(measured, y, 0)
     unit = jnp.abs(y).max() + jnp.finfo(jnp.float32).tiny
-    y, logs = y / unit, jnp.log(jnp.maximum(deviation / unit, 1e-6))
+    y, deviation = y / unit, jnp.maximum(deviation / unit, 1e-6)
+    even = jnp.hypot(deviation, _roughness(y, deviation)) if physics.counts_photons else deviation
+    counted, logs = jnp.mean((deviation / even) ** 2, where=measured), jnp.log(even)
     usual = jnp.exp(jnp.mean(logs, where=measured))
     # Entries far more exact than the rest would take all of the effort, and add nothing.
     normal = Normal.of(physics, jnp.minimum((usual * jnp.exp(-logs)) ** 2, 30))
     start, descent = _smooth_start(normal, y)
     contrast = contrast_of(start) + 1e-12
     ways = 3 if len(spatial_axes(start.shape)) == 3 else 1
-    rounds = _ROUNDS if ways == 1 else _VOLUME_ROUNDS
+    falling = _ROUNDS if ways == 1 else _VOLUME_ROUNDS
+    rounds = falling + _SETTLING * physics.counts_photons
 
     def level_at(index: Array, noise: Scalar) -> tuple[Scalar, Scalar]:
         """``σ`` and ``ρ``."""
         seen = jnp.maximum(noise * usual / normal.strength**0.5, _LEAST_LEVEL * contrast)
         last = _LAST_LEVEL * seen * prior_weight**0.5
         first = jnp.maximum(_FIRST_LEVEL * contrast, last)
-        level = last * (first / last) ** jnp.maximum(1 - index / (rounds - 1), 0)
+        level = last * (first / last) ** jnp.maximum(1 - index / (falling - 1), 0)
         return level, (seen / level) ** 2 * _WEIGHT * prior_weight * normal.strength
 
     def solved(index: Array, state: _State) -> _State:
         shift = level_at(index, state.noise)[1]
         pull = shift * (state.x + _MOMENTUM * (state.x - state.before) - state.dual - state.z)
-        step, seen = normal.solve(state.descent + pull, shift, None, _TOLERANCE)
+        step, seen = normal.solve(state.descent + pull, shift, None, _TOLERANCE, _ITERATIONS)
         return state._replace(z=state.z + step, descent=state.descent - seen)
 
     def once(index: Array, state: _State) -> _State:
@@ -85,13 +91,13 @@ def reconstruct(
         level = level_at(index, state.noise)[0]
         x = _denoised(network, variables, state.z + state.dual, level, contrast, index % ways)
         x = jnp.maximum(x, 0) if physics.nonnegative else x
-        # Voxels cannot model all of a ray, so there the residual may also raise the noise.
         if is_upper_bound or physics.counts_photons:
             residual = normal.weights**0.5 * (y - normal.forward(x))
             parts = measured.sum() * (1 + physics.complexity.data)
             left = jnp.sqrt(inner(residual, residual) / parts) / usual
-            left = jnp.minimum(_UNFITTED * left, 1) if is_upper_bound else jnp.maximum(left, 1)
-            state = state._replace(noise=jnp.where(is_last, state.noise, left))
+            left = jnp.minimum(_UNFITTED * left, 1) if is_upper_bound else _misfit(left, counted)
+            is_kept = is_last | ((index < falling) & (not is_upper_bound))
+            state = state._replace(noise=jnp.where(is_kept, state.noise, left))
         return state._replace(
             before=state.x,
             x=jnp.where(index >= rounds, state.x + x, x),
@@ -100,7 +106,7 @@ def reconstruct(
 
     state = _State(start, descent, start, start, jnp.zeros_like(start), jnp.ones_like(usual))
     state = jax.lax.fori_loop(0, rounds + ways - 1, once, state)
-    return Solution(state.x * (unit / normal.gain / ways), state.noise)
+    return Solution(state.x * (unit / normal.gain / ways), state.noise / counted**0.5)
 
 
 class _State(NamedTuple):
@@ -112,6 +118,27 @@ class _State(NamedTuple):
     before: Unknown
     dual: Unknown
     noise: Scalar
+
+
+def _roughness(y: Entries, deviation: Float[Array, "*data"]) -> Scalar:
+    """The white noise that would be as rough across the detector as the signal's edges are."""
+    known = jnp.where(jnp.isfinite(deviation), y, jnp.nan)
+    axes = [axis for axis, side in enumerate(y.shape[:-1]) if side > _ORDER]
+    squares = jnp.array([jnp.nanmean(jnp.diff(known, _ORDER, axis) ** 2) for axis in axes])
+    noise = jnp.mean(deviation**2, where=jnp.isfinite(deviation))
+    excess = jnp.nanmean(squares) / math.comb(2 * _ORDER, _ORDER) - noise
+    return jnp.sqrt(jnp.maximum(jnp.nan_to_num(excess), 1e-20))
+
+
+def _misfit(left: Scalar, counted: Scalar) -> Scalar:
+    """The noise that a residual stands for, where the share ``counted`` of a unit variance is true.
+
+    Voxels cannot model a ray that grazes an edge. That error is smooth from view to view, and so
+    does the harm of far more noise, up to a bound that the data's `_roughness` sets.
+    """
+    excess = jnp.maximum(left**2 - counted, 0)
+    grazing = jnp.minimum(_GRAZING**2 * excess, _GRAZING**2 * (1 - counted))
+    return jnp.sqrt(counted + jnp.maximum(grazing, excess))
 
 
 def contrast_of(x: Unknown) -> Scalar:
