@@ -35,6 +35,8 @@ TABLES = {
     "receivers": "seismic:receivers",
     # docs/any-physics.md
     "gallery": "pictures:gallery",
+    # docs/nonlinear.md
+    "tones": "pictures:tones",
     # docs/your-scan.md
     "rings": "rings:rings",
     # docs/throughput.md

@@ -71,6 +71,34 @@ def gallery(
         figure.savefig(picture, dpi=100)
 
 
+def tones(*, picture: str = "") -> Table:
+    """The nonlinear page's example for one damped tone, under three masks. --picture draws it."""
+    times, places = np.linspace(0, 1, 64), np.arange(64)
+    x = np.random.default_rng(0).uniform(-1, 1, (2001, 2))
+    x[-1] = 0.5, -0.4
+    y = pj.add_noise(np.exp(-(2 + x[:, 1:]) * times) * np.sin((20 + 10 * x[:, :1]) * times), 0.05)
+    model = pj.fit(x[:-1], y[:-1])
+    masks = {
+        "the last 60%": times > 0.4,
+        "every ninth sample": places % 9 == 4,
+        "one sample": places == 14,
+    }
+    figure = Figure(figsize=(9, 4.6), layout="constrained")
+    yield ["Measured", "Frequency", "Damping"]
+    for (above, below), (name, mask) in zip(figure.subplots(2, 3).T, masks.items(), strict=True):
+        found = pj.lsi(model, y[-1], mask, samples=48)
+        above.plot(times, found.y_samples.T, color="C0", alpha=0.15, linewidth=1)
+        above.plot(times[mask], y[-1, mask], "k.")
+        above.set(title=f"Measured: {name}", xlabel="time", ylim=(-1, 1))
+        below.plot(*found.samples.T, ".", color="C0", alpha=0.5, label="ensemble")
+        below.plot(*x[-1], "+", color="C3", markersize=12, label="truth")
+        below.set(xlim=(-1.1, 1.1), ylim=(-1.1, 1.1), xlabel="frequency", ylabel="damping")
+        yield [name, *map(float, found.x)]
+    figure.axes[3].legend(frameon=False, loc="upper left")
+    if picture:
+        figure.savefig(picture, dpi=90)
+
+
 def _image(run: pj.Run, observed: str, method: str, missing: str) -> np.ndarray:
     with tempfile.TemporaryDirectory() as scratch:
         run.reconstruct(observed, f"{scratch}/x.npy", method=method, missing=missing or None)

@@ -1,15 +1,18 @@
 """L-BFGS for a batch, in which no sample waits for another's line search.
 
 Each pass takes one batched value and gradient. A sample whose step is accepted updates its own
-history and turns to a new direction, while the others try another length.
+history and turns to a new direction, while the others try another length. The last few samples of a
+large batch finish in a small one.
 """
 
+import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, PyTree
 
 from pair_jax.inference.line_search import Search, either
 from pair_jax.inference.result import Status
@@ -18,6 +21,7 @@ from pair_jax.numerics.arrays import Array, Codes, Latents, PerSample, Scalar
 # The samples lie along the last axis, so that short sums over a latent are vectorised.
 _Points = Float[Array, "latent batch"]
 _MEMORY = 10
+_SMALL_BATCH, _USUAL_PASSES = 32, 1.15  # samples, and passes for each iteration
 _NOISE = 4  # roundings, by which a sum of many squares is off
 FIRST_DECREASE = 0.5
 """Of the objective, as the first step's linear model predicts it."""
@@ -43,25 +47,26 @@ class _State(NamedTuple):
 
 
 def minimise_each(
-    objectives: Callable[[Latents], PerSample], starts: Latents, *, iterations: int
+    objectives: Callable[..., PerSample], starts: Latents, *own: PyTree, iterations: int
 ) -> tuple[Latents, Codes]:
     """The best point found for each sample, and its `Status`. No value may depend on another row.
 
+    ``objectives(*own, points)`` takes some of the samples, with their rows of ``own``.
     A sample converges when its gradient, or the fall in its value, has shrunk to rounding level.
     """
     rounding, running = float(jnp.finfo(starts.dtype).eps), int(Status.ITERATION_LIMIT)
 
-    def evaluate(points: _Points) -> tuple[PerSample, _Points]:
-        values, pull_back = jax.vjp(objectives, points.T)
+    def evaluate(own: PyTree, points: _Points) -> tuple[PerSample, _Points]:
+        values, pull_back = jax.vjp(functools.partial(objectives, *own), points.T)
         return values.astype(starts.dtype), pull_back(jnp.ones_like(values))[0].T
 
     def unfinished(state: _State) -> Array:
         return (state.status == running) & (state.steps < iterations)
 
-    def advance(state: _State) -> _State:
+    def advance(own: PyTree, state: _State) -> _State:
         is_first, last = state.steps < 0, state.search.origin.value
         point = state.point + state.search.length * state.direction
-        value, gradient = evaluate(point)
+        value, gradient = evaluate(own, point)
         taken, search = state.search.told(value, _dot(gradient, state.direction))
         taken = (taken | is_first) & unfinished(state)
 
@@ -105,7 +110,26 @@ def minimise_each(
     history = jax.tree.map(lambda a: jnp.stack([a] * _MEMORY), _Secant(zeros, zeros, blank))
     counts = (jnp.full(len(starts), number, jnp.int32) for number in (-1, running))
     state = _State(starts.T, zeros, zeros, history, Search.begin(blank, blank), blank, *counts)
-    state = jax.lax.while_loop(lambda state: unfinished(state).any(), advance, state)
+
+    def run(own: PyTree, state: _State, passes: float) -> _State:
+        return jax.lax.while_loop(
+            lambda now: unfinished(now[1]).any() & (now[0] < passes),
+            lambda now: (now[0] + 1, advance(own, now[1])),
+            (0, state),
+        )[1]
+
+    def finish_some(state: _State) -> _State:
+        last = jnp.argsort(~unfinished(state))[:_SMALL_BATCH]
+        rows = jax.tree.map(lambda array: array[last], own)
+        some = run(rows, jax.tree.map(lambda array: array[..., last], state), math.inf)
+        return jax.tree.map(lambda array, new: array.at[..., last].set(new), state, some)
+
+    if len(starts) < 4 * _SMALL_BATCH:
+        state = run(own, state, math.inf)
+    else:
+        # Rounding differs with a batch's size, so a sample moves after a fixed number of passes.
+        state = run(own, state, 2 + _USUAL_PASSES * iterations)
+        state = jax.lax.while_loop(lambda state: unfinished(state).any(), finish_some, state)
     return state.point.T, state.status
 
 

@@ -167,8 +167,8 @@ class LatentSolver(Solver):
         starts = guess.z if rows.start is None else rows.start
         iterations, is_together = self.options.iterations, self.options.batching == "vmap"
         if is_together and not self.options.jaxopt:
-            objectives = functools.partial(jax.vmap(self._objective), samples)
-            return lbfgs.minimise_each(objectives, starts, iterations=iterations)
+            objectives = jax.vmap(self._objective)
+            return lbfgs.minimise_each(objectives, starts, samples, iterations=iterations)
         minimise = lbfgs.minimise
         if self.options.jaxopt:
             from pair_jax.inference.jaxopt_lbfgs import minimise  # jaxopt is slow to import

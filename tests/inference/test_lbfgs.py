@@ -65,3 +65,12 @@ def test_each_sample_takes_the_steps_of_jaxopt_whatever_its_batch(objective):
     np.testing.assert_allclose(points, theirs[0], atol=1e-7)
     np.testing.assert_array_equal(statuses, theirs[1])
     np.testing.assert_array_equal(ours(starts[[0] * 64])[0][0], points[0])
+
+
+def test_the_last_of_a_large_batch_end_as_they_would_in_a_small_one():
+    starts, centres = np.random.default_rng(0).uniform(-2, 2, (2, 256, 4))
+    objectives = jax.vmap(lambda centre, v: walled(v - centre))
+    solve = jax.jit(lambda z, own: minimise_each(objectives, z, own, iterations=7))
+    parts = [solve(starts[i : i + 64], centres[i : i + 64]) for i in range(0, 256, 64)]
+    for found, wanted in zip(solve(starts, centres), zip(*parts, strict=True), strict=True):
+        np.testing.assert_allclose(found, np.concatenate(wanted), atol=1e-7)
