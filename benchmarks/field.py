@@ -91,7 +91,7 @@ def field(run: pj.Run, *, models: int = 100) -> Table:
         yield [name, errors[-1], ratio, f"{plain:.3g}", f"{flagged:.0%}", f"{covered:.1%}"]
 
 
-def polish(run: pj.Run, *, models: int = 10, iterations: tuple[int, ...] = (0, 3)) -> Table:
+def polish(run: pj.Run, *, models: int = 10, iterations: tuple[int, ...] = (6,)) -> Table:
     """M-LSI from LSI's answer on clean data, with half of the receivers missing."""
     bench = SeismicBench(run, models)
     mask, forward = pj.seismic.receiver_mask(0.5, bench.survey), pj.seismic.forward(bench.survey)

@@ -29,7 +29,9 @@ class SeismicBench:
 
 
 def mean_model(model: pj.Pair, count: int) -> np.ndarray:
-    mean = model.unknown_scaling.restore(model.params.unknown_mean.reshape(model.unknown_shape))
+    usual = model.calibration.usual_unknown
+    mean = model.params.unknown_mean if usual is None else usual
+    mean = model.unknown_scaling.restore(mean.reshape(model.unknown_shape))
     return np.broadcast_to(mean, (count, *mean.shape))
 
 

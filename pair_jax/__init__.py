@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from pair_jax.trust.design import design
     from pair_jax.trust.diagnostics import Diagnosis, diagnose
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Bound",
     "Bounds",

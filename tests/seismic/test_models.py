@@ -91,3 +91,12 @@ def test_left_out_estimates_equal_a_refit(monkeypatch, columns):
     a, b = np.hsplit(np.random.default_rng(0).normal(size=(12, columns + 3)), [columns])
     refit = np.linalg.solve(a[2:].T @ a[2:] + 2 * np.eye(columns), a[2:].T @ b[2:])
     np.testing.assert_allclose(_ridge(a, b, 2)[1][:2], a[:2] @ refit)
+
+
+def test_the_narrow_networks_take_sides_that_are_no_multiple_of_their_patch(survey, pairs):
+    x, y = (array[:4] for array in pairs)
+    small = {"width": 16, "levels": 1, "layers": 1, "latent_channels": 8, "symmetries": ()}
+    model = pj.seismic.fit(
+        x, y, survey=survey, preset="narrow", epochs=150, calibrate=False, **small
+    )
+    assert rre(pj.invert(model, y), x) < 0.6 * rre(np.broadcast_to(x.mean(axis=0), x.shape), x)
