@@ -95,10 +95,19 @@ def _most(grid: Grids, side: int) -> Grids:
 
 def with_intervals(model: Pair, fitted: Intervals, result: Result, mask: Masks) -> Result:
     size = min(max(2**18 // math.prod(model.unknown_shape), 1), 64)
-    noise = result.noise if result.deviation is None else _typical_level(model, result, mask)
-    arrays = result.x, result.samples, mask, noise
+    arrays = result.x, result.samples, mask, noise_feature(model, result, mask)
     lower, upper, error = in_batches(functools.partial(_predict, model, fitted), *arrays, size=size)
     return result.replace(lower=lower, upper=upper, error=error)
+
+
+def noise_feature(model: Pair, result: Result, mask: PyTree) -> PerSample:
+    """A pair that trained on noise errs by what its nuisance leaves, and hardly by the noise."""
+    if (found := result.nuisance) is not None and model.acquisition:
+        changes = found.source_gains - 1, found.receiver_gains - 1, found.shifts
+        has_gains = jnp.concatenate([flatten(change) != 0 for change in changes], 1).any(axis=1)
+        has_wavelet = jnp.count_nonzero(found.filter, axis=1) > 1
+        return 0.02 + 0.15 * has_gains + 0.03 * has_wavelet + 0.03 * result.noise
+    return result.noise if result.deviation is None else _typical_level(model, result, mask)
 
 
 @jax.jit

@@ -11,7 +11,13 @@ from jaxtyping import Float
 from pair_jax import limits
 from pair_jax.inference.complex import OfParts, data_in_parts, joined
 from pair_jax.inference.ensembles import check_samples, with_ensemble
-from pair_jax.inference.nuisance.search import acquisition_for, as_recorded, searched, with_noise
+from pair_jax.inference.nuisance.search import (
+    acquisition_for,
+    as_recorded,
+    named,
+    searched,
+    with_noise,
+)
 from pair_jax.inference.observations import Observations, as_batch, observe
 from pair_jax.inference.result import Result, noise_left
 from pair_jax.inference.solve import Options, Request, Rows
@@ -140,6 +146,8 @@ def lsi(
         level = noise_left(result.y, observed.values, observed.mask, model.data_scaling.scale)
         result = result.replace(deviation=None, noise=level)
     if samples:
+        if acquisition:
+            result = result.replace(nuisance=named(acquisition, search))
         result = with_ensemble(model, space, chosen, rows, result, samples, key, perturb)
     if acquisition:
         result = as_recorded(acquisition, search, result, recorded.mask)

@@ -17,6 +17,7 @@ from pair_jax.inference.intervals import (
     ErrorModel,
     Intervals,
     features,
+    noise_feature,
 )
 from pair_jax.inference.lsi import lsi
 from pair_jax.inference.nuisance.search import as_trained
@@ -107,7 +108,9 @@ def _trial(
     plain, seen = as_trained(model, result, y, trusted)
     judged = in_batches(functools.partial(scores, model, novelty), plain.x, plain.y, seen, trusted)
     chosen = rng.permutation(x[0].size)[:_ENTRIES_OF_EACH]
-    inputs = np.asarray(features(model, result.x, result.samples, masks, result.noise))
+    inputs = np.asarray(
+        features(model, result.x, result.samples, masks, noise_feature(model, result, masks))
+    )
     errors = np.abs(flatten(np.asarray(result.x) - x)) / float(model.unknown_scaling.scale)
     columns = positions, *judged, inputs[:, chosen], errors[:, chosen], flatten(x > air)[:, chosen]
     return [np.asarray(column)[np.asarray(result.ok)] for column in columns]

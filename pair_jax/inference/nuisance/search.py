@@ -71,6 +71,12 @@ def with_noise(known: Acquisition, search: Search, observed: Observations) -> Ob
     return dataclasses.replace(observed, deviation=deviation)
 
 
+def named(known: Acquisition, search: Search) -> Nuisance:
+    """Of a batch."""
+    found: Nuisance = _each(found_in, known, search)
+    return found
+
+
 def as_recorded(known: Acquisition, search: Search, result: Result, mask: Masks) -> Result:
     """A result for corrected data, with its data as they were recorded."""
     arrays = result.y, result.y_samples, result.deviation, result.distrusted, mask
