@@ -14,8 +14,11 @@ from benchmarks.nonlinear import ringing
 _ITERATIONS, _GRADIENTS = 25, 30
 
 
-def floor(*, samples: int = 2048, width: int = 128, latent: int = 8) -> Table:
-    """25 iterations of LSI with a dense decoder of two hidden layers, and 70% missing."""
+def floor(*, samples: int = 2048, width: int = 128, latent: int = 8, jaxopt: int = 1) -> Table:
+    """25 iterations of LSI with a dense decoder of two hidden layers, and 70% missing.
+
+    --jaxopt 0 leaves out the last row, which takes minutes.
+    """
 
     def network(outputs: int) -> nn.Module:
         return nn.Sequential(
@@ -43,6 +46,7 @@ def floor(*, samples: int = 2048, width: int = 128, latent: int = 8) -> Table:
         "`lsi`": solve,
         '`lsi(..., solver="jaxopt")`': functools.partial(solve, solver="jaxopt"),
     }
+    works = dict(list(works.items())[: 2 + bool(jaxopt)])
     times, first = in_turns(*works.values())
     yield ["Work", "Milliseconds", "Over the gradients", "Mean misfit", "First call, s"]
     for index, (name, work) in enumerate(works.items()):

@@ -135,10 +135,10 @@ def test_misuse_is_named(prior, scan, linear, unseen):
     for call, error, cause in [
         (lambda: pj.lsi(prior, y), ValueError, "forward"),
         (lambda: pj.invert(prior, y), ValueError, "with_physics"),
-        (lambda: pj.lsi(prior, y, forward=lambda x: x), TypeError, "projector"),
+        (lambda: pj.lsi(prior, y, forward=lambda x: x**2), ValueError, "linear"),
         (lambda: pj.lsi(prior, y[:, :-1], forward=forward), ValueError, r"\(46, 72\)"),
         (lambda: pj.lsi(prior, y, forward=forward, prior_weight=2), ValueError, "prior_weight"),
-        (lambda: pj.mlsi(prior.with_physics(forward), forward, y), ValueError, "with lsi"),
+        (lambda: pj.mlsi(prior, forward, y, start=np.zeros(3)), ValueError, "own start"),
         (lambda: pj.lsi(linear, unseen[1], forward=forward), ValueError, "takes no forward"),
     ]:
         with pytest.raises(error, match=cause):
