@@ -166,7 +166,9 @@ class _Slab(NamedTuple):
         )
 
 
-def _taps(places: Array, count: int) -> tuple[Int[Array, "2 places"], Float[Array, "2 places"]]:
+def _taps(
+    places: Array | np.ndarray, count: int
+) -> tuple[Int[Array, "2 places"], Float[Array, "2 places"]]:
     """For linear interpolation, with zeros beyond the ends."""
     both = jnp.floor(places) + jnp.arange(2)[:, None]
     weights = (1 - jnp.abs(places - both)) * ((both >= 0) & (both < count))

@@ -68,6 +68,7 @@ def white_deviation(y: Inexact[Array, "*data"], mask: Bool[Array, "*data"]) -> F
         >>> round(float(white_deviation(y, np.arange(9000) % 3 == 0)), 2)
         0.1
     """
+    y = jnp.asarray(y)
     largest, length = jnp.abs(y).max() + 1e-30, min(_RUN, y.size)
     places = jnp.where(mask.ravel(), jnp.cumsum(mask.ravel()) - 1, y.size)
     packed = jnp.full(y.size, jnp.nan, y.dtype).at[places].set(y.ravel() / largest, mode="drop")
