@@ -8,9 +8,9 @@ Found = Mapping[str, np.ndarray]
 """One sample's `Nuisance`, under the names that ``reconstruct`` writes."""
 
 _FAULTS = {
-    "reversed": ("had their polarity reversed", "#e0a030"),
-    "dead": ("are dead, and were left out", "#404040"),
-    "wild": ("are wild, and were left out", "#c8553d"),
+    "reversed": ("with the polarity reversed", "#e0a030"),
+    "dead": ("left out as dead", "#404040"),
+    "wild": ("left out as wild", "#c8553d"),
 }
 
 
@@ -30,7 +30,8 @@ def findings(found: Found) -> list[str]:
         said.append("another wavelet")
     for name, (words, _) in _FAULTS.items():
         if (traces := found[name]).any():
-            said.append(f"{traces.sum()} of the traces {words}{_whose(traces)}")
+            count = int(traces.sum())
+            said.append(f"{count} trace{'s' * (count > 1)} {words}{_whose(traces)}")
     return said
 
 
@@ -60,7 +61,7 @@ def drawn(found: Found, wavelet: np.ndarray | None) -> str:
         receivers.plot(gains, ".", label=f"spread {index}")
     receivers.set(title="Receiver gains", xlabel="receiver")
     if len(found["receiver_gains"]) > 1:
-        receivers.legend(frameon=False, fontsize=7)
+        receivers.legend(fontsize=7)
     shifts.plot(found["shifts"], ".-")
     shifts.set(title="Shifts, in samples", xlabel="source")
     taps, half = found["filter"], len(found["filter"]) // 2
@@ -70,7 +71,7 @@ def drawn(found: Found, wavelet: np.ndarray | None) -> str:
         shown = min(2 * int(np.argmax(np.abs(wavelet))) + 4, len(wavelet))
         source.plot(wavelet[:shown], color="#999", label="training")
         source.plot(np.convolve(wavelet, taps)[half:][:shown], label="estimated")
-        source.legend(frameon=False, fontsize=7)
+        source.legend(frameon=False, fontsize=7, loc="upper left", handlelength=1)
     source.set(title="Filter" if wavelet is None else "Wavelet", xlabel="sample")
     codes = np.max([code * found[name] for code, name in enumerate(_FAULTS, 1)], axis=0)
     palette = ListedColormap(["white", *(colour for _, colour in _FAULTS.values())])
