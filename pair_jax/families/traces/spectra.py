@@ -17,12 +17,17 @@ def aligned_spectra(traces: Array, frequencies: int) -> tuple[Array, Array]:
     return (cos - 1j * sin) * jnp.exp(1j * phase), phase
 
 
+def _unwrapped(spectra: Array, delay: Array, usual_phase: Array) -> Array:
+    """Only what the delay leaves of a phase can wrap."""
+    return jnp.angle(spectra * jnp.exp(-1j * usual_phase) + 1e-12) - delay
+
+
 def log_spectra(traces: Array, usual_phase: Array) -> Array:
-    """Log amplitudes and unwrapped phases. Only what the delay leaves of a phase can wrap."""
+    """Log amplitudes and unwrapped phases."""
     spectra, delay = aligned_spectra(traces, len(usual_phase))
     sizes = jnp.abs(spectra + 1e-12)
     floor = _AMPLITUDE_FLOOR * jnp.sqrt(jnp.mean(sizes**2, axis=-1, keepdims=True)) + 1e-6
-    phases = jnp.angle(spectra * jnp.exp(-1j * usual_phase) + 1e-12) - delay
+    phases = _unwrapped(spectra, delay, usual_phase)
     return jnp.concatenate([jnp.log(sizes + floor), phases], axis=-1)
 
 
@@ -33,6 +38,6 @@ def attributes(traces: Array, usual_phase: Array) -> Array:
     powers = spectra.real**2 + spectra.imag**2 + 1e-12
     sizes, usual = jnp.sqrt(powers), jnp.sqrt(powers.mean(axis=-1, keepdims=True))
     turns, low = spectra / (sizes + 0.3 * usual), len(usual_phase)
-    phases = jnp.angle(spectra[..., :low] * jnp.exp(-1j * usual_phase) + 1e-12) - delay[..., :low]
+    phases = _unwrapped(spectra[..., :low], delay[..., :low], usual_phase)
     parts = jnp.log(sizes + _AMPLITUDE_FLOOR * usual), phases, turns.real, turns.imag
     return jnp.concatenate(parts, axis=-1)
