@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float, PyTree
 
+from pair_jax.inference.nuisance.found import harm_left
 from pair_jax.inference.result import Result
 from pair_jax.layers.grid import from_grid, to_grid
 from pair_jax.numerics.arrays import (
@@ -101,12 +102,8 @@ def with_intervals(model: Pair, fitted: Intervals, result: Result, mask: Masks) 
 
 
 def noise_feature(model: Pair, result: Result, mask: PyTree) -> PerSample:
-    """A pair that trained on noise errs by what its nuisance leaves, and hardly by the noise."""
-    if (found := result.nuisance) is not None and model.acquisition:
-        changes = found.source_gains - 1, found.receiver_gains - 1, found.shifts
-        has_gains = jnp.concatenate([flatten(change) != 0 for change in changes], 1).any(axis=1)
-        has_wavelet = jnp.count_nonzero(found.filter, axis=1) > 1
-        return 0.02 + 0.15 * has_gains + 0.03 * has_wavelet + 0.03 * result.noise
+    if result.nuisance is not None and model.acquisition and model.acquisition.strict is None:
+        return harm_left(result.nuisance, result.noise)
     return result.noise if result.deviation is None else _typical_level(model, result, mask)
 
 

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pair_jax.inference.nuisance.acquisition import Acquisition
 from pair_jax.inference.nuisance.statistics import FEWEST, SHORTEST, fit_acquisition
@@ -21,6 +22,14 @@ def with_acquisition(model: Pair, task: Task, spreads: int) -> Pair:
         return model
     y = task.examples.sample(_MOST_EXAMPLES).pairs()[1]
     return model.replace(acquisition=fit_acquisition(y, spreads))
+
+
+def with_strict_acquisition(model: Pair, data: ArrayLike, spreads: int) -> Pair:
+    """For a pair that has none, and so has seen only clean ``data``."""
+    y = np.asarray(data)[:_MOST_EXAMPLES].astype(model.dtype, copy=False)
+    if model.acquisition or len(y) < FEWEST or y.shape[-1] < SHORTEST:
+        return model
+    return model.replace(acquisition=fit_acquisition(y, spreads, tolerant=False))
 
 
 def in_the_field(known: Acquisition, y: HostData, rng: np.random.Generator) -> HostData:

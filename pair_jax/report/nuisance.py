@@ -46,7 +46,7 @@ def _whose(traces: np.ndarray) -> str:
     return ""
 
 
-def drawn(found: Found, wavelet: np.ndarray | None) -> str:
+def drawn(found: Found, missing: np.ndarray, wavelet: np.ndarray | None) -> str:
     """``wavelet`` is that of training. Without it, the filter itself is shown."""
     from matplotlib.colors import ListedColormap  # slow to import, and words need none
     from matplotlib.figure import Figure
@@ -73,10 +73,12 @@ def drawn(found: Found, wavelet: np.ndarray | None) -> str:
         source.plot(np.convolve(wavelet, taps)[half:][:shown], label="estimated")
         source.legend(frameon=False, fontsize=7, loc="upper left", handlelength=1)
     source.set(title="Filter" if wavelet is None else "Wavelet", xlabel="sample")
-    codes = np.max([code * found[name] for code, name in enumerate(_FAULTS, 1)], axis=0)
-    palette = ListedColormap(["white", *(colour for _, colour in _FAULTS.values())])
-    faults.imshow(codes, cmap=palette, vmin=-0.5, vmax=3.5, aspect="auto", interpolation="nearest")
-    for name, (_, colour) in _FAULTS.items():
+    colours = {"missing": "#d8d8d8"} | {name: colour for name, (_, colour) in _FAULTS.items()}
+    kinds = missing, *(found[name] for name in _FAULTS)
+    codes = np.max([code * traces for code, traces in enumerate(kinds, 1)], axis=0)
+    palette = ListedColormap(["white", *colours.values()])
+    faults.imshow(codes, cmap=palette, vmin=-0.5, vmax=4.5, aspect="auto", interpolation="nearest")
+    for name, colour in colours.items():
         faults.plot([], [], "s", color=colour, label=name)
     faults.legend(frameon=False, fontsize=7, loc="upper left", bbox_to_anchor=(1, 1))
     faults.set(title="Traces", xlabel="receiver", ylabel="source")

@@ -96,10 +96,9 @@ def render(template: str, **content: object) -> str:
 def _nuisance(sample: Found, wavelet: np.ndarray | None) -> tuple[str, str | None] | None:
     if "filter" not in sample or np.isnan(sample["misfit"]):
         return None
-    said = findings(sample)
-    return "; ".join(said) or "nothing differs from training", drawn(
-        sample, wavelet
-    ) if said else None
+    said, missing = findings(sample), np.asarray(np.isnan(sample["observed"]).all(axis=-1))
+    figure = drawn(sample, missing, wavelet) if said or missing.any() else None
+    return "; ".join(said) or "nothing differs from training", figure
 
 
 def _spread(sample: Mapping[str, np.ndarray]) -> tuple[str, str] | None:

@@ -79,6 +79,10 @@ class Measurements:
         y = self.as_marked(indices)
         return self.reading.convert(np.where(self.blank(y), np.nan, y))
 
+    def zeros(self, indices: np.ndarray) -> np.ndarray:
+        """Of the gaps in `read`, those that the file holds as zeros."""
+        return np.isnan(self.read(indices)) & (self.reading.convert(self.as_marked(indices)) == 0)
+
     def as_marked(self, indices: np.ndarray) -> np.ndarray:
         values = single_precision(self.reading.values[indices])
         files.release(self.reading.values)

@@ -87,6 +87,8 @@ def reconstruct(
             y = np.pad(y, [filling] + [(0, 0)] * (y.ndim - 1), constant_values=np.nan)
             known = reading.keywords(np.pad(chosen, filling, mode="edge"))
             results = _blank(method(y, known), ~usable[indices])
+            if "dead" in results:  # Traces of zeros never reached the solver.
+                results["dead"] |= measurements.zeros(indices).all(axis=-1)
             writer.write(results)
             notes.append({name: results[name] for name in _NOTED if name in results})
             distrusted += int(np.sum(results.get("distrusted", 0)))

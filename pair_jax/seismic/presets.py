@@ -11,6 +11,7 @@ from pair_jax import fitting
 from pair_jax.families.autoencoders.fit import ASPP, NARROW_ASPP
 from pair_jax.families.linear.fit import PRESET as LINEAR
 from pair_jax.families.traces.fit import DEFAULT, QUICK
+from pair_jax.learning.field import with_strict_acquisition
 from pair_jax.learning.task import Symmetry
 from pair_jax.pair import Pair
 from pair_jax.seismic.simulation import simulate
@@ -64,7 +65,9 @@ def fit(
             f"The survey's data have shape {survey.data_shape}, got {np.shape(data)[1:]}."
         )
     options.setdefault("gaps", functools.partial(_gaps, survey))
-    return fitting.fit(models, data, preset=chosen, **options)
+    return with_strict_acquisition(
+        fitting.fit(models, data, preset=chosen, **options), data, _WELLS
+    )
 
 
 def receiver_mask(missing: float, survey: Survey | None = None, *, seed: int = 0) -> np.ndarray:

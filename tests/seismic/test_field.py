@@ -1,5 +1,7 @@
 """Recordings with a known nuisance, which NumPy and SciPy put there."""
 
+import shutil
+
 import jax
 import numpy as np
 import pytest
@@ -111,6 +113,32 @@ def test_mlsi_estimates_its_source(model, survey, pairs):
     assert float(found.nuisance.scale) == pytest.approx(1e4, rel=0.15)
     assert found.misfit < 0.1
     assert rre(np.asarray(found.y)[None], y[None]) == pytest.approx(float(found.misfit), abs=0.02)
+
+
+def test_any_preset_finds_the_nuisance_unasked(survey, pairs):
+    x = pj.seismic.velocity_models(100, survey, seed=5).clip(*survey.velocity_range)
+    linear = pj.seismic.fit(x, survey=survey, preset="linear", calibrate=False)
+    plain = rre(pj.lsi(linear, pairs[1], nuisance=False).x, pairs[0])
+    assert rre(pj.lsi(linear, pairs[1]).x, pairs[0]) < 1.05 * plain
+    y = 1e3 * with_gains(pairs[1])[0]
+    assert rre(pj.lsi(linear, y).x, pairs[0]) < 1.5 * plain
+    assert rre(pj.lsi(linear, y, nuisance=False).x, pairs[0]) > 10 * plain
+
+
+def test_a_run_without_one_says_how_to_learn_it(run, model, pairs, clean, tmp_path, capsys):
+    older = shutil.copytree(run, tmp_path / "older")
+    pj.save(model.replace(acquisition=None), older, overwrite=True)
+    y = 1e3 * pairs[1][0]
+    y[2, 5] = 0
+    np.save(tmp_path / "y.npy", y)
+    command = ["reconstruct", str(older), str(tmp_path / "y.npy"), "-o"]
+    assert main([*command, str(tmp_path / "plain.npy")]) == 0
+    assert "--nuisance" in capsys.readouterr().err
+    assert main([*command, str(tmp_path / "found.npz"), "--nuisance"]) == 0
+    with np.load(tmp_path / "found.npz") as found:
+        assert found["scale"] == pytest.approx(1e3, rel=0.25)
+        assert np.argwhere(found["dead"]).tolist() == [[2, 5]]
+        assert rre(found["x"][None], np.asarray(clean.x[:1])) < 0.02
 
 
 def test_only_time_traces_have_a_nuisance():

@@ -62,6 +62,7 @@ class Acquisition(Record):
         basis: The principal components of the attributes, each times its deviation.
         variances: Of what those leave.
         thresholds: The evidence that each of the `KINDS` needs.
+        strict: Present if the pair was trained and calibrated on clean data alone.
     """
 
     terms: Terms
@@ -74,6 +75,7 @@ class Acquisition(Record):
     basis: Float[Array, "components sources receivers 2 bands"]
     variances: Float[Array, "2 bands"]
     thresholds: Float[Array, " kinds"]
+    strict: Float[Array, ""] | None = None
 
     def whole(self, mask: Bool[Array, "sources receivers time"]) -> TraceFlags:
         return matmul(mask.astype(self.energy.dtype), self.energy) >= _WHOLE

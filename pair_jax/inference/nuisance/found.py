@@ -1,7 +1,10 @@
 """How a recording differs from the training data."""
 
+import jax.numpy as jnp
 from flax import struct
 from jaxtyping import Array, Bool, Float
+
+from pair_jax.numerics.arrays import flatten
 
 
 class Nuisance(struct.PyTreeNode):
@@ -30,3 +33,11 @@ class Nuisance(struct.PyTreeNode):
     reversed: Bool[Array, "*batch sources receivers"]
     dead: Bool[Array, "*batch sources receivers"]
     wild: Bool[Array, "*batch sources receivers"]
+
+
+def harm_left(found: Nuisance, noise: Float[Array, " batch"]) -> Float[Array, " batch"]:
+    """As a level of noise. A pair that trained on noise errs by this, and hardly by the noise."""
+    changes = found.source_gains - 1, found.receiver_gains - 1, found.shifts
+    has_gains = jnp.concatenate([flatten(change) != 0 for change in changes], 1).any(axis=1)
+    has_wavelet = jnp.count_nonzero(found.filter, axis=1) > 1
+    return 0.02 + 0.15 * has_gains + 0.03 * has_wavelet + 0.03 * noise

@@ -24,6 +24,7 @@ _LEAST_NOISE, _NOISE_MARGIN = 0.04, 1.3
 _LEFT_OVER = 0.2  # the noise that counts as the error of estimated gains or shifts
 # The data decoder absorbs another scale or wavelet, so only the physics can refine those.
 _SHARED = [KINDS.index("scale"), KINDS.index("wavelet")]
+_IN_TURN = functools.partial(in_batches, size=1)
 
 
 def acquisition_for(model: Pair, wanted: bool | None) -> Acquisition | None:
@@ -52,7 +53,7 @@ def searched(
 ) -> tuple[Search, Observations]:
     """With the data as they would have been in training. ``complete`` is LSI's fit to such data."""
     y, mask = observed.values, observed.mask
-    search, corrected, first = _each(_begin, known, y, mask)
+    search, corrected, first = _each(_begin, known, y, mask, apply=on_each_core)
     for _ in range(_ROUNDS):
         # Traces that are found wanting later are filled in, which spares preparing another mask.
         plain = Observations(_on_host(corrected), _on_host(first), observed.infinite, single=False)
@@ -138,11 +139,14 @@ def found_in(known: Acquisition, search: Search) -> Nuisance:
 
 
 def _each(
-    function: Callable[..., PyTree], known: Acquisition, search: PyTree, *arrays: PyTree
+    function: Callable[..., PyTree],
+    known: Acquisition,
+    search: PyTree,
+    *arrays: PyTree,
+    apply: Callable[..., PyTree] = _IN_TURN,
 ) -> PyTree:
-    """``function`` of each sample in turn."""
+    """``function`` of each sample."""
     one = jax.tree_util.Partial(_for_one(function), known)
-    apply = on_each_core if function is _begin else functools.partial(in_batches, size=1)
     return apply(one, jax.tree.leaves(search)[0], search, *arrays)
 
 

@@ -62,7 +62,8 @@ def fit_acquisition(y: Examples, spreads: int = 1, *, tolerant: bool = True) -> 
     thresholds = 1 + _MARGIN * strange * [3, 1, 1, 1, 1]
     if tolerant:
         thresholds[[0, -1]] = strange[0], min(strange[-1], _ODD_WAVELET)
-    return known.replace(thresholds=jax.device_put(thresholds.astype(y.dtype)))
+    strict = None if tolerant else np.ones(())
+    return Acquisition.on_device(y.dtype, **known.replace(thresholds=thresholds, strict=strict))
 
 
 def _trained(known: Acquisition, y: Examples, tried: Examples) -> WaveletReader:

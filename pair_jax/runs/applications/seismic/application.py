@@ -20,7 +20,8 @@ from pair_jax.report.evaluation import Section
 from pair_jax.runs.application import Application, trust_sections
 from pair_jax.runs.applications.seismic import FLAGS
 from pair_jax.runs.examples import Arrays, Material, split_off_test, spread
-from pair_jax.runs.settings import Effort, FitKeywords, Training
+from pair_jax.runs.reconstruction import Reconstruction
+from pair_jax.runs.settings import Effort, FitKeywords, Job, Training
 from pair_jax.seismic.export import save_gathers, save_velocities
 from pair_jax.seismic.gathers import read_gathers
 from pair_jax.seismic.geology import resample
@@ -165,6 +166,15 @@ class Seismic(Application):
 
     def fit(self, material: Material, keywords: FitKeywords) -> Pair:
         return seismic.fit(material.x, material.y, survey=self.survey, **keywords)
+
+    def reconstruct(self, model: Pair, job: Job) -> Reconstruction:
+        done = super().reconstruct(model, job)
+        is_strange = done.flagged is not None and (done.flagged & ~done.failed).any()
+        if is_strange and not model.acquisition and job.solving.nuisance is None:
+            _log.warning(
+                "If these are recorded data, --nuisance finds their unit, gains and wavelet."
+            )
+        return done
 
     def read_unknowns(self, model: Pair, source: Source) -> tuple[np.ndarray, bool]:
         array = files.read_array(source, prefer=("x", "velocities", "models", "images"))
