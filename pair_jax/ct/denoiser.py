@@ -9,10 +9,12 @@ import numpy as np
 from jaxtyping import Array
 
 from pair_jax.ct.acquisitions import scanner
+from pair_jax.ct.cone_scans import cone_scan
 from pair_jax.ct.materials import Rng, log_uniform
 from pair_jax.ct.phantoms import phantoms
 from pair_jax.ct.solids import solids
 from pair_jax.families.size_free.denoising.calibration import Case, assess
+from pair_jax.families.size_free.denoising.finishing_lessons import Scan, train_finisher
 from pair_jax.families.size_free.denoising.lessons import train_denoiser
 from pair_jax.families.size_free.denoising.params import DenoisingParams
 from pair_jax.families.size_free.general import GENERAL_DENOISING
@@ -26,6 +28,7 @@ from pair_jax.pair import Pair
 
 _IMAGE, _VOLUME, _TRIED = 256, 80, 128  # sides, in pixels
 _STEPS, _RATE, _CASES = 1500, 0.008, 48
+_FINISHER_STEPS = 3200
 
 
 def general_denoiser(specimens: int, epochs: int, checkpoints: Path | None) -> Pair:
@@ -50,6 +53,18 @@ def general_denoiser(specimens: int, epochs: int, checkpoints: Path | None) -> P
         return model.with_physics(physics), x, y, np.broadcast_to(mask, y.shape)
 
     return model.replace(calibration=assess(case, _CASES, images[:256], training))
+
+
+def with_finisher(model: Pair, scans: int, epochs: int, checkpoints: Path | None) -> Pair:
+    """The general model's half for other physics, with a finisher for its denoiser."""
+    training = Training(epochs=epochs, seed=0, checkpoints=checkpoints, progress=True)
+
+    def scan(index: int) -> Scan:
+        return cone_scan(index, training.rng(4, 0, 0, index))
+
+    begin = GENERAL_DENOISING.network, model.params.network
+    finisher = train_finisher(*begin, scan, scans, training, _FINISHER_STEPS, _RATE)
+    return model.replace(params=model.params.replace(finisher=finisher))
 
 
 def _random_physics(index: int, rng: Rng) -> LinearMap:

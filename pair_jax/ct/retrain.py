@@ -5,11 +5,13 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from pair_jax.ct.acquisitions import scanner
-from pair_jax.ct.denoiser import general_denoiser
+from pair_jax.ct.denoiser import general_denoiser, with_finisher
 from pair_jax.ct.phantoms import phantoms
-from pair_jax.families.size_free.general import pack
+from pair_jax.families.size_free.general import general_denoising, pack
 from pair_jax.fitting import fit
 from pair_jax.process import keep_compiled_programs, keep_freed_memory
+
+_SPECIMENS_A_SCAN = 10  # of a volume
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -17,21 +19,34 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument("out", type=Path, help="the archive to write; the same call resumes")
     for name, default in {"specimens": 1000, "size": 512, "epochs": 5}.items():
         parser.add_argument(f"--{name}", type=int, default=default, help="default: %(default)s")
-    parser.add_argument("--denoiser", action="store_true", help="train its half for other physics")
+    what = parser.add_mutually_exclusive_group()
+    for name, text in {
+        "further": "go on from the shipped weights, with other specimens",
+        "denoiser": "train its half for other physics",
+        "finisher": "of that half, train only the network for cone beams",
+    }.items():
+        what.add_argument(f"--{name}", action="store_true", help=text)
     options = parser.parse_args(arguments)
     if options.out.exists():
         parser.error(f"{options.out} exists. Remove it, or name another file.")
     keep_freed_memory()
     keep_compiled_programs()
-    if options.denoiser:
-        checkpoints = options.out.with_suffix(".checkpoints")
-        return pack(general_denoiser(options.specimens, options.epochs, checkpoints), options.out)
+    checkpoints = options.out.with_suffix(".checkpoints")
+    if options.denoiser or options.finisher:
+        lasting = options.epochs, checkpoints
+        half = (
+            general_denoising()
+            if options.finisher
+            else general_denoiser(options.specimens, *lasting)
+        )
+        scans = max(options.specimens // _SPECIMENS_A_SCAN, 1)
+        return pack(with_finisher(half, scans, *lasting), options.out)
     model = fit(
-        phantoms(options.specimens, size=options.size, kind="general"),
+        phantoms(options.specimens, size=options.size, kind="general", seed=2 * options.further),
         forward=scanner(options.size, 0),
-        from_scratch=True,
+        from_scratch=not options.further,
         epochs=options.epochs,
-        checkpoints=options.out.with_suffix(".checkpoints"),
+        checkpoints=checkpoints,
         progress=True,
     )
     pack(model, options.out)

@@ -1,5 +1,7 @@
 """Random volumes: bodies within bodies, of all sizes and contrasts, plain or textured."""
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.fft
 import scipy.ndimage
@@ -10,6 +12,11 @@ from pair_jax import limits
 from pair_jax.ct.materials import Rng, log_uniform
 
 Volume = Float[np.ndarray, "depth height width"]
+
+
+class _Style(NamedTuple):
+    is_sharp: bool  # as a phantom that is drawn voxel by voxel
+    is_plain: bool  # of even materials, as most things that are made
 
 
 def solids(
@@ -32,22 +39,22 @@ def solids(
 
 def _solid(size: int, rng: Rng) -> Volume:
     volume, room = np.zeros((size,) * 3, np.float32), np.ones((size,) * 3, np.float32)
-    is_sharp = rng.random() < 0.15  # as a phantom that is drawn voxel by voxel
+    style = _Style(is_sharp=rng.random() < 0.15, is_plain=rng.random() < 0.45)
     middle, radius = size * rng.normal(0.5, 0.02, 3), size * rng.uniform(0.3, 0.45)
-    _paint(volume, room, middle, radius, 1, is_sharp, rng)
+    _paint(volume, room, middle, radius, 1, style, rng)
     room = np.clip(2 * volume, 0, 1)
     places, taste = np.argwhere(room > 0.5), rng.dirichlet((0.6, 0.7, 1.5, 1))
     count = int(log_uniform(6, 250, rng)) if len(places) else 0
     radii = radius * rng.uniform(0.2, 0.6) * (np.arange(count) / 2 + 1) ** -rng.uniform(0.25, 0.6)
     for reach in np.maximum(radii, 0.8):
-        values = 0, 0.25, 1 + rng.normal(0, 0.12), log_uniform(1.2, 3, rng)
+        values = 0, 0.25, abs(1 + rng.normal(0, 0.25)), log_uniform(1.2, 3, rng)
         centre = places[rng.integers(len(places))] + rng.random(3)
-        _paint(volume, room, centre, reach, rng.choice(values, p=taste), is_sharp, rng)
-    if not is_sharp and rng.random() < 0.6:
+        _paint(volume, room, centre, reach, rng.choice(values, p=taste), style, rng)
+    if not style.is_sharp and rng.random() < (0.25 if style.is_plain else 0.6):
         volume = scipy.ndimage.gaussian_filter(
             volume, rng.uniform(0.3, 1) * rng.uniform(0.8, 1.2, 3)
         )
-    if rng.random() < 0.4:
+    if not style.is_plain and rng.random() < 0.6:
         grain = _field(volume.shape, rng.uniform(0.4, 1.2), rng) * log_uniform(0.003, 0.05, rng)
         volume += grain * np.minimum(5 * volume, 1)
     return np.maximum(volume, 0)
@@ -59,7 +66,7 @@ def _paint(
     centre: np.ndarray,
     radius: float,
     value: float,
-    is_sharp: bool,
+    style: _Style,
     rng: Rng,
 ) -> None:
     """An ellipsoid, box, rod or blob, within the cover ``room``."""
@@ -85,17 +92,17 @@ def _paint(
     depth = (1 - distance) / np.maximum(slope, 0.5 / halves.max())
 
     def cover(depth: Volume) -> Volume:
-        return (depth > 0).astype(np.float32) if is_sharp else np.clip(depth + 0.5, 0, 1)
+        return (depth > 0).astype(np.float32) if style.is_sharp else np.clip(depth + 0.5, 0, 1)
 
     density = np.full(a.shape, value, np.float32)
-    if radius > 5 and (kind := rng.random()) < 0.45:
+    if radius > 5 and not style.is_plain and (kind := rng.random()) < 0.6:
         field = _field(a.shape, log_uniform(1, radius / 2, rng), rng)
-        if kind < 0.25:  # two phases, as in a foam or a marble
+        if kind < 0.3:  # two phases, as in a foam or a marble
             field = cover((field - rng.uniform(0, 1.3)) / np.gradient(field, axis=0).std() / 1.7)
         density *= (
-            1 + log_uniform(0.04, 1 if kind < 0.25 else 0.3, rng) * rng.choice((-1, 1)) * field
+            1 + log_uniform(0.04, 1 if kind < 0.3 else 0.3, rng) * rng.choice((-1, 1)) * field
         )
-    if radius > 4 and rng.random() < 0.35:
+    if radius > 4 and rng.random() < (0.6 if value == 1 else 0.25):
         rind = cover(log_uniform(0.8, 1 + radius / 5, rng) - depth)
         density += rind * (log_uniform(0.5, 4, rng) - density)
     share = room[window] * cover(depth)

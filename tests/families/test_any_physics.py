@@ -105,3 +105,18 @@ def test_fit_builds_no_matrix_and_the_run_holds_its_physics(tmp_path):
     pj.save(model, tmp_path)
     assert error(pj.lsi(loaded := pj.load(tmp_path), y).x, found.x) < 1e-3
     assert error(pj.surrogate(loaded, x[:2]), np.stack([blur(one) for one in x[:2]])) < 1e-5
+
+
+def test_volumes_train_with_their_physics_or_from_pairs():
+    def smear(volume):
+        return (volume + jnp.roll(volume, 1, axis=0)) / 2
+
+    x = pj.ct.solids(7, size=26)
+    model = pj.fit(x[:6], forward=smear, noise=0.2, preset="quick", steps=2, calibrate=False)
+    y = pj.add_noise(smear(x[6])[None], 0.2)
+    assert error(pj.lsi(model, y).x, x[6:]) < 0.7 * error(y, x[6:])
+
+    x = pj.ct.solids(304, size=8)
+    y = pj.add_noise(np.stack([smear(one) for one in x]), 0.05)
+    model = pj.fit(x[4:], y[4:], preset="quick", steps=20, calibrate=False)
+    assert error(pj.lsi(model, y[:4]).x, x[:4]) < 0.7 * error(y[:4], x[:4])

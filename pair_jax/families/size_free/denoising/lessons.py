@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Float
 
 from pair_jax.families.size_free.denoising.network import SLAB, Denoiser
-from pair_jax.families.size_free.denoising.splitting import as_volumes, contrast_of, unwound
+from pair_jax.families.size_free.denoising.problem import contrast_of
+from pair_jax.families.size_free.denoising.splitting import as_volumes, unwound
 from pair_jax.learning.loop import LossValue, Training, initial_variables, train
 from pair_jax.learning.optimiser import muon_with_adam
 from pair_jax.numerics.arrays import Variables

@@ -1,5 +1,7 @@
 """A denoiser for images and volumes of any size, sign and offset."""
 
+from collections.abc import Callable
+
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
@@ -26,9 +28,9 @@ class Denoiser(nn.Module):
         self, slabs: Float[Array, "batch slices height width"], level: Float[Array, " batch"]
     ) -> Float[Array, "batch height width"]:
         x = slabs[:, slabs.shape[1] // 2]
-        near = _blurred(_blurred(x, 1), 2)
+        near = blurred(blurred(x, 1), 2)
         steps = jnp.broadcast_to(slabs - x[:, None], (len(x), SLAB, *x.shape[1:]))
-        planes = x - near, near - _blurred(_blurred(near, 3), 6), steps[:, 1], steps[:, 3]
+        planes = x - near, near - blurred(blurred(near, 3), 6), steps[:, 1], steps[:, 3]
         seen = 1.5 * jnp.arcsinh(jnp.stack([*planes, (steps[:, 0] + steps[:, 4]) / 2], -1) / 1.5)
         # A lone slice is told from one whose neighbours are just the same by their noise.
         is_thick = jnp.any(steps != 0, axis=(1, 2, 3))
@@ -47,24 +49,33 @@ class Denoiser(nn.Module):
         contrast: Scalar,
     ) -> Float[Array, "volumes depth height width"]:
         """Each slice in turn. An image is a volume of depth 1."""
-        count, depth, height, width = x.shape
-        reach = SLAB // 2 * (depth > 1)
-        padded = jnp.pad(x / noise, [(0, 0), (reach, reach), (0, 0), (0, 0)], "reflect")
 
-        def one(index: Array) -> Array:
-            corner = index // depth, index % depth, 0, 0
-            slab = jax.lax.dynamic_slice(padded, corner, (1, 2 * reach + 1, height, width))
-            return jnp.asarray(self.apply(variables, slab, (noise / contrast)[None]))[0]
+        def one(slab: Array) -> Array:
+            return jnp.asarray(self.apply(variables, slab[None], (noise / contrast)[None]))[0]
 
-        total = count * depth
-        most = max(min(_PIXELS_AT_ONCE // (height * width), total), 1)
-        size = next(n for n in range(most, 0, -1) if total % n == 0)  # a rest would compile again
-        return noise * jax.lax.map(one, jnp.arange(total), batch_size=size).reshape(x.shape)
+        return noise * slice_by_slice(one, x / noise)
 
 
-def _blurred(
-    x: Float[Array, "batch height width"], step: int
-) -> Float[Array, "batch height width"]:
+def slice_by_slice(
+    middle: Callable[[Array], Float[Array, "height width"]],
+    x: Float[Array, "volumes depth height width ..."],
+) -> Float[Array, "volumes depth height width"]:
+    """``middle`` of the slab around each slice."""
+    count, depth, height, width = x.shape[:4]
+    reach = SLAB // 2 * (depth > 1)
+    padded = jnp.pad(x, [(0, 0), (reach, reach), *[(0, 0)] * (x.ndim - 2)], "reflect")
+
+    def one(index: Array) -> Array:
+        corner = [index // depth, index % depth] + [jnp.zeros_like(index)] * (x.ndim - 2)
+        return middle(jax.lax.dynamic_slice(padded, corner, (1, 2 * reach + 1, *x.shape[2:]))[0])
+
+    total = count * depth
+    most = max(min(_PIXELS_AT_ONCE // (height * width), total), 1)
+    size = next(n for n in range(most, 0, -1) if total % n == 0)  # a rest would compile again
+    return jnp.asarray(jax.lax.map(one, jnp.arange(total), batch_size=size)).reshape(x.shape[:4])
+
+
+def blurred(x: Float[Array, "batch height width"], step: int) -> Float[Array, "batch height width"]:
     padded = jnp.pad(x, [(0, 0), (step, step), (step, step)], "edge")
     rows = padded[:, : -2 * step] + 2 * padded[:, step:-step] + padded[:, 2 * step :]
     return (rows[..., : -2 * step] + 2 * rows[..., step:-step] + rows[..., 2 * step :]) / 16

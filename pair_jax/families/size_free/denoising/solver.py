@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from flax import struct
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from pair_jax.families.size_free.denoising import finishing
 from pair_jax.families.size_free.denoising.network import Denoiser
 from pair_jax.families.size_free.denoising.params import DenoisingParams
 from pair_jax.families.size_free.denoising.splitting import reconstruct
@@ -57,6 +58,10 @@ def solve_one(
     else:
         noise = jnp.full(measured.shape, white_deviation(values, measured))
     given = physics, values, jnp.where(measured, trust * noise, jnp.inf)
+    if params.finisher is not None and finishing.is_finished(physics):
+        given = *given[:2], given[2] * prior_weight**0.5
+        x = finishing.reconstruct(network, params.network, params.finisher, *given)
+        return x, jnp.broadcast_to(noise, y.shape)
     found = reconstruct(
         network, params.network, *given, prior_weight=prior_weight, is_upper_bound=is_guessed
     )

@@ -6,7 +6,6 @@ and ``ρ`` grows as ``1 / σ²`` (Zhang et al., IEEE Trans. Pattern Anal. Mach. 
 """
 
 import functools
-import math
 from typing import NamedTuple
 
 import jax
@@ -15,19 +14,19 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from pair_jax.families.size_free.denoising.network import Denoiser
+from pair_jax.families.size_free.denoising.problem import Problem, posed
 from pair_jax.numerics.arrays import SameArray, Scalar, Variables
 from pair_jax.numerics.linear_maps import Entries, LinearMap, Unknown
-from pair_jax.numerics.probing import Normal, inner, spatial_axes
+from pair_jax.numerics.probing import inner, spatial_axes
 
-_FIRST_LEVEL, _LEAST_LEVEL = 0.8, 0.01  # of σ, over the object's contrast
+_FIRST_LEVEL = 0.8  # of σ, over the object's contrast
 _LAST_LEVEL = 1.5  # of σ, over the noise that the data leave
 _ROUNDS, _VOLUME_ROUNDS = 20, 15
 _SETTLING = 9  # further rounds for line integrals, in which the residual sets their noise
 _WEIGHT = 0.38  # of the prior. Much below 0.3, noise passes for detail and grows.
 _MOMENTUM, _MEMORY = 0.4, 0.7  # of the denoiser's answers, and of ADMM's multiplier
-_START_ROUGHNESS = 100.0, 1.0
 _TOLERANCE, _ITERATIONS = 0.2, 4  # of each round's solve, which the next takes up
-_ORDER, _GRAZING = 6, 4.5
+_GRAZING = 4.5
 _PHASE_BLUR = 0.03  # of the image's side
 _UNFITTED = 1.4  # the noise is at most so many times the residual of a denoised estimate
 
@@ -55,24 +54,30 @@ def reconstruct(
         deviation: Of each part of each entry, and infinite in the gaps.
         is_upper_bound: It may be too large, and the residual is to correct it.
     """
-    measured = jnp.isfinite(deviation)
-    y = jnp.where(measured, y, 0)
-    unit = jnp.abs(y).max() + jnp.finfo(jnp.float32).tiny
-    y, deviation = y / unit, jnp.maximum(deviation / unit, 1e-6)
-    even = jnp.hypot(deviation, _roughness(y, deviation)) if physics.counts_photons else deviation
-    counted, logs = jnp.mean((deviation / even) ** 2, where=measured), jnp.log(even)
-    usual = jnp.exp(jnp.mean(logs, where=measured))
-    # Entries far more exact than the rest would take all of the effort, and add nothing.
-    normal = Normal.of(physics, jnp.minimum((usual * jnp.exp(-logs)) ** 2, 30))
-    start, descent = _smooth_start(normal, y)
-    contrast = contrast_of(start) + 1e-12
+    problem = posed(physics, y, deviation)
+    falling = _VOLUME_ROUNDS if len(spatial_axes(physics.unknown_shape)) == 3 else _ROUNDS
+    settling = _SETTLING * physics.counts_photons
+    x, noise = split(network, variables, problem, falling, settling, prior_weight, is_upper_bound)
+    return Solution(x * problem.scale, noise)
+
+
+def split(
+    network: Denoiser,
+    variables: Variables,
+    problem: Problem,
+    falling: int,
+    settling: int = 0,
+    prior_weight: ArrayLike = 1.0,
+    is_upper_bound: bool = False,
+) -> Solution:
+    """In the problem's units. ``σ`` falls for so many rounds, and then follows the residual."""
+    normal, y, _, usual, counted, start, descent, contrast = problem
+    physics, rounds = normal.physics, falling + settling
     ways = 3 if len(spatial_axes(start.shape)) == 3 else 1
-    falling = _ROUNDS if ways == 1 else _VOLUME_ROUNDS
-    rounds = falling + _SETTLING * physics.counts_photons
 
     def level_at(index: Array, noise: Scalar) -> tuple[Scalar, Scalar]:
         """``σ`` and ``ρ``."""
-        seen = jnp.maximum(noise * usual / normal.strength**0.5, _LEAST_LEVEL * contrast)
+        seen = problem.noise(noise)
         last = _LAST_LEVEL * seen * prior_weight**0.5
         first = jnp.maximum(_FIRST_LEVEL * contrast, last)
         level = last * (first / last) ** jnp.maximum(1 - index / (falling - 1), 0)
@@ -91,9 +96,9 @@ def reconstruct(
         level = level_at(index, state.noise)[0]
         x = _denoised(network, variables, state.z + state.dual, level, contrast, index % ways)
         x = jnp.maximum(x, 0) if physics.nonnegative else x
-        if is_upper_bound or physics.counts_photons:
+        if is_upper_bound or settling:
             residual = normal.weights**0.5 * (y - normal.forward(x))
-            parts = measured.sum() * (1 + physics.complexity.data)
+            parts = jnp.sum(normal.weights > 0) * (1 + physics.complexity.data)
             left = jnp.sqrt(inner(residual, residual) / parts) / usual
             left = jnp.minimum(_UNFITTED * left, 1) if is_upper_bound else _misfit(left, counted)
             is_kept = is_last | ((index < falling) & (not is_upper_bound))
@@ -106,7 +111,7 @@ def reconstruct(
 
     state = _State(start, descent, start, start, jnp.zeros_like(start), jnp.ones_like(usual))
     state = jax.lax.fori_loop(0, rounds + ways - 1, once, state)
-    return Solution(state.x * (unit / normal.gain / ways), state.noise / counted**0.5)
+    return Solution(state.x / ways, state.noise / counted**0.5)
 
 
 class _State(NamedTuple):
@@ -120,30 +125,15 @@ class _State(NamedTuple):
     noise: Scalar
 
 
-def _roughness(y: Entries, deviation: Float[Array, "*data"]) -> Scalar:
-    """The white noise that would be as rough across the detector as the signal's edges are."""
-    known = jnp.where(jnp.isfinite(deviation), y, jnp.nan)
-    axes = [axis for axis, side in enumerate(y.shape[:-1]) if side > _ORDER]
-    squares = jnp.array([jnp.nanmean(jnp.diff(known, _ORDER, axis) ** 2) for axis in axes])
-    noise = jnp.mean(deviation**2, where=jnp.isfinite(deviation))
-    excess = jnp.nanmean(squares) / math.comb(2 * _ORDER, _ORDER) - noise
-    return jnp.sqrt(jnp.maximum(jnp.nan_to_num(excess), 1e-20))
-
-
 def _misfit(left: Scalar, counted: Scalar) -> Scalar:
     """The noise that a residual stands for, where the share ``counted`` of a unit variance is true.
 
     Voxels cannot model a ray that grazes an edge. That error is smooth from view to view, and so
-    does the harm of far more noise, up to a bound that the data's `_roughness` sets.
+    does the harm of far more noise, up to a bound that the data's roughness sets.
     """
     excess = jnp.maximum(left**2 - counted, 0)
     grazing = jnp.minimum(_GRAZING**2 * excess, _GRAZING**2 * (1 - counted))
     return jnp.sqrt(counted + jnp.maximum(grazing, excess))
-
-
-def contrast_of(x: Unknown) -> Scalar:
-    """The deviation of its values, or of a complex unknown's magnitudes about zero."""
-    return jnp.sqrt(jnp.mean(jnp.abs(x) ** 2) / 2) if jnp.iscomplexobj(x) else jnp.std(x)
 
 
 def as_volumes(x: SameArray) -> SameArray:
@@ -168,19 +158,6 @@ def unwound(
 
 def _order(shape: tuple[int, ...]) -> list[int]:
     return sorted(range(len(shape)), key=lambda axis: axis in spatial_axes(shape))
-
-
-def _smooth_start(normal: Normal, y: Entries) -> tuple[Unknown, Unknown]:
-    """An estimate, and its ``AᴴW(y − A x)``. The first, very smooth one fills wide gaps."""
-
-    def once(index: Array, state: tuple[Unknown, Unknown]) -> tuple[Unknown, Unknown]:
-        x, descent = state
-        step, seen = normal.solve(descent, 1e-4, jnp.array(_START_ROUGHNESS)[index], _TOLERANCE / 4)
-        return x + step, descent - seen
-
-    descent = normal.back(y)
-    x, descent = jax.lax.fori_loop(0, 2, once, (jnp.zeros_like(descent), descent))
-    return x, descent
 
 
 def _denoised(
