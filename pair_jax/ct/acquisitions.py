@@ -6,11 +6,12 @@ import numpy as np
 import scipy.ndimage
 from jaxtyping import Bool, Float
 
+from pair_jax.ct.flaws import Sinogram, flawed
 from pair_jax.ct.geometry import Geometry
 from pair_jax.ct.materials import log_uniform
 from pair_jax.ct.projector import Projector, projector
 
-Sinogram = Float[np.ndarray, "rays angles"]
+_FLAWED = 0.4  # of the scans
 
 
 @functools.cache
@@ -40,6 +41,8 @@ def acquire(
     operator = scanner(len(image), kind)
     clean = np.maximum(operator(image), 0)
     deep = np.quantile(clean[clean > 0.05 * clean.max()], 0.9)
+    if is_real := rng.random() < _FLAWED:
+        clean = flawed(operator, image, clean, rng)
     if rng.random() < 0.1:
         variance = np.full_like(clean, (deep * log_uniform(1e-3, 0.15, rng)) ** 2)
         y = clean + np.sqrt(variance) * rng.standard_normal(clean.shape)
@@ -54,12 +57,12 @@ def acquire(
         variance = variance * rng.uniform(0.35, 1)
     elif rng.random() < 0.15:  # The noise of a real scan is only estimated.
         variance = variance * np.exp(rng.normal(0, 0.4))
-    measured = _measured(operator.geometry, clean, gapped, rng)
+    measured = _measured(operator.geometry, clean, gapped, 0.7 if is_real else 0.2, rng)
     return operator, (y * measured).astype(np.float32), (measured / variance).astype(np.float32)
 
 
 def _measured(
-    geometry: Geometry, clean: Sinogram, gapped: float, rng: np.random.Generator
+    geometry: Geometry, clean: Sinogram, gapped: float, narrow: float, rng: np.random.Generator
 ) -> Bool[np.ndarray, "rays angles"]:
     angles, kept = np.array(geometry.angles), np.ones(geometry.sinogram_shape, bool)
     turn = 360 if geometry.source_distance else 180
@@ -75,7 +78,7 @@ def _measured(
         step = round(log_uniform(1.6, max(len(angles) / (60 if wedge else 22), 2), rng))
         even = np.arange(len(angles)) % step == rng.integers(step)
         kept &= even if rng.random() < 0.7 else rng.permutation(even)
-    if rng.random() < 0.3:  # A detector no wider than the image, and at times than the object.
+    if rng.random() < narrow:  # A detector no wider than the image, and at times than the object.
         view = geometry.size * (1 if rng.random() < 0.87 else rng.uniform(0.5, 0.9))
         kept &= np.abs(np.arange(geometry.rays)[:, None] - (geometry.rays - 1) / 2) < view / 2
     if rng.random() < 0.12:

@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from flax import struct
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from pair_jax.ct.binning import halved
 from pair_jax.ct.cone import Cone, ConeProjector
 from pair_jax.ct.fourier import Slices, slices_of
 from pair_jax.ct.geometry import Geometry
 from pair_jax.ct.tracing import system_matrix
+from pair_jax.ct.view import support
 from pair_jax.numerics import sparse
 from pair_jax.numerics.arrays import Params
 from pair_jax.numerics.linear_maps import LinearMap, line_integrals
@@ -80,6 +81,12 @@ class Projector(struct.PyTreeNode):
     def evened(self, weights: Float[Array, "rays angles"]) -> Float[Array, "rays angles"]:
         """Weights that depend on the view alone, under which every pixel is blurred alike."""
         return jnp.broadcast_to(weights.mean(axis=0), weights.shape)
+
+    def support(
+        self, y: Float[Array, "rays angles"], weights: Float[Array, "rays angles"]
+    ) -> Bool[Array, "size size"]:
+        """Where the object can be: within the detector's view, if both of its ends see only air."""
+        return support(self.geometry, y, weights)
 
     def rehearse(
         self, x: Float[np.ndarray, "side side"], kind: int, gapped: float, rng: np.random.Generator

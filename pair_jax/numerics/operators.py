@@ -3,7 +3,7 @@
 from typing import Protocol, runtime_checkable
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 
 @runtime_checkable
@@ -30,6 +30,11 @@ class Operator(Protocol):
 
     def evened(self, weights: Float[Array, "*data"]) -> Float[Array, "*data"]:
         """Like weights, under which ``AᵀWA`` is nearly a convolution."""
+
+    def support(
+        self, y: Float[Array, "*data"], weights: Float[Array, "*data"]
+    ) -> Bool[Array, "height width"]:
+        """The pixels that these data do not show to be empty."""
 
 
 @runtime_checkable

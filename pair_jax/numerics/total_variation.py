@@ -41,11 +41,13 @@ def total_variation(
     *,
     iterations: ArrayLike,
     tolerance: ArrayLike = 0.0,
+    support: Bool[ArrayLike, "..."] = True,
 ) -> tuple[Image, Bool[Array, ""]]:
     """``argmin_{x ≥ 0} ½‖A x − y‖²_W + Σ weight · |∇x|``, and whether it converged.
 
     Args:
         tolerance: Stop once an iteration changes the image by less than this, relatively.
+        support: Elsewhere the image is 0.
     """
     information = problem.information
     # ADMM's penalty, over the information. It affects only the speed.
@@ -57,7 +59,7 @@ def total_variation(
         # Douglas-Rachford form: `slopes` and `values` are a split variable plus its multiplier.
         x, descent, slopes, values = state
         kept = slopes * jnp.maximum(1 - threshold / (jnp.hypot(*slopes) + 1e-30), 0)
-        positive = jnp.maximum(values, 0)
+        positive = jnp.maximum(values, 0) * support
         pull = roughness * differences_adjoint(information * (2 * kept - slopes - differences(x)))
         pull += roughness * information * (2 * positive - values - x)
         change, residual = problem.solve(descent + pull, roughness, roughness, _INNER_ITERATIONS)
@@ -77,4 +79,4 @@ def total_variation(
         several,
         (state, jnp.array(True), jnp.array(0)),
     )
-    return jnp.maximum(state[0], 0), ~moving
+    return jnp.maximum(state[0], 0) * support, ~moving

@@ -56,7 +56,7 @@ def test_an_error_that_a_wedge_would_magnify_is_allowed_for(head):
 
 
 def test_the_archive_is_small_and_holds_the_whole_model(tmp_path):
-    assert len(general.ARCHIVE.read_bytes()) < 10e6
+    assert len(general.ARCHIVE.read_bytes() + general.DENOISER.read_bytes()) < 10e6
     general.pack(model := pj.ct.general_model(), tmp_path / "again.npz")
     jax.tree.map(np.testing.assert_array_equal, general.unpack(tmp_path / "again.npz"), model)
 

@@ -3,7 +3,8 @@
 A gap in the data loses what is smooth and spans the image, so the coarse levels solve with total
 variation, which knows that values are not negative. Above them each round solves
 ``(AᵀWA + R)(z − m) = AᵀW(y − A m)``. Either way a network turns ``z`` into the next prior mean
-``m``, and each round has its own weights.
+``m``, and each round has its own weights. Under a missing wedge, total variation also opens the
+first level above the coarse ones, where sharper edges say more of what was lost.
 """
 
 import dataclasses
@@ -12,7 +13,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from pair_jax.families.size_free.network import UNet, View
 from pair_jax.numerics.arrays import Variables
@@ -38,8 +39,11 @@ _TV_ITERATIONS, _TV_WEIGHT = 10, 0.3
 _ROUGHNESS = 7.0  # times a pixel's noise, so that a solve is smoother the lower the dose
 _SIZE_SHARE = 0.004  # of the roughness: the prior is flat past a hundred pixels
 # What a grid of pixels cannot model, as a path through so many typical pixels.
-_FINEST_ERROR, _BINNED_ERROR = 0.1, 0.25
+_FINEST_ERROR, _BINNED_ERROR = 0.1, 0.5
+_START_ERROR = 0.25
 _SURVEYED = 4096
+WEDGE = 0.05
+"""From this `Climb.unseen` on, a gap counts as a wedge."""
 
 
 class Round(NamedTuple):
@@ -114,7 +118,9 @@ class Ladder:
         data = [(y, _capped(y, weights))]
         for operator in levels[:-1]:
             data.append(operator.binned(*data[-1]))
-        scale, x = _start(levels[-1], *data[-1])
+        room = levels[0].support(*data[0]).astype(y.dtype)
+        supports = [jax.image.resize(room, one.unknown_shape, "linear") > 0.25 for one in levels]
+        scale, x = _start(levels[-1], *data[-1], supports[-1])
         found = Climb(scale, [], [], jnp.zeros_like(scale))
         for index in reversed(range(len(levels))):
             operator, (y, weights) = levels[index], data[index]
@@ -122,11 +128,11 @@ class Ladder:
             small = max(operator.unknown_shape) <= 2 * self.base
             if fine is None and not small:
                 break
-            error = _FINEST_ERROR if finest else _BINNED_ERROR
+            error = _FINEST_ERROR if finest else _BINNED_ERROR * (1 + systematic)
             weights = _floored(operator, weights * scale**2, error)
-            problem = LeastSquares.of(operator, weights / (1 + systematic * 4 ** min(index, 2)))
+            problem = LeastSquares.of(operator, weights / (1 + systematic))
             x = jnp.maximum(jax.image.resize(x, operator.unknown_shape, "cubic"), 0)
-            level = _Level(problem, y / scale, finest, coarsest)
+            level = _Level(problem, y / scale, supports[index], finest, coarsest)
             if small:
                 rounds = range(
                     0 if coarsest else 1, 1 if coarsest and not finest else COARSE_ROUNDS
@@ -135,6 +141,8 @@ class Ladder:
                 network = self.coarse.run_both_ways if until is None else self.coarse.run
                 found.coarse.append(level.run(network, coarse, rounds, level.rough, x, until))
                 x = found.coarse[-1].answer[-1]
+            elif found.coarse and not found.fine:
+                x = jax.lax.cond(found.unseen > WEDGE, level.flattened, lambda x: x, x)
             if fine is not None and (finest or not small):
                 first = MIDDLE_ROUNDS * finest
                 rounds = range(first, MIDDLE_ROUNDS + self.rounds * finest)
@@ -150,13 +158,16 @@ class Ladder:
 class _Level:
     problem: LeastSquares
     y: Entries
+    support: Bool[Array, "height width"]
     finest: bool
     coarsest: bool
 
+    def flattened(self, x: Image) -> Image:
+        given = self.problem, self.y, _TV_WEIGHT * self.problem.information**0.5, x
+        return total_variation(*given, iterations=_TV_ITERATIONS, support=self.support)[0]
+
     def rough(self, last: Image, noise: Array, opening: Array) -> Image:
-        weight = _TV_WEIGHT * self.problem.information**0.5
-        x, _ = total_variation(self.problem, self.y, weight, last, iterations=_TV_ITERATIONS)
-        return x - last
+        return self.flattened(last) - last
 
     def linear(self, last: Image, noise: Array, opening: Array) -> Image:
         roughness = jnp.clip(_ROUGHNESS * noise, 0.02, 8)
@@ -184,7 +195,7 @@ class _Level:
             view = View(jnp.stack([last, step, first - last, local], axis=-1), context)
             own = jax.tree.map(lambda stack: stack[index], variables)
             answer, bound = network(own, jax.tree.map(lambda array: array[None], view))
-            last = jnp.maximum(answer[0], 0)
+            last = jnp.maximum(answer[0], 0) * self.support
             return (last, first), Round(view, last, bound[0])
 
         def unless_stopped(*given: Array) -> PyTree:
@@ -196,12 +207,16 @@ class _Level:
         return jax.lax.scan(body, (x, x), jnp.array(rounds))[1]  # type: ignore[arg-type]
 
 
-def _start(operator: Operator, y: Entries, weights: Entries) -> tuple[Float[Array, ""], Image]:
+def _start(
+    operator: Operator, y: Entries, weights: Entries, support: Bool[Array, "height width"]
+) -> tuple[Float[Array, ""], Image]:
     """The object's typical value, and total variation's image in units of it."""
     guess = jnp.abs(y).max() / (pixel_path(operator) * max(operator.unknown_shape)) + 1e-30
-    guess, problem, x = first_look(operator, y, _floored(operator, weights, _BINNED_ERROR * guess))
+    guess, problem, x = first_look(operator, y, _floored(operator, weights, _START_ERROR * guess))
     weight = _START_WEIGHT * problem.information**0.5
-    x, _ = total_variation(problem, y / guess, weight, x, iterations=_START_ITERATIONS)
+    x, _ = total_variation(
+        problem, y / guess, weight, x, iterations=_START_ITERATIONS, support=support
+    )
     scale = typical_value(x)
     return guess * scale, x / scale
 

@@ -50,9 +50,9 @@ class _Effort(NamedTuple):
     batch: int
 
 
-_COARSE = _Effort(1.3, 2, 8), _Effort(0.7, 2, 4), _Effort(0.45, 2, 4), _Effort(0.35, 2, 4)
+_COARSE = _Effort(1.0, 2, 8), _Effort(0.9, 2, 4), _Effort(0.7, 2, 4), _Effort(0.6, 2, 4)
 _MIDDLE = _Effort(0.8, 12, _CROPS), _Effort(0.5, 10, _CROPS)
-_FINE = _Effort(1.1, 18, _CROPS)
+_FINE = _Effort(0.9, 15, _CROPS)
 
 climb = jax.jit(Ladder.climb, static_argnums=0)
 
@@ -136,7 +136,9 @@ class Course:
             number = skipped + len(done)
             kind = SCANNERS[index % len(SCANNERS)] if number >= MIDDLE_ROUNDS else 0
             x = varied(self._image(rng), max(self.side >> kind, crop), rng, detail=True)
-            operator, y, weights = self.acquire(x, kind, 0.3, rng)
+            operator, y, weights = self.acquire(
+                x, kind, 0.3 if number >= MIDDLE_ROUNDS else 0.5, rng
+            )
             levels = self.ladder.levels(operator)
             found = climb(self.ladder, coarse, stack, levels, y, weights, number)
             return _lesson(x, found.scale, found.fine, number - count * (number >= MIDDLE_ROUNDS))

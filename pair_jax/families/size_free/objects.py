@@ -8,7 +8,7 @@ from PIL import Image
 Picture = Float[np.ndarray, "side side"]
 
 _UNFAMILIAR, _WITH_INSERTS, _WITH_SHEETS, _UPRIGHT = 0.08, 0.15, 0.35, 0.75
-_FAINTEST = 0.05
+_CUPPED, _FAINTEST = 0.15, 0.05
 
 
 def resized(image: Picture, side: int) -> Picture:
@@ -34,6 +34,8 @@ def varied(image: Picture, side: int, rng: np.random.Generator, *, detail: bool)
         image = _warped(image, side, rng, order=3 if detail else 1)
     if image.max() < _FAINTEST:  # the piece that was cut out is empty
         return _shapes(side, rng)
+    if rng.random() < _CUPPED:
+        image = _cupped(image, rng)
     for _ in range(rng.integers(1, 4) if rng.random() < _WITH_SHEETS else 0):
         image = _with_sheet(image, rng)
     for _ in range(rng.integers(1, 5) if rng.random() < _WITH_INSERTS else 0):
@@ -55,7 +57,7 @@ def _window(image: Picture, side: int, rng: np.random.Generator) -> Picture:
 
 
 def _warped(image: Picture, side: int, rng: np.random.Generator, order: int) -> Picture:
-    zoom = rng.uniform(0.55, 0.85) if rng.random() < 0.2 else rng.uniform(0.85, 1.15)
+    zoom = rng.uniform(0.42, 0.85) if rng.random() < 0.24 else rng.uniform(0.85, 1.15)
     image = resized(image, max(round(side * min(zoom * 1.1, len(image) / side)), 2))
     angle = rng.normal(0, 0.1) if rng.random() < _UPRIGHT else rng.uniform(0, 2 * np.pi)
     turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
@@ -66,6 +68,15 @@ def _warped(image: Picture, side: int, rng: np.random.Generator, order: int) -> 
     places = (np.tensordot(matrix, places, 1) + 0.5) * len(image) - 0.5
     warped = scipy.ndimage.map_coordinates(image, places, order=order, mode="grid-constant")
     return np.maximum(warped, 0)
+
+
+def _cupped(image: Picture, rng: np.random.Generator) -> Picture:
+    """Darker within and bright at its rim, as a hardening beam shows it."""
+    reach, strength = len(image) * rng.uniform(0.01, 0.08), rng.uniform(0.1, 0.7)
+    around = scipy.ndimage.uniform_filter(np.minimum(image, 1.5), round(2 * reach) | 1)
+    return image * np.exp(
+        strength * (0.8 - scipy.ndimage.uniform_filter(around, round(2 * reach) | 1))
+    )
 
 
 def _with_sheet(image: Picture, rng: np.random.Generator) -> Picture:

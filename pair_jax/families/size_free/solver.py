@@ -9,7 +9,7 @@ from flax import struct
 from jaxtyping import Array, Bool, Float
 
 from pair_jax.families.size_free.assessment import Assessment, clues
-from pair_jax.families.size_free.ladder import Entries, Ladder
+from pair_jax.families.size_free.ladder import WEDGE, Entries, Ladder
 from pair_jax.families.size_free.outliers import corrupt, stray
 from pair_jax.families.size_free.params import SizeFreeParams
 from pair_jax.inference.noise import estimate_deviation
@@ -23,7 +23,7 @@ Mask = Bool[Array, "*data"]
 
 _LEAST_DEVIATION = 1e-5  # of the largest datum
 _ROBUST_CLIMBS = 3
-_PLAUSIBLE_MISFIT, _WEDGE = 1.1, 0.05  # as `Climb.misfit` and `Climb.unseen`
+_PLAUSIBLE_MISFIT = 1.1  # as `Climb.misfit`
 
 
 class Estimate(NamedTuple):
@@ -52,7 +52,7 @@ def reconstruct(
         )
         scale = largest * found.scale
         excess = jnp.clip(2 * (found.misfit - _PLAUSIBLE_MISFIT), 0, 1)
-        is_repeated = (found.unseen > _WEDGE) & (systematic == 0)
+        is_repeated = (found.unseen > WEDGE) & (systematic == 0)
         estimate = Estimate(scale * found.fine[-1].answer[-1], scale, clues(found))
         return estimate, jnp.where(is_repeated, excess, 0)
 
