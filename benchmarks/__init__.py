@@ -26,6 +26,8 @@ TABLES = {
     "seismic": "seismic:accuracy",
     "field": "field:field",
     "polish": "field:polish",
+    "learned-step": "seismic_trials:learned_step",
+    "own-answers": "seismic_trials:own_answers",
     "physics": "seismic:with_physics",
     "transfer": "seismic:transfer",
     "trust": "reported:trust",
