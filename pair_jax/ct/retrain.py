@@ -4,14 +4,29 @@ import argparse
 from collections.abc import Sequence
 from pathlib import Path
 
+import jax
+
 from pair_jax.ct.acquisitions import scanner
 from pair_jax.ct.denoiser import general_denoiser, with_finisher
 from pair_jax.ct.phantoms import phantoms
-from pair_jax.families.size_free.general import general_denoising, pack
+from pair_jax.families.size_free.fit import fit_size_free
+from pair_jax.families.size_free.general import general_denoising, general_model, pack
+from pair_jax.family import Preset
 from pair_jax.fitting import fit
+from pair_jax.learning.task import Task
+from pair_jax.pair import Pair
 from pair_jax.process import keep_compiled_programs, keep_freed_memory
 
 _SPECIMENS_A_SCAN = 10  # of a volume
+
+
+def _fit_general(task: Task, *, from_scratch: bool) -> Pair:
+    """Going further, the fine network ends halfway from its start, which beats either end."""
+    model = fit_size_free(task, from_scratch=from_scratch)
+    if from_scratch:
+        return model
+    fine = jax.tree.map(lambda a, b: (a + b) / 2, general_model().params.fine, model.params.fine)
+    return model.replace(params=model.params.replace(fine=fine))
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -44,6 +59,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     model = fit(
         phantoms(options.specimens, size=options.size, kind="general", seed=2 * options.further),
         forward=scanner(options.size, 0),
+        preset=Preset("default", _fit_general, physics="projector"),
         from_scratch=not options.further,
         epochs=options.epochs,
         checkpoints=checkpoints,

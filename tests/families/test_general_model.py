@@ -12,6 +12,7 @@ from skimage.transform import downscale_local_mean, radon
 
 import pair_jax as pj
 from pair_jax.cli import main
+from pair_jax.ct import retrain
 from pair_jax.families.size_free import general
 from pair_jax.families.size_free.lessons import climb
 
@@ -80,6 +81,16 @@ def test_the_first_command_of_the_readme(tmp_path, monkeypatch, capsys):
     assert main(["reconstruct", "--method", "fbp", "scan.h5", "-o", "fbp.npy"]) == 0
     assert error(tifffile.imread("volume.tif"), truth) < 0.5 * error(np.load("fbp.npy"), truth)
     assert "the general model" in (tmp_path / "scan.html").read_text(encoding="utf-8")
+
+
+def test_going_further_keeps_half_of_the_fine_networks_change(monkeypatch):
+    shipped = pj.ct.general_model()
+    moved = shipped.replace(params=jax.tree.map(lambda weights: weights + 1, shipped.params))
+    monkeypatch.setattr(retrain, "fit_size_free", lambda task, from_scratch: moved)
+    found = retrain._fit_general(None, from_scratch=False).params
+    for name, change in ("coarse", 1), ("fine", 0.5):
+        after, before = (jax.tree.leaves(params[name])[0] for params in (found, shipped.params))
+        np.testing.assert_allclose(after - before, change, atol=1e-5)
 
 
 def test_retraining_never_replaces_a_file(tmp_path):

@@ -36,6 +36,9 @@ MIDDLE_ROUNDS = 2
 _ITERATIONS = 5, 4  # of conjugate gradients in a level's first solve, and in later ones
 _START_ITERATIONS, _START_WEIGHT = 10, 0.7  # of total variation
 _TV_ITERATIONS, _TV_WEIGHT = 10, 0.3
+# Under a wedge. The weights are for sound data and for flawed ones.
+_WEDGE_ITERATIONS, _COARSE_WEIGHTS, _OPENING_WEIGHTS = 20, (0.15, 0.3), (0.15, 1.0)
+_FLAWED = 0.5  # from this `systematic` on
 _ROUGHNESS = 7.0  # times a pixel's noise, so that a solve is smoother the lower the dose
 _SIZE_SHARE = 0.004  # of the roughness: the prior is flat past a hundred pixels
 # What a grid of pixels cannot model, as a path through so many typical pixels.
@@ -132,7 +135,10 @@ class Ladder:
             weights = _floored(operator, weights * scale**2, error)
             problem = LeastSquares.of(operator, weights / (1 + systematic))
             x = jnp.maximum(jax.image.resize(x, operator.unknown_shape, "cubic"), 0)
-            level = _Level(problem, y / scale, supports[index], finest, coarsest)
+            is_wedge = jnp.array(False) if coarsest else found.unseen > WEDGE
+            support = supports[index] if coarsest else supports[index] | ~is_wedge
+            flattening = _flattening(is_wedge, small, systematic)
+            level = _Level(problem, y / scale, support, finest, coarsest, *flattening)
             if small:
                 rounds = range(
                     0 if coarsest else 1, 1 if coarsest and not finest else COARSE_ROUNDS
@@ -142,7 +148,7 @@ class Ladder:
                 found.coarse.append(level.run(network, coarse, rounds, level.rough, x, until))
                 x = found.coarse[-1].answer[-1]
             elif found.coarse and not found.fine:
-                x = jax.lax.cond(found.unseen > WEDGE, level.flattened, lambda x: x, x)
+                x = jax.lax.cond(is_wedge, level.flattened, lambda x: x, x)
             if fine is not None and (finest or not small):
                 first = MIDDLE_ROUNDS * finest
                 rounds = range(first, MIDDLE_ROUNDS + self.rounds * finest)
@@ -161,10 +167,12 @@ class _Level:
     support: Bool[Array, "height width"]
     finest: bool
     coarsest: bool
+    tv_weight: Float[Array, ""]
+    tv_iterations: Int[Array, ""]
 
     def flattened(self, x: Image) -> Image:
-        given = self.problem, self.y, _TV_WEIGHT * self.problem.information**0.5, x
-        return total_variation(*given, iterations=_TV_ITERATIONS, support=self.support)[0]
+        given = self.problem, self.y, self.tv_weight * self.problem.information**0.5, x
+        return total_variation(*given, iterations=self.tv_iterations, support=self.support)[0]
 
     def rough(self, last: Image, noise: Array, opening: Array) -> Image:
         return self.flattened(last) - last
@@ -205,6 +213,16 @@ class _Level:
 
         body = one if stop is None else unless_stopped
         return jax.lax.scan(body, (x, x), jnp.array(rounds))[1]  # type: ignore[arg-type]
+
+
+def _flattening(
+    is_wedge: Bool[Array, ""], small: bool, systematic: Float[ArrayLike, ""]
+) -> tuple[Float[Array, ""], Int[Array, ""]]:
+    """A level's weight of total variation, and its iterations."""
+    sound, flawed = _COARSE_WEIGHTS if small else _OPENING_WEIGHTS
+    weight = sound + (flawed - sound) * jnp.minimum(systematic / _FLAWED, 1)
+    iterations = jnp.where(is_wedge, _WEDGE_ITERATIONS, _TV_ITERATIONS)
+    return jnp.where(is_wedge, weight, _TV_WEIGHT), iterations
 
 
 def _start(
