@@ -56,6 +56,15 @@ def test_an_error_that_a_wedge_would_magnify_is_allowed_for(head):
     assert error(found.x, truth) < 0.97 * error(once.scale * once.fine[-1].answer[-1], truth)
 
 
+def test_a_wedge_leaves_no_grain_where_tv_would_meet_the_finest_levels_noise(tmp_path):
+    pj.ct.simulate_scan(path := tmp_path / "scan.h5", size=200, rows=1)
+    scan, truth = pj.ct.read_scan(path), pj.read(f"{path}:/simulation/truth")
+    forward, y = pj.ct.projector(scan.geometry, matrix_free=True), scan.sinograms
+    found = pj.lsi(pj.ct.general_model(), y, forward=forward, deviation=scan.deviation)
+    tv = pj.ct.tv(forward, y, deviation=scan.deviation, tolerance=1e-3)
+    assert error(found.x, truth) < error(tv, truth)
+
+
 def test_the_archive_is_small_and_holds_the_whole_model(tmp_path):
     assert len(general.ARCHIVE.read_bytes() + general.DENOISER.read_bytes()) < 10e6
     general.pack(model := pj.ct.general_model(), tmp_path / "again.npz")

@@ -4,7 +4,7 @@ A gap in the data loses what is smooth and spans the image, so the coarse levels
 variation, which knows that values are not negative. Above them each round solves
 ``(AᵀWA + R)(z − m) = AᵀW(y − A m)``. Either way a network turns ``z`` into the next prior mean
 ``m``, and each round has its own weights. Under a missing wedge, total variation also opens the
-first level above the coarse ones, where sharper edges say more of what was lost.
+first level between the coarse ones and the finest, where sharper edges say more of what was lost.
 """
 
 import dataclasses
@@ -37,7 +37,8 @@ _ITERATIONS = 5, 4  # of conjugate gradients in a level's first solve, and in la
 _START_ITERATIONS, _START_WEIGHT = 10, 0.7  # of total variation
 _TV_ITERATIONS, _TV_WEIGHT = 10, 0.3
 # Under a wedge. The weights are for sound data and for flawed ones.
-_WEDGE_ITERATIONS, _COARSE_WEIGHTS, _OPENING_WEIGHTS = 20, (0.15, 0.3), (0.15, 1.0)
+_WEDGE_ITERATIONS, _COARSE_WEIGHTS, _OPENING_WEIGHTS = 20, (0.15, 0.3), (0.4, 1.0)
+_UNBINNED_WEIGHT = 1.0  # less would fit the finest level's noise
 _FLAWED = 0.5  # from this `systematic` on
 _ROUGHNESS = 7.0  # times a pixel's noise, so that a solve is smoother the lower the dose
 _SIZE_SHARE = 0.004  # of the roughness: the prior is flat past a hundred pixels
@@ -137,7 +138,7 @@ class Ladder:
             x = jnp.maximum(jax.image.resize(x, operator.unknown_shape, "cubic"), 0)
             is_wedge = jnp.array(False) if coarsest else found.unseen > WEDGE
             support = supports[index] if coarsest else supports[index] | ~is_wedge
-            flattening = _flattening(is_wedge, small, systematic)
+            flattening = _flattening(is_wedge, small, finest, systematic)
             level = _Level(problem, y / scale, support, finest, coarsest, *flattening)
             if small:
                 rounds = range(
@@ -147,7 +148,7 @@ class Ladder:
                 network = self.coarse.run_both_ways if until is None else self.coarse.run
                 found.coarse.append(level.run(network, coarse, rounds, level.rough, x, until))
                 x = found.coarse[-1].answer[-1]
-            elif found.coarse and not found.fine:
+            elif found.coarse and not found.fine and not finest:
                 x = jax.lax.cond(is_wedge, level.flattened, lambda x: x, x)
             if fine is not None and (finest or not small):
                 first = MIDDLE_ROUNDS * finest
@@ -216,11 +217,12 @@ class _Level:
 
 
 def _flattening(
-    is_wedge: Bool[Array, ""], small: bool, systematic: Float[ArrayLike, ""]
+    is_wedge: Bool[Array, ""], small: bool, finest: bool, systematic: Float[ArrayLike, ""]
 ) -> tuple[Float[Array, ""], Int[Array, ""]]:
     """A level's weight of total variation, and its iterations."""
     sound, flawed = _COARSE_WEIGHTS if small else _OPENING_WEIGHTS
     weight = sound + (flawed - sound) * jnp.minimum(systematic / _FLAWED, 1)
+    weight = _UNBINNED_WEIGHT if finest else weight
     iterations = jnp.where(is_wedge, _WEDGE_ITERATIONS, _TV_ITERATIONS)
     return jnp.where(is_wedge, weight, _TV_WEIGHT), iterations
 
