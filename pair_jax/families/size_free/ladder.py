@@ -222,7 +222,7 @@ def _flattening(
     """A level's weight of total variation, and its iterations."""
     sound, flawed = _COARSE_WEIGHTS if small else _OPENING_WEIGHTS
     weight = sound + (flawed - sound) * jnp.minimum(systematic / _FLAWED, 1)
-    weight = _UNBINNED_WEIGHT if finest else weight
+    weight = jnp.where(finest, _UNBINNED_WEIGHT, weight)
     iterations = jnp.where(is_wedge, _WEDGE_ITERATIONS, _TV_ITERATIONS)
     return jnp.where(is_wedge, weight, _TV_WEIGHT), iterations
 
