@@ -16,6 +16,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from pair_jax.families.size_free.network import UNet, View
+from pair_jax.families.size_free.weighing import (
+    FINEST_ERROR,
+    Entries,
+    capped,
+    floored,
+    sparing_edges,
+)
 from pair_jax.numerics.arrays import Variables
 from pair_jax.numerics.least_squares import (
     Image,
@@ -27,8 +34,6 @@ from pair_jax.numerics.least_squares import (
 from pair_jax.numerics.operators import Operator
 from pair_jax.numerics.total_variation import first_look, total_variation
 
-Entries = Float[Array, "*data"]
-
 COARSE_ROUNDS = 4
 """One at the coarsest level, and the others at the next."""
 MIDDLE_ROUNDS = 2
@@ -37,15 +42,13 @@ _ITERATIONS = 5, 4  # of conjugate gradients in a level's first solve, and in la
 _START_ITERATIONS, _START_WEIGHT = 10, 0.7  # of total variation
 _TV_ITERATIONS, _TV_WEIGHT = 10, 0.3
 # Under a wedge. The weights are for sound data and for flawed ones.
-_WEDGE_ITERATIONS, _COARSE_WEIGHTS, _OPENING_WEIGHTS = 20, (0.15, 0.3), (0.4, 1.0)
+_WEDGE_ITERATIONS, _COARSE_WEIGHTS, _OPENING_WEIGHTS = 30, (0.15, 0.3), (0.4, 1.0)
+_COARSE_EDGE, _OPENING_EDGE = 0.15, 0.08  # of the typical value
 _UNBINNED_WEIGHT = 1.0  # less would fit the finest level's noise
 _FLAWED = 0.5  # from this `systematic` on
 _ROUGHNESS = 7.0  # times a pixel's noise, so that a solve is smoother the lower the dose
 _SIZE_SHARE = 0.004  # of the roughness: the prior is flat past a hundred pixels
-# What a grid of pixels cannot model, as a path through so many typical pixels.
-_FINEST_ERROR, _BINNED_ERROR = 0.1, 0.5
-_START_ERROR = 0.25
-_SURVEYED = 4096
+_BINNED_ERROR, _START_ERROR = 0.5, 0.25  # as `floored` takes them
 WEDGE = 0.05
 """From this `Climb.unseen` on, a gap counts as a wedge."""
 
@@ -111,6 +114,7 @@ class Ladder:
         weights: Entries,
         stop: Int[ArrayLike, ""] | None = None,
         systematic: Float[ArrayLike, ""] = 0.0,
+        earlier: Image | None = None,
     ) -> Climb:
         """Each network's weights are stacked by round. Without ``fine``, it ends early.
 
@@ -118,8 +122,9 @@ class Ladder:
             weights: Inverse variances, and 0 in gaps.
             stop: For training, the last round of the last network to run. Later ones give zeros.
             systematic: The variance of an error that binning does not average, over the noise's.
+            earlier: An image from which the level above the coarsest starts, unless it is all 0.
         """
-        data = [(y, _capped(y, weights))]
+        data = [(y, capped(y, weights))]
         for operator in levels[:-1]:
             data.append(operator.binned(*data[-1]))
         room = levels[0].support(*data[0]).astype(y.dtype)
@@ -132,14 +137,18 @@ class Ladder:
             small = max(operator.unknown_shape) <= 2 * self.base
             if fine is None and not small:
                 break
-            error = _FINEST_ERROR if finest else _BINNED_ERROR * (1 + systematic)
-            weights = _floored(operator, weights * scale**2, error)
+            error = FINEST_ERROR if finest else _BINNED_ERROR * (1 + systematic)
+            weights = floored(operator, weights * scale**2, error)
             problem = LeastSquares.of(operator, weights / (1 + systematic))
             x = jnp.maximum(jax.image.resize(x, operator.unknown_shape, "cubic"), 0)
+            if earlier is not None and index == len(levels) - 2:
+                x = jnp.where(
+                    earlier.any(), jax.image.resize(earlier / scale, x.shape, "linear"), x
+                )
             is_wedge = jnp.array(False) if coarsest else found.unseen > WEDGE
             support = supports[index] if coarsest else supports[index] | ~is_wedge
             flattening = _flattening(is_wedge, small, finest, systematic)
-            level = _Level(problem, y / scale, support, finest, coarsest, *flattening)
+            level = _Level(problem, y / scale, support, finest, coarsest, flattening)
             if small:
                 rounds = range(
                     0 if coarsest else 1, 1 if coarsest and not finest else COARSE_ROUNDS
@@ -161,6 +170,14 @@ class Ladder:
         return found
 
 
+class _Flattening(NamedTuple):
+    """A level's total variation. ``edge`` is as `sparing_edges` takes it."""
+
+    weight: Float[Array, ""]
+    edge: Float[Array, ""]
+    iterations: Int[Array, ""]
+
+
 @dataclasses.dataclass(frozen=True)
 class _Level:
     problem: LeastSquares
@@ -168,12 +185,12 @@ class _Level:
     support: Bool[Array, "height width"]
     finest: bool
     coarsest: bool
-    tv_weight: Float[Array, ""]
-    tv_iterations: Int[Array, ""]
+    tv: _Flattening
 
     def flattened(self, x: Image) -> Image:
-        given = self.problem, self.y, self.tv_weight * self.problem.information**0.5, x
-        return total_variation(*given, iterations=self.tv_iterations, support=self.support)[0]
+        weight = self.tv.weight * self.problem.information**0.5 * sparing_edges(x, self.tv.edge)
+        given = self.problem, self.y, weight, x
+        return total_variation(*given, iterations=self.tv.iterations, support=self.support)[0]
 
     def rough(self, last: Image, noise: Array, opening: Array) -> Image:
         return self.flattened(last) - last
@@ -218,13 +235,15 @@ class _Level:
 
 def _flattening(
     is_wedge: Bool[Array, ""], small: bool, finest: bool, systematic: Float[ArrayLike, ""]
-) -> tuple[Float[Array, ""], Int[Array, ""]]:
-    """A level's weight of total variation, and its iterations."""
+) -> _Flattening:
     sound, flawed = _COARSE_WEIGHTS if small else _OPENING_WEIGHTS
     weight = sound + (flawed - sound) * jnp.minimum(systematic / _FLAWED, 1)
     weight = jnp.where(finest, _UNBINNED_WEIGHT, weight)
-    iterations = jnp.where(is_wedge, _WEDGE_ITERATIONS, _TV_ITERATIONS)
-    return jnp.where(is_wedge, weight, _TV_WEIGHT), iterations
+    return _Flattening(
+        weight=jnp.where(is_wedge, weight, _TV_WEIGHT),
+        edge=jnp.where(is_wedge, _COARSE_EDGE if small else _OPENING_EDGE, jnp.inf),
+        iterations=jnp.where(is_wedge, _WEDGE_ITERATIONS, _TV_ITERATIONS),
+    )
 
 
 def _start(
@@ -232,26 +251,13 @@ def _start(
 ) -> tuple[Float[Array, ""], Image]:
     """The object's typical value, and total variation's image in units of it."""
     guess = jnp.abs(y).max() / (pixel_path(operator) * max(operator.unknown_shape)) + 1e-30
-    guess, problem, x = first_look(operator, y, _floored(operator, weights, _START_ERROR * guess))
+    guess, problem, x = first_look(operator, y, floored(operator, weights, _START_ERROR * guess))
     weight = _START_WEIGHT * problem.information**0.5
     x, _ = total_variation(
         problem, y / guess, weight, x, iterations=_START_ITERATIONS, support=support
     )
     scale = typical_value(x)
     return guess * scale, x / scale
-
-
-def _floored(operator: Operator, weights: Entries, error: ArrayLike) -> Entries:
-    return weights / (1 + weights * (2 * error * pixel_path(operator)) ** 2)
-
-
-def _capped(y: Entries, weights: Entries) -> Entries:
-    """Rays through air are far more exact than the rest, and would take all of the effort."""
-    stride = y.size // _SURVEYED | 1
-    some, their = y.ravel()[::stride], weights.ravel()[::stride]
-    through = (their > 0) & (4 * some * jnp.sum(weights > 0) > y.sum())
-    most = jnp.nanquantile(jnp.where(through, their, jnp.nan), 0.9)
-    return jnp.fmin(weights, most)
 
 
 def _gaps(problem: LeastSquares) -> list[Float[Array, ""]]:

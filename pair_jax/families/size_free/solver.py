@@ -1,7 +1,7 @@
 """`lsi` for the size-free pair: the noise, the climb, corrupt entries and the intervals."""
 
 import functools
-from typing import NamedTuple, Self, cast
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,9 +9,10 @@ from flax import struct
 from jaxtyping import Array, Bool, Float
 
 from pair_jax.families.size_free.assessment import Assessment, clues
-from pair_jax.families.size_free.ladder import WEDGE, Entries, Ladder
+from pair_jax.families.size_free.ladder import WEDGE, Ladder
 from pair_jax.families.size_free.outliers import corrupt, stray
 from pair_jax.families.size_free.params import SizeFreeParams
+from pair_jax.families.size_free.weighing import Entries
 from pair_jax.inference.noise import estimate_deviation
 from pair_jax.inference.result import Result, Status, conclude
 from pair_jax.inference.solve import Options, Request, Rows, Solver
@@ -34,6 +35,14 @@ class Estimate(NamedTuple):
     clues: Float[Array, "height width clues"]
 
 
+class _Attempt(NamedTuple):
+    """``excess`` is what the noise leaves unexplained, as `Ladder.climb` takes ``systematic``."""
+
+    estimate: Estimate
+    excess: Scalar
+    is_wedge: Bool[Array, ""]
+
+
 def reconstruct(
     ladder: Ladder, params: SizeFreeParams, y: Entries, mask: Mask, deviation: Entries
 ) -> Estimate:
@@ -46,26 +55,30 @@ def reconstruct(
     weights = jnp.where(mask, jnp.maximum(deviation / unit, _LEAST_DEVIATION) ** -2, 0)
 
     @jax.jit  # so that it is traced once
-    def climb(systematic: Scalar) -> tuple[Estimate, Scalar]:
-        found = ladder.climb(
-            params.coarse, params.fine, levels, y / unit, weights, None, systematic
-        )
-        scale = largest * found.scale
+    def climb(systematic: Scalar, earlier: Image) -> _Attempt:
+        given = levels, y / unit, weights, None, systematic, earlier
+        found = ladder.climb(params.coarse, params.fine, *given)
+        estimate = Estimate(found.scale * found.fine[-1].answer[-1], found.scale, clues(found))
         excess = jnp.clip(2 * (found.misfit - _PLAUSIBLE_MISFIT), 0, 1)
-        is_repeated = (found.unseen > WEDGE) & (systematic == 0)
-        estimate = Estimate(scale * found.fine[-1].answer[-1], scale, clues(found))
-        return estimate, jnp.where(is_repeated, excess, 0)
+        return _Attempt(estimate, excess, found.unseen > WEDGE)
 
-    # A wedge magnifies what the projector cannot model, such as beam hardening. If the residual
-    # shows that there is some, a second climb allows for it.
-    none = jnp.zeros((), y.dtype)
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(climb, none))
-    _, estimate, _ = jax.lax.while_loop(
-        lambda state: state[0] | (state[2] > 0),
-        lambda state: (False, *climb(state[2])),
-        (True, *blank),
+    # Under a wedge the coarse levels do better from the first answer, whose edges are sharp. And a
+    # wedge magnifies what the projector cannot model, which by then has shown in the residual.
+    def is_due(state: tuple[Array, _Attempt]) -> Bool[Array, ""]:
+        count, last = state
+        would_differ = (last.excess > 0) | (len(levels) > 1)
+        return (count == 0) | ((count == 1) & last.is_wedge & would_differ)
+
+    shapes = jax.eval_shape(
+        climb, jnp.zeros((), y.dtype), jnp.zeros(levels[0].unknown_shape, y.dtype)
     )
-    return cast(Estimate, estimate)
+    _, last = jax.lax.while_loop(
+        is_due,
+        lambda state: (state[0] + 1, climb(state[1].excess, state[1].estimate.x)),
+        (jnp.array(0), jax.tree.map(jnp.zeros_like, shapes)),
+    )
+    x, scale, known = last.estimate
+    return Estimate(largest * x, largest * scale, known)
 
 
 class LadderSolver(Solver):
