@@ -16,7 +16,6 @@ from pair_jax.numerics.least_squares import (
 from pair_jax.numerics.operators import Operator
 
 _CHECK_EVERY = 10
-_INNER_ITERATIONS = 4
 _RELAXATION = 1.8
 _THRESHOLD = 0.1  # of the typical value: ADMM is fastest when it shrinks the slopes by this much
 
@@ -42,12 +41,14 @@ def total_variation(
     iterations: ArrayLike,
     tolerance: ArrayLike = 0.0,
     support: Bool[ArrayLike, "..."] = True,
+    inner: int = 4,
 ) -> tuple[Image, Bool[Array, ""]]:
     """``argmin_{x ≥ 0} ½‖A x − y‖²_W + Σ weight · |∇x|``, and whether it converged.
 
     Args:
         tolerance: Stop once an iteration changes the image by less than this, relatively.
         support: Elsewhere the image is 0.
+        inner: Conjugate gradients in each iteration.
     """
     information = problem.information
     # ADMM's penalty, over the information. It affects only the speed.
@@ -62,7 +63,7 @@ def total_variation(
         positive = jnp.maximum(values, 0) * support
         pull = roughness * differences_adjoint(information * (2 * kept - slopes - differences(x)))
         pull += roughness * information * (2 * positive - values - x)
-        change, residual = problem.solve(descent + pull, roughness, roughness, _INNER_ITERATIONS)
+        change, residual = problem.solve(descent + pull, roughness, roughness, inner)
         x, descent = x + change, residual - pull + problem.penalty(change, roughness, roughness)
         slopes += _RELAXATION * (differences(x) - kept)
         return x, descent, slopes, values + _RELAXATION * (x - positive)

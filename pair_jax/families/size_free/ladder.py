@@ -77,6 +77,11 @@ class Climb(NamedTuple):
         """The share of directions that a wedge hides even at the coarsest level."""
         return self.coarse[0].view.context[0, 4] / 2
 
+    @property
+    def unseen_detail(self) -> Float[Array, ""]:
+        """The share of the finest detail that no view sees."""
+        return self.fine[-1].view.context[0, 5] / 2
+
 
 @dataclasses.dataclass(frozen=True)
 class Ladder:

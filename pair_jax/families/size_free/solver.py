@@ -12,6 +12,7 @@ from pair_jax.families.size_free.assessment import Assessment, clues
 from pair_jax.families.size_free.ladder import WEDGE, Ladder
 from pair_jax.families.size_free.outliers import corrupt, stray
 from pair_jax.families.size_free.params import SizeFreeParams
+from pair_jax.families.size_free.refit import refit
 from pair_jax.families.size_free.weighing import Entries
 from pair_jax.inference.noise import estimate_deviation
 from pair_jax.inference.result import Result, Status, conclude
@@ -25,6 +26,8 @@ Mask = Bool[Array, "*data"]
 _LEAST_DEVIATION = 1e-5  # of the largest datum
 _ROBUST_CLIMBS = 3
 _PLAUSIBLE_MISFIT = 1.1  # as `Climb.misfit`
+_CLEAR_EXCESS = 0.3  # from which a refit is taken in full
+_FEW_VIEWS = 0.1  # as `Climb.unseen_detail`
 
 
 class Estimate(NamedTuple):
@@ -41,6 +44,7 @@ class _Attempt(NamedTuple):
     estimate: Estimate
     excess: Scalar
     is_wedge: Bool[Array, ""]
+    has_few_views: Bool[Array, ""]
 
 
 def reconstruct(
@@ -60,7 +64,7 @@ def reconstruct(
         found = ladder.climb(params.coarse, params.fine, *given)
         estimate = Estimate(found.scale * found.fine[-1].answer[-1], found.scale, clues(found))
         excess = jnp.clip(2 * (found.misfit - _PLAUSIBLE_MISFIT), 0, 1)
-        return _Attempt(estimate, excess, found.unseen > WEDGE)
+        return _Attempt(estimate, excess, found.unseen > WEDGE, found.unseen_detail > _FEW_VIEWS)
 
     # Under a wedge the coarse levels do better from the first answer, whose edges are sharp. And a
     # wedge magnifies what the projector cannot model, which by then has shown in the residual.
@@ -69,15 +73,21 @@ def reconstruct(
         would_differ = (last.excess > 0) | (len(levels) > 1)
         return (count == 0) | ((count == 1) & last.is_wedge & would_differ)
 
-    shapes = jax.eval_shape(
-        climb, jnp.zeros((), y.dtype), jnp.zeros(levels[0].unknown_shape, y.dtype)
-    )
+    nothing = jnp.zeros(levels[0].unknown_shape, y.dtype)
+    shapes = jax.eval_shape(climb, nothing[0, 0], nothing)
     _, last = jax.lax.while_loop(
         is_due,
         lambda state: (state[0] + 1, climb(state[1].excess, state[1].estimate.x)),
         (jnp.array(0), jax.tree.map(jnp.zeros_like, shapes)),
     )
     x, scale, known = last.estimate
+
+    def refitted() -> Image:
+        given = y / unit / scale, weights * scale**2, x / scale, last.is_wedge
+        change = scale * refit(levels[0], *given) - x
+        return x + jnp.minimum(last.excess / _CLEAR_EXCESS, 1) * change
+
+    x = jax.lax.cond((last.excess > 0) & (last.is_wedge | last.has_few_views), refitted, lambda: x)
     return Estimate(largest * x, largest * scale, known)
 
 
