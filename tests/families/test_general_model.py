@@ -44,16 +44,41 @@ def test_it_keeps_up_with_tv_on_tvs_ideal_object_and_its_intervals_hold(head, ma
     assert np.mean(((found.lower <= truth) & (truth <= found.upper))[truth > 0]) > 0.8
 
 
+def with_and_without_more(forward, y, mask, deviation):
+    """The answer of `lsi`, and that of one climb, which is all that sound, complete data get."""
+    model, y = pj.ct.general_model().with_physics(forward), y.astype("f")
+    weights, params = (mask / deviation**2).astype("f"), model.params
+    once = climb(model.architecture.ladder, params.coarse, params.fine, params.levels, y, weights)
+    return pj.lsi(model, y, mask, deviation=deviation).x, once.scale * once.fine[-1].answer[-1]
+
+
+def test_a_second_climb_finds_more_of_a_wedge(head):
+    forward, ratios = head[0], []
+    for truth in pj.ct.phantoms(3, size=133, seed=3):
+        clean = np.asarray(forward(truth))
+        deviation = np.full_like(clean, 0.003 * clean.max())
+        y = np.random.default_rng(0).normal(clean, deviation)
+        found, once = with_and_without_more(forward, y, MASKS["wedge"], deviation)
+        ratios.append(error(found, truth) / error(once, truth))
+    assert np.mean(ratios) < 0.96
+
+
+def test_few_views_are_fitted_again_only_if_more_than_noise_is_left(head):
+    (forward, _, y, deviation), mask = head, ANGLES % 6 == 0
+    assert error(*with_and_without_more(forward, y, mask, deviation)) < 0.006
+    hardened = 1.5 * np.log1p(y.clip(0))
+    images = with_and_without_more(forward, hardened, mask, deviation / 4)
+    refitted, once = (error(np.asarray(forward(x))[:, ~mask], hardened[:, ~mask]) for x in images)
+    assert refitted < 0.99 * once
+
+
 def test_an_error_that_a_wedge_would_magnify_is_allowed_for(head):
-    """Each view has a ripple of its own. One climb alone is what a scan with no wedge gets."""
+    """Each view has a ripple of its own."""
     forward, truth, y, deviation = head
     phases = np.random.default_rng(0).uniform(0, 6, len(ANGLES))
-    y = (y + 0.15 * np.sin(np.arange(len(y))[:, None] / 3 + phases)).astype("f")
-    model = pj.ct.general_model().with_physics(forward)
-    found = pj.lsi(model, y, MASKS["wedge"], deviation=deviation)
-    weights, params = (MASKS["wedge"] / deviation**2).astype("f"), model.params
-    once = climb(model.architecture.ladder, params.coarse, params.fine, params.levels, y, weights)
-    assert error(found.x, truth) < 0.97 * error(once.scale * once.fine[-1].answer[-1], truth)
+    y = y + 0.15 * np.sin(np.arange(len(y))[:, None] / 3 + phases)
+    found, once = with_and_without_more(forward, y, MASKS["wedge"], deviation)
+    assert error(found, truth) < 0.97 * error(once, truth)
 
 
 def test_a_wedge_leaves_no_grain_where_tv_would_meet_the_finest_levels_noise(tmp_path):
