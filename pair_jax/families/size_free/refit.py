@@ -1,7 +1,7 @@
-"""A last fit to the data, for a scan with gaps whose residual is more than noise.
+"""A last fit to the data, for a scan with a wedge, or with few views and more than noise left.
 
-The networks leave what they cannot explain, and in a measured scan some of that is the object. So a
-share of their answer stays as it is, which keeps its texture, and total variation fits the rest.
+The networks leave what they cannot explain, and some of that is the object. So a share of their
+answer stays as it is, which keeps its texture, and total variation fits the rest.
 """
 
 from typing import NamedTuple
@@ -17,6 +17,7 @@ from pair_jax.families.size_free.weighing import (
     floored,
     sparing_edges,
 )
+from pair_jax.numerics.arrays import Scalar
 from pair_jax.numerics.least_squares import Image, LeastSquares
 from pair_jax.numerics.operators import Operator
 from pair_jax.numerics.total_variation import total_variation
@@ -31,16 +32,31 @@ class _Settings(NamedTuple):
     step: ArrayLike
 
 
-_FEW_VIEWS, _WEDGE = _Settings(0.75, 3.0, 10, 0.75), _Settings(0.5, 12.0, 30, 1.0)
+# For sound data, and for flawed ones.
+_FEW_VIEWS = _Settings(0.75, 3.0, 10, 0.0), _Settings(0.75, 3.0, 10, 0.75)
+_WEDGE = _Settings(0.75, 2.0, 30, 1.0), _Settings(0.5, 12.0, 30, 1.0)
+_FLAWED = 0.3  # from this `excess` on
 _EDGE = 0.1  # of the typical value
 _INNER_ITERATIONS = 2
 
 
 def refit(
-    operator: Operator, y: Entries, weights: Entries, x: Image, is_wedge: Bool[Array, ""]
+    operator: Operator,
+    y: Entries,
+    weights: Entries,
+    x: Image,
+    is_wedge: Bool[Array, ""],
+    excess: Scalar,
 ) -> Image:
-    """All is in units of the object's typical value. ``weights`` are inverse variances."""
-    chosen = jax.tree.map(lambda *both: jnp.where(is_wedge, *both), _WEDGE, _FEW_VIEWS)
+    """All is in units of the object's typical value.
+
+    Args:
+        weights: Inverse variances, and 0 in gaps.
+        excess: From 0 to 1, how much more is left in the residual than the noise explains.
+    """
+    ends = jax.tree.map(lambda *both: jnp.where(is_wedge, *both), _WEDGE, _FEW_VIEWS)
+    share = jnp.minimum(excess / _FLAWED, 1)
+    chosen = jax.tree.map(lambda sound, flawed: sound + share * (flawed - sound), *ends)
     weights = capped(y, weights)
     problem = LeastSquares.of(operator, floored(operator, weights, FINEST_ERROR))
     kept = chosen.kept * x

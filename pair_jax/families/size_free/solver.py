@@ -26,7 +26,6 @@ Mask = Bool[Array, "*data"]
 _LEAST_DEVIATION = 1e-5  # of the largest datum
 _ROBUST_CLIMBS = 3
 _PLAUSIBLE_MISFIT = 1.1  # as `Climb.misfit`
-_CLEAR_EXCESS = 0.3  # from which a refit is taken in full
 _FEW_VIEWS = 0.1  # as `Climb.unseen_detail`
 
 
@@ -83,11 +82,10 @@ def reconstruct(
     x, scale, known = last.estimate
 
     def refitted() -> Image:
-        given = y / unit / scale, weights * scale**2, x / scale, last.is_wedge
-        change = scale * refit(levels[0], *given) - x
-        return x + jnp.minimum(last.excess / _CLEAR_EXCESS, 1) * change
+        given = y / unit / scale, weights * scale**2, x / scale
+        return scale * refit(levels[0], *given, last.is_wedge, last.excess)
 
-    x = jax.lax.cond((last.excess > 0) & (last.is_wedge | last.has_few_views), refitted, lambda: x)
+    x = jax.lax.cond(last.is_wedge | (last.has_few_views & (last.excess > 0)), refitted, lambda: x)
     return Estimate(largest * x, largest * scale, known)
 
 
