@@ -44,7 +44,7 @@ _TV_ITERATIONS, _TV_WEIGHT = 10, 0.3
 # Under a wedge. The weights are for sound data and for flawed ones.
 _WEDGE_ITERATIONS, _COARSE_WEIGHTS, _OPENING_WEIGHTS = 30, (0.15, 0.3), (0.4, 1.0)
 _COARSE_EDGE, _OPENING_EDGE = 0.15, 0.08  # of the typical value
-_UNBINNED_WEIGHT = 1.0  # less would fit the finest level's noise
+_UNBINNED_WEIGHTS = {0: 1.0, 1: 0.6}  # of a coarse level halved so often: less would fit its noise
 _FLAWED = 0.5  # from this `systematic` on
 _ROUGHNESS = 7.0  # times a pixel's noise, so that a solve is smoother the lower the dose
 _SIZE_SHARE = 0.004  # of the roughness: the prior is flat past a hundred pixels
@@ -152,7 +152,7 @@ class Ladder:
                 )
             is_wedge = jnp.array(False) if coarsest else found.unseen > WEDGE
             support = supports[index] if coarsest else supports[index] | ~is_wedge
-            flattening = _flattening(is_wedge, small, finest, systematic)
+            flattening = _flattening(is_wedge, small, index, systematic)
             level = _Level(problem, y / scale, support, finest, coarsest, flattening)
             if small:
                 rounds = range(
@@ -239,11 +239,12 @@ class _Level:
 
 
 def _flattening(
-    is_wedge: Bool[Array, ""], small: bool, finest: bool, systematic: Float[ArrayLike, ""]
+    is_wedge: Bool[Array, ""], small: bool, halvings: int, systematic: Float[ArrayLike, ""]
 ) -> _Flattening:
     sound, flawed = _COARSE_WEIGHTS if small else _OPENING_WEIGHTS
     weight = sound + (flawed - sound) * jnp.minimum(systematic / _FLAWED, 1)
-    weight = jnp.where(finest, _UNBINNED_WEIGHT, weight)
+    if small and halvings in _UNBINNED_WEIGHTS:
+        weight = jnp.full_like(weight, _UNBINNED_WEIGHTS[halvings])
     return _Flattening(
         weight=jnp.where(is_wedge, weight, _TV_WEIGHT),
         edge=jnp.where(is_wedge, _COARSE_EDGE if small else _OPENING_EDGE, jnp.inf),
