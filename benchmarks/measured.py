@@ -14,7 +14,7 @@ from pair_jax.inference.observations import observe
 SCANS = {
     "tooth": ("tooth/tooth.h5", {"rows": 0}),
     "neutron": ("neutron/sinogram_360.tif", {"angles": np.linspace(0, 360, 459)}),
-    "tilt": ("tilt-series/HAADF.mrc", {"rows": [96, 128, 160]}),
+    "tilt": ("tilt-series/HAADF.mrc", {"rows": list(range(0, 256, 8))}),
     "htc": ("htc2022/htc2022_ta_full.mat", {}),
 }
 _WEIGHTS = 2.0 ** np.arange(-7, 10)  # times the one that the noise suggests
