@@ -43,6 +43,7 @@ TABLES = {
     "rings": "rings:rings",
     # docs/throughput.md
     "peers": "against_peers:race",
+    "gaps": "full_size:gap_times",
     "large": "full_size:sizes",
     "speed": "ct_speed:races",
     "profile": "ct_speed:profile",

@@ -1,6 +1,7 @@
 """The size-free pair on 512×512 chest slices with photon noise."""
 
 import dataclasses
+import functools
 import resource
 from pathlib import Path
 
@@ -123,6 +124,20 @@ def conditions(model: pj.Pair, data: str, *, slices: int = 2) -> Table:
         ours = rre(pj.lsi(model, y, forward=scanner, deviation=deviation).x, truth)
         tv = rre(_tv(scanner, truth, y, np.ones(1, bool), photons), truth)
         yield [name, f"{tv:.4f}", f"{ours:.4f}", ours / tv]
+
+
+def gap_times(model: pj.Pair, data: str, *, slices: int = 2) -> Table:
+    """Seconds a slice under each gap, beside the tuned TV of `full-size`. DATA is chest-ct."""
+    chest = Chest(data, slices)
+    yield ["Mask", "Ours", "TV"]
+    for name, weight in _TV_WEIGHTS.items():
+        given, known = (chest.y, MASKS[name]), {"deviation": chest.deviation}
+        ours = functools.partial(pj.lsi, model, *given, forward=chest.scanner, **known)
+        tv = functools.partial(
+            pj.ct.tv, chest.scanner, *given, weight=weight, tolerance=_TV_TOLERANCE, **known
+        )
+        times, _ = in_turns(ours, tv, repeats=3)
+        yield [name, *(spread(seconds / slices) for seconds in times)]
 
 
 def sizes(model: pj.Pair, *, sides: tuple[int, ...] = (512, 1024, 2048), slices: int = 4) -> Table:
