@@ -27,6 +27,7 @@ MASKS = {
 }
 _TV_WEIGHTS = {"full": 675, "block": 380, "sparse": 170}  # the best against the truth
 _TV_TOLERANCE = 2e-4
+_WEDGE_TOLERANCE = 7e-5  # as TV creeps on for long under a wedge
 
 
 class Chest:
@@ -74,7 +75,8 @@ def accuracy(model: pj.Pair, data: str, *, masks: tuple[str, ...] = tuple(MASKS)
     for name in masks:
         mask, known = MASKS[name], {"deviation": chest.deviation}
         if weight := _TV_WEIGHTS.get(name):
-            tv = pj.ct.tv(scanner, y, mask, weight=weight, tolerance=_TV_TOLERANCE, **known)
+            tolerance = _WEDGE_TOLERANCE if name == "block" else _TV_TOLERANCE
+            tv = pj.ct.tv(scanner, y, mask, weight=weight, tolerance=tolerance, **known)
         else:
             tv = _tv(scanner, x, y, mask, PHOTONS)
         found = pj.lsi(model, y, mask, forward=scanner, **known)
@@ -127,7 +129,7 @@ def conditions(model: pj.Pair, data: str, *, slices: int = 2) -> Table:
 
 
 def gap_times(model: pj.Pair, data: str, *, slices: int = 2) -> Table:
-    """Seconds a slice under each gap, beside the tuned TV of `full-size`. DATA is chest-ct."""
+    """Seconds a slice under each gap, beside TV with its best weight. DATA is chest-ct."""
     chest = Chest(data, slices)
     yield ["Mask", "Ours", "TV"]
     for name, weight in _TV_WEIGHTS.items():
