@@ -52,7 +52,7 @@ def with_and_without_more(forward, y, mask, deviation):
     return pj.lsi(model, y, mask, deviation=deviation).x, once.scale * once.fine[-1].answer[-1]
 
 
-def test_a_second_climb_finds_more_of_a_wedge(head):
+def test_the_second_climb_and_the_refit_find_more_of_a_wedge(head):
     forward, ratios = head[0], []
     for truth in pj.ct.phantoms(3, size=133, seed=3):
         clean = np.asarray(forward(truth))
@@ -87,7 +87,7 @@ def test_a_wedge_leaves_no_grain_where_tv_would_meet_the_finest_levels_noise(tmp
     forward, y = pj.ct.projector(scan.geometry, matrix_free=True), scan.sinograms
     found = pj.lsi(pj.ct.general_model(), y, forward=forward, deviation=scan.deviation)
     tv = pj.ct.tv(forward, y, deviation=scan.deviation, tolerance=1e-3)
-    assert error(found.x, truth) < 1.1 * error(tv, truth)
+    assert error(found.x, truth) < error(tv, truth)
 
 
 def test_the_archive_is_small_and_holds_the_whole_model(tmp_path):
