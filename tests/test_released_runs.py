@@ -76,3 +76,24 @@ def test_saving_again_writes_the_same_weights_and_settings(family, tmp_path):
     # A family may have gained settings, whose defaults are the released model.
     new["architecture"] = {name: new["architecture"][name] for name in old["architecture"]}
     assert {name: new[name] for name in old} == old
+
+
+def error(found, truth):
+    return np.linalg.norm(found - truth) / np.linalg.norm(truth)
+
+
+@pytest.mark.parametrize(
+    "kind", ["size-free", "plug-and-play", "nonlinear", "complex", "polished", "reader"]
+)
+def test_each_kind_of_the_second_release_answers_as_it_did(kind, tmp_path):
+    geometry = pj.ct.Geometry(size=40, rays=58, angles=np.arange(0, 180, 4))
+    given = {"forward": pj.ct.projector(geometry, matrix_free=True)} if kind == "size-free" else {}
+    pj.save(pj.load(RUNS / kind), tmp_path)  # so that saving it again is tested too
+    model, recorded = pj.load(tmp_path), dict(np.load(RUNS / kind / "recorded.npz"))
+    found = pj.lsi(model, recorded["y"], samples=4, **given)
+    assert error(found.x, recorded["x"]) < 0.02
+    assert error(found.x, recorded["truth"]) < 1.02 * error(recorded["x"], recorded["truth"])
+    widths = found.upper - found.x, recorded["upper"] - recorded["x"]
+    assert np.abs(widths[0]).mean() == pytest.approx(np.abs(widths[1]).mean(), rel=0.1)
+    verdict = pj.diagnose(model, recorded["y"], result=found, **given)
+    np.testing.assert_allclose(verdict.p_value, recorded["p_value"], atol=0.05)
