@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 
+from pair_jax.numerics.arrays import at_full_precision
+
 _KNOTS = 10
 _SPAN = 5  # entries in a fourth difference
 _LOG_BIAS = 1.2704  # −E[log n²], for a standard normal n
@@ -88,6 +90,7 @@ def _hat(places: Array, knot: Array | int) -> Array:
     return jnp.maximum(1 - jnp.abs(places - knot), 0)
 
 
+@at_full_precision
 def _polyline(places: Array, rough: Array, usable: Array) -> Float[Array, " knots"]:
     """Edges and wild entries move the mean of a log little. Infinite if too few are usable."""
     hats = _hat(places.ravel(), jnp.arange(_KNOTS)[:, None]) * usable.ravel()

@@ -25,6 +25,7 @@ from pair_jax.numerics.arrays import (
     Masks,
     PerSample,
     Scalar,
+    at_full_precision,
 )
 from pair_jax.numerics.batching import in_batches, is_traced, on_each_core
 from pair_jax.pair import Pair
@@ -126,6 +127,7 @@ class Solver(struct.PyTreeNode):
 
 
 @jax.jit
+@at_full_precision
 def solve(solver: Solver, *rows: PyTree) -> Result:
     return solver.solve(Rows(*rows))
 

@@ -9,7 +9,14 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Float
 
-from pair_jax.numerics.arrays import Array, HostData, HostUnknowns, Shape, flatten
+from pair_jax.numerics.arrays import (
+    Array,
+    HostData,
+    HostUnknowns,
+    Shape,
+    at_full_precision,
+    flatten,
+)
 from pair_jax.numerics.batching import as_pytree, in_batches
 from pair_jax.numerics.linalg import Matrix
 
@@ -47,6 +54,7 @@ def batched_forward(forward: Forward) -> Callable[[Array], Array]:
 
 
 @jax.jit
+@at_full_precision
 def _each(forward: Forward, x: Array) -> Array:
     return jax.vmap(lambda sample: forward(sample))(x)
 

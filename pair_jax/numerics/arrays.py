@@ -1,6 +1,8 @@
 """Names and small operations for batches, whose leading axis counts the samples."""
 
-from typing import TypeVar, cast
+import functools
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -31,11 +33,28 @@ HostWeights = Float[np.ndarray, "*data"] | Bool[np.ndarray, "*data"]
 HostMask = Bool[np.ndarray, "*data"]
 HostUnknowns = Float[np.ndarray, "batch *unknown"]
 HostData = Float[np.ndarray, "batch *data"]
+_P = ParamSpec("_P")
+_R = TypeVar("_R")
 
 
 def matmul(a: Float[AnyArray, "... inner"], b: Float[AnyArray, "..."]) -> Float[Array, "..."]:
     """A product at full precision: accelerators round by default, which ruins linear solves."""
     return jnp.matmul(a, b, precision="highest")
+
+
+def at_full_precision(function: Callable[_P, _R]) -> Callable[_P, _R]:
+    """Products and convolutions within it are exact to float32, on every device.
+
+    A GPU rounds their operands to 11 bits by default, and a TPU to 8. Linear physics would then
+    fail the test of linearity, and a line search would take three times the passes.
+    """
+
+    @functools.wraps(function)
+    def exact(*arguments: _P.args, **keywords: _P.kwargs) -> _R:
+        with jax.default_matmul_precision("highest"):
+            return function(*arguments, **keywords)
+
+    return exact
 
 
 def flatten(batch: SameArray) -> SameArray:

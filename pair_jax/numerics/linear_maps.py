@@ -8,7 +8,7 @@ import numpy as np
 from flax import struct
 from jaxtyping import Array, ArrayLike, Inexact
 
-from pair_jax.numerics.arrays import Shape
+from pair_jax.numerics.arrays import Shape, at_full_precision
 from pair_jax.numerics.parts import Complexity
 
 Unknown = Inexact[Array, "*unknown"]
@@ -54,10 +54,12 @@ class LinearMap(struct.PyTreeNode):
     def complexity(self) -> Complexity:
         return Complexity(self.unknown.dtype.kind == "c", self.data.dtype.kind == "c")
 
+    @at_full_precision
     def __call__(self, x: Inexact[ArrayLike, "*unknown"]) -> Entries:
         """``A x``."""
         return self.function(jnp.asarray(x, self.unknown.dtype)).astype(self.data.dtype)
 
+    @at_full_precision
     def adjoint(self, y: Inexact[ArrayLike, "*data"]) -> Unknown:
         """``Aᴴ y``, or its real part if the unknown is real."""
         y = jnp.asarray(y, self.data.dtype)

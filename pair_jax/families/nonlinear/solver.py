@@ -19,6 +19,7 @@ from pair_jax.numerics.arrays import (
     Latents,
     PerSample,
     Unknowns,
+    at_full_precision,
     flatten,
     matmul,
     per_sample,
@@ -138,6 +139,7 @@ class PosteriorSolver(LatentSolver):
 
 
 @jax.jit
+@at_full_precision
 def _members(solver: PosteriorSolver, like: Array, key: Array, *given: PyTree) -> PyTree:
     """The ends of as many chains as ``like`` has entries."""
     model, rows = solver.model, Rows(*given)
@@ -148,6 +150,7 @@ def _members(solver: PosteriorSolver, like: Array, key: Array, *given: PyTree) -
 
 
 @jax.jit
+@at_full_precision
 def answers(solver: PosteriorSolver, *given: PyTree) -> Answers:
     rows = Rows(*given)
     rows = rows._replace(values=solver.model.data_scaling.normalise(rows.values))
