@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float, Int, PyTree
 
-from pair_jax.inference.lbfgs import FIRST_DECREASE
+from pair_jax.inference.lbfgs import FIRST_DECREASE, is_level
 from pair_jax.inference.line_search import LONGEST, MOST_TRIALS
 from pair_jax.inference.result import Status
 from pair_jax.numerics.arrays import Array, Scalar
@@ -47,7 +47,7 @@ def minimise(
         # A quasi-Newton step has length 1; jaxopt would start from the last length instead.
         trial, new = solver.update(point, state._replace(stepsize=jnp.ones_like(state.stepsize)))
         better = new.value <= state.value  # false for NaN
-        flat = jnp.abs(new.value - state.value) <= 2 * rounding * jnp.abs(state.value)
+        flat = is_level(new.value, state.value)
         converged = flat | (new.error**2 <= (10 * rounding) ** 2 * slope)
         status = jnp.select([converged, ~better], [Status.CONVERGED, Status.STALLED], running)
         return jnp.where(better, trial, point), new, status.astype(jnp.int32)

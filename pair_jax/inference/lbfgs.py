@@ -46,6 +46,16 @@ class _State(NamedTuple):
     status: Codes
 
 
+def is_level(value: PerSample, last: PerSample) -> Array:
+    """Whether a step from the value ``last`` changed nothing but the rounding.
+
+    A misfit is a sum of differences of like numbers, so it can lose half of its digits. A step that
+    the line search accepts may rise by that much, and only does so at a minimum.
+    """
+    rounding, rise = jnp.finfo(value.dtype).eps, value - last
+    return (rise >= -2 * rounding * abs(last)) & (rise <= rounding**0.5 * abs(last))
+
+
 def minimise_each(
     objectives: Callable[..., PerSample], starts: Latents, *own: PyTree, iterations: int
 ) -> tuple[Latents, Codes]:
@@ -84,7 +94,7 @@ def minimise_each(
 
         first_slope = jnp.where(is_first, slope, state.first_slope)
         better = (value <= last) | is_first  # false for NaN
-        flat = (abs(value - last) <= 2 * rounding * abs(last)) & ~is_first
+        flat = is_level(value, last) & ~is_first
         status = jnp.select(
             [
                 is_first & ~jnp.isfinite(value + slope),
