@@ -72,6 +72,8 @@ def write_tree(path: Path, tree: PyTree) -> None:
             time.sleep(_LATE_WRITES)
             code = re.search(r"os_error_code='(\d+)'", str(error))
             raise OSError(os.strerror(int(code[1])) if code else str(error)) from error
+        if (note := place / "commit_success.txt").exists():
+            note.write_bytes(b"")  # Orbax names the folder in it, and a run holds no path.
         if place != path:
             shutil.copytree(place, path, copy_function=_copy_durably)
     try:

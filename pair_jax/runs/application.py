@@ -3,7 +3,6 @@
 import abc
 import dataclasses
 import functools
-import os
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Literal, Self
 
@@ -60,16 +59,14 @@ class Application(abc.ABC):
         content = dataclasses.asdict(self).items()
         return {name: v for name, v in content if v is not None or name not in self.records}
 
-    def with_absolute_paths(self) -> Self:
-        paths = {
-            flag.field: getattr(self, flag.field) for flag in self.flags if flag.values is PATH
-        }
-        absolute: dict[str, Any] = {
-            name: os.path.abspath(os.path.expanduser(path))
-            for name, path in paths.items()
-            if path is not None
-        }
-        return dataclasses.replace(self, **absolute)
+    def paths(self) -> dict[Flag, Source]:
+        """The files that its settings name."""
+        named = {flag: getattr(self, flag.field) for flag in self.flags if flag.values is PATH}
+        return {flag: path for flag, path in named.items() if path is not None}
+
+    def with_paths(self, change: Callable[[Source], Source]) -> Self:
+        changed: dict[str, Any] = {flag.field: change(path) for flag, path in self.paths().items()}
+        return dataclasses.replace(self, **changed)
 
     def configured(self) -> "Application":
         """For a new run: with all that these settings imply. It may be another application."""

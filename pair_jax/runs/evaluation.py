@@ -36,7 +36,7 @@ def write_report(
     sections = application.sections(model, effort)
     evaluation = evaluate(contenders, sets, masks, sections, progress=progress)
     histories = folder.read_json(run.folder, folder.HISTORY)
-    title, facts = f"Run {run.folder.resolve().name}", {**run.describe(), **sources}
+    title, facts = f"Run {run.folder.resolve().name}", {**run.describe(paths=False), **sources}
     page = run_page(title, facts, evaluation, sections, histories)
     metrics = {
         "examples": evaluation.counts,

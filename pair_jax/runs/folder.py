@@ -16,6 +16,7 @@ from pair_jax.runs import applications
 from pair_jax.runs.application import Application
 from pair_jax.runs.examples import Arrays
 from pair_jax.runs.flags import TRAINING, check_fields
+from pair_jax.runs.private_paths import concealed, revealed
 from pair_jax.runs.settings import Training
 from pair_jax.saving import CONFIG
 
@@ -59,13 +60,12 @@ def read_settings(folder: Path) -> tuple[Application, Training] | None:
     except (KeyError, OverflowError, TypeError, ValueError) as error:
         cause = f"it has no {error}" if isinstance(error, KeyError) else str(error)
         raise damaged(folder, SETTINGS, cause) from error
-    return application, training
+    return application.with_paths(revealed), training
 
 
 def settings_json(application: Application, training: Training) -> bytes:
-    shared = dataclasses.asdict(training)
-    last = {"examples": shared.pop("examples")}
-    return as_json({"application": application.name, **shared, **application.to_json(), **last})
+    own = application.with_paths(concealed).to_json()
+    return as_json({"application": application.name, **dataclasses.asdict(training), **own})
 
 
 def read_json(folder: Path, name: str) -> dict[str, Any]:

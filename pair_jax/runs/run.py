@@ -19,6 +19,7 @@ from pair_jax.runs import applications, flags, folder
 from pair_jax.runs.application import Application
 from pair_jax.runs.examples import require_finite
 from pair_jax.runs.measurements import as_indices
+from pair_jax.runs.private_paths import is_token
 from pair_jax.runs.reconstruction import Reconstruction
 from pair_jax.runs.settings import Effort, Indices, Job, Measured, Training
 from pair_jax.saving import load, read_config, settings_of
@@ -106,8 +107,8 @@ class Run:
         paths = {name: self.folder / folder.BASELINES / name for name in self.application.baselines}
         return {name: load(path) for name, path in paths.items() if path.exists()}
 
-    def describe(self) -> dict[str, str]:
-        """What ``pair-jax info`` prints, under its headings."""
+    def describe(self, *, paths: bool = True) -> dict[str, str]:
+        """What ``pair-jax info`` prints, under its headings. A report has it without ``paths``."""
         model, training = self.model, self.training
         fields = settings_of(model.architecture)
         own = [f"{name} {value}" for name, value in fields.items() if type(value) is int]
@@ -124,6 +125,8 @@ class Run:
         }
         if self._settings:
             source = self.application.source or "the built-in generator"
+            if is_token(source) or (self.application.source and not paths):
+                source = "its author's files"
             facts["Preset"] = f"{training.preset}, seed {training.seed}"
             facts["Trained on"] = f"{training.examples} examples from {source}"
             if epochs := folder.read_json(self.folder, folder.HISTORY).get("pair", {}).get("epoch"):
@@ -208,7 +211,8 @@ class Run:
             report: An .html page to write, which shows the first samples.
             missing: Angles or receivers, counted from 0: a list, or ranges like ``"60:105,170"``.
             mask: A file that is 1 where measured, for each angle, entry or sample's entry.
-            angles: For CT, a file of the degrees of the data's columns, if not the run's.
+            angles: For CT, the degrees of the views if not the run's: a file, or a range such as
+                ``"0:240"`` or ``"0:180:0.5"``.
             geometry: For CT, a .toml file of what differs from the run's scan.
             centre: For CT, the ray on which the axis lies, counted from 0.
             noise: For LSI, the relative noise level. By default it is estimated.
@@ -283,7 +287,7 @@ class Run:
             for name in (folder.METRICS, folder.REPORT):
                 check_writable(self.folder / name, own=True)
             sources = {"Tested on": data, "Unfamiliar examples": ood}
-            given = {name: os.fspath(path) for name, path in sources.items() if path}
+            given = {name: "those given to evaluate" for name, path in sources.items() if path}
             write_report(self, examples, given, effort, progress)
         return self.metrics
 

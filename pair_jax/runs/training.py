@@ -16,6 +16,7 @@ from pair_jax.runs import flags, folder
 from pair_jax.runs.application import Application, require_same
 from pair_jax.runs.evaluation import write_report
 from pair_jax.runs.examples import Material
+from pair_jax.runs.private_paths import is_token
 from pair_jax.runs.run import Run
 from pair_jax.runs.settings import Effort, FitKeywords, Training
 from pair_jax.saving import save
@@ -70,13 +71,13 @@ def train(
     with files.guarded():
         stored = _stored_settings(path, resume)
         wait_for_all("folder checked")
-        application = application.with_absolute_paths()
+        application = application.with_paths(lambda name: os.path.abspath(os.path.expanduser(name)))
         if stored:
             application, training = application.resuming(stored[0]), _resuming(given, stored[1])
             _check(application, training)
         else:
             application = application.configured()
-        application, material = application.material(training, progress)
+        application, material = _material(application, training, progress)
         for entry in folder.entries(path):
             files.check_unread(entry, own=True)
         training = dataclasses.replace(training, examples=len(material.x))
@@ -95,6 +96,22 @@ def _check(application: Application, training: Training) -> None:
     flags.check_fields(training, flags.TRAINING)
     if training.preset == "linear" and (training.width or training.epochs):
         raise ValueError("The linear preset has a closed form: it takes no --epochs or --width.")
+
+
+def _material(
+    application: Application, training: Training, progress: bool
+) -> tuple[Application, Material]:
+    try:
+        return application.material(training, progress)
+    except FileNotFoundError as error:
+        paths = application.paths().items()
+        unknown = [flag for flag, path in paths if is_token(path) and str(path) in str(error)]
+        if not unknown:
+            raise
+        raise FileNotFoundError(
+            "A run holds no paths, and this machine does not remember where its examples are. "
+            f"Give --{unknown[0].spelling or unknown[0].field} again."
+        ) from None
 
 
 def _stored_settings(path: Path, resume: bool) -> tuple[Application, Training] | None:

@@ -99,7 +99,10 @@ class Denoising(Family[DenoisingParams]):
         if model.params.program is None:
             return model
         if (physics := imported(np.asarray(model.params.program).tobytes())) is None:
-            _log.warning("This JAX cannot run the forward that the run holds, so give it to lsi.")
+            _log.warning(
+                "The forward that the run holds is left out, as this JAX cannot read it or it does "
+                "more than array arithmetic. Give lsi your own."
+            )
         return self.with_physics(model, physics)
 
     def encode_unknown(self, params: DenoisingParams, x: Unknowns) -> Latents:
