@@ -3,12 +3,13 @@
 import gc
 import importlib
 import re
+import sys
 from collections.abc import Sequence
 from types import ModuleType
 
 from pair_jax import runs
 from pair_jax.cli import console
-from pair_jax.cli.arguments import build_parser
+from pair_jax.cli.arguments import build_parser, with_negative_ranges
 
 # How XLA, PyTorch and Python's threads say it, in a RuntimeError.
 _NO_MEMORY = "RESOURCE_EXHAUSTED|[Oo]ut of memory|can't allocate memory|bad_alloc|start new thread"
@@ -17,7 +18,8 @@ _NO_MEMORY = "RESOURCE_EXHAUSTED|[Oo]ut of memory|can't allocate memory|bad_allo
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command. The exit code is 2 for a user's mistake, and 1 for a failed training."""
     with console.prepared():
-        options = vars(build_parser().parse_args(arguments))
+        given = sys.argv[1:] if arguments is None else arguments
+        options = vars(build_parser().parse_args(with_negative_ranges(given)))
         command = options.pop("command")
         try:
             runs.keep_freed_memory()

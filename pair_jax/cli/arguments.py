@@ -1,7 +1,8 @@
 """Every command's flags."""
 
 import argparse
-from collections.abc import Callable, Iterable
+import re
+from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING
 
 from pair_jax import __version__
@@ -58,6 +59,16 @@ def build_parser() -> argparse.ArgumentParser:
 
     _run_command(commands, "info", "describe a run")
     return parser
+
+
+def with_negative_ranges(arguments: Sequence[str]) -> list[str]:
+    """argparse would take the value in ``--angles -60:60`` for a flag."""
+    joined: list[str] = []
+    for argument in arguments:
+        if joined[-1:] == ["--angles"] and re.match(r"-[\d.]", argument):
+            argument = f"{joined.pop()}={argument}"
+        joined.append(argument)
+    return joined
 
 
 def _command(commands: "_Commands", name: str, summary: str) -> argparse.ArgumentParser:
@@ -124,7 +135,7 @@ def _add_reconstruct(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("what was measured").add_argument
     add("--missing", metavar="RANGES", help="angles or receivers, counted from 0, as in 60:105,170")
     add("--mask", metavar="FILE", help="1 where measured: for each angle, entry or sample's entry")
-    add("--angles", metavar="FILE", help="ct: the degrees of OBSERVED's columns, if not the run's")
+    add("--angles", metavar="FILE|A:B[:STEP]", help="ct: the degrees of the views, as in 0:240")
     add("--geometry", metavar="FILE", help="ct: a .toml file of what differs from the run's scan")
     add(
         "--centre",

@@ -9,6 +9,7 @@ from pair_jax.ct.geometry import Geometry
 from pair_jax.ct.phantoms import phantoms
 from pair_jax.ct.projector import projector
 from pair_jax.files.atomic import claim_as, replacing
+from pair_jax.files.provenance import SCAN_MARK, check_replaceable
 from pair_jax.files.sources import Source
 
 _PHOTONS, _DARK, _FRAMES = 8000, 100, 10
@@ -42,6 +43,7 @@ def simulate_scan(
     if size < 32:
         raise ValueError(f"size must be 32 or more, got {size}.")
     claim_as(out, "scan", (".h5", ".hdf5"))
+    check_replaceable(out, SCAN_MARK)
     # From a grid twice as fine, so that the data do not come from the reconstruction's own model.
     border = size // 6
     fine = phantoms(rows, size=2 * (size - 2 * border), kind="general", seed=seed)
@@ -63,6 +65,7 @@ def simulate_scan(
     frames["data"][rng.random(integrals.shape) < 2e-4] += 3 * _PHOTONS
     frames["data"][:, :, 2 * size // 5] = 0
     with h5py.File(content := io.BytesIO(), "w") as file:
+        file.attrs["creator"] = np.bytes_(SCAN_MARK)
         file["implements"] = "exchange:measurement"
         for name, counts in frames.items():
             file[f"exchange/{name}"] = (counts + _DARK).astype(np.uint16)
@@ -74,6 +77,6 @@ def simulate_scan(
             file.create_dataset(name, data=values).attrs["units"] = units
         truth = fine.reshape(rows, size, 2, size, 2).mean(axis=(2, 4))
         file["simulation/truth"] = truth * unit / _MICRONS
-    with replacing(out) as target:
+    with replacing(out, mark=SCAN_MARK) as target:
         target.write(content.getbuffer())
     return integrals.shape

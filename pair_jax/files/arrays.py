@@ -1,23 +1,32 @@
 """`read_array`: hand a source to its format's reader, and stack folders."""
 
 import mmap
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from . import checks
-from .checks import BadFile, check_dtype, check_size, each_remark_once, part_names
+from .checks import (
+    BadFile,
+    MissingKey,
+    Shape,
+    check_dtype,
+    check_size,
+    each_remark_once,
+    part_names,
+)
 from .dicom import read_dicom, series_order
 from .hdf5 import read_hdf5
 from .matlab import read_matlab
+from .mrc import read_mrc
+from .nifti import read_nifti
 from .npy import read_npy
 from .pictures import read_picture
 from .segy import read_segy
 from .sources import Source, format_of, image_files, split_source
 from .text import is_text, read_list_or_table, read_table
 from .tiff import read_tiff
-from .volumes import read_mrc, read_nifti
 
 KEYED = {"npy": read_npy, "matlab": read_matlab, "hdf5": read_hdf5}
 _PLAIN: dict[str, Callable[[Path], np.ndarray]] = {
@@ -106,6 +115,16 @@ def read_array(source: Source, *, prefer: Sequence[str] = (), real: bool = True)
         stack = stack.astype(np.result_type(stack, array), copy=False)
         stack[i] = array
     return stack
+
+
+def array_shapes(path: Path) -> Mapping[str, Shape]:
+    """Of the named arrays in a file, from its headers. Empty if its format has no names."""
+    if format_of(path) in KEYED and path.suffix.lower() != ".npy":
+        try:
+            read_file(path, "no array is named so")
+        except MissingKey as missing:
+            return missing.shapes
+    return {}
 
 
 def release(array: object) -> None:

@@ -5,9 +5,11 @@ import secrets
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import BinaryIO
 
 from .guard import Source, check_unread, reserve, target_of
+from .provenance import MARK, keep_foreign
 
 
 def claim(path: Source) -> None:
@@ -52,8 +54,17 @@ def writing(path: Source) -> Iterator[None]:
         raise OSError(f"{path}: cannot be written ({cause}). Choose another place.") from error
 
 
+def put_in_place(new: Path, target: Path, mark: str | None = MARK) -> None:
+    """What is there is kept unless it has the ``mark``. With None, it is the caller's own."""
+    if target.exists():
+        shutil.copymode(target, new)
+    if mark:
+        keep_foreign(target, new, mark)
+    os.replace(new, target)
+
+
 @contextmanager
-def replacing(path: Source, *, own: bool = False) -> Iterator[BinaryIO]:
+def replacing(path: Source, *, own: bool = False, mark: str = MARK) -> Iterator[BinaryIO]:
     """Yield a file beside `path` that takes its place if the block ends cleanly."""
     check_writable(path, own=own)
     target = target_of(path)
@@ -66,8 +77,6 @@ def replacing(path: Source, *, own: bool = False) -> Iterator[BinaryIO]:
                 yield file
                 file.flush()
                 os.fsync(file.fileno())
-            if target.exists():
-                shutil.copymode(target, temporary)
-            os.replace(temporary, target)
+            put_in_place(temporary, target, None if own else mark)
         finally:
             temporary.unlink(missing_ok=True)

@@ -50,7 +50,9 @@ class BadFile(ValueError):
 
 
 class MissingKey(BadFile):
-    """The file holds no array of the name asked for."""
+    """The file holds no array of the name asked for, but others of these ``shapes``."""
+
+    shapes: Mapping[str, Shape] = {}
 
 
 @contextmanager
@@ -143,5 +145,9 @@ def choose_key(
         listing += f" and {len(names) - 12} more"
     remedy = f"Name one, as in {path}:{names[0]}" if names else "Save a plain numeric array."
     if key is not None:
-        raise MissingKey(f"{path}: has no single array named '{key}'. It holds {listing}. {remedy}")
+        missing = MissingKey(
+            f"{path}: has no single array named '{key}'. It holds {listing}. {remedy}"
+        )
+        missing.shapes = shapes
+        raise missing
     raise BadFile(f"{path}: holds {listing}. {remedy}")

@@ -7,7 +7,10 @@ from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import ArrayLike
+
+from .provenance import MARK
 
 SUFFIXES = (".sgy", ".segy")
 CENTIMETRES = -100  # as a header's scalar
@@ -16,7 +19,7 @@ _IEEE, _METRES, _LARGEST = 5, 1, 2**15 - 1
 
 def save_segy(
     file: BinaryIO,
-    traces: np.ndarray,
+    traces: Float[np.ndarray, "ensembles traces samples"],
     interval: int,
     headers: Mapping[str, ArrayLike],
     lines: Sequence[str],
@@ -24,7 +27,8 @@ def save_segy(
     """``headers`` has a value, or one for each trace, under names of ``segyio.TraceField``."""
     import segyio
 
-    count, length = traces.shape
+    ensemble, length = traces.shape[1:]
+    count = len(traces := traces.reshape(-1, length))
     if not 0 < interval <= _LARGEST or length > _LARGEST:
         raise ValueError(
             f"SEG-Y's headers cannot hold {length} samples at an interval of {interval}. Write "
@@ -44,8 +48,11 @@ def save_segy(
     with tempfile.TemporaryDirectory() as folder:  # segyio writes only by name
         path = Path(folder, "traces.sgy")
         with segyio.create(str(path), spec) as out:
-            out.text[0] = segyio.tools.create_text_header(dict(enumerate(lines, 1)))
+            out.text[0] = segyio.tools.create_text_header(
+                dict(enumerate([*lines, MARK.upper()], 1))
+            )
             out.bin.update(hdt=interval, dto=interval, mfeet=_METRES, rev=1, trflag=1)
+            out.bin.update(ntrpr=ensemble, nart=0)
             for index, row in enumerate(rows):
                 out.header[index] = dict(zip(fields, row, strict=True))
                 out.trace[index] = np.nan_to_num(traces[index]).astype(np.float32)

@@ -2,6 +2,7 @@
 
 import os
 import re
+from decimal import Decimal
 from pathlib import Path
 
 from .checks import BadFile, notice, reading
@@ -19,6 +20,7 @@ FORMATS = {
     "segy": (".sgy", ".segy"),
     "text": (".txt", ".csv", ".tsv", ".tlt", ".rawtlt"),
 }
+TILT_SUFFIXES = (".rawtlt", ".tlt")
 MAX_FILES = 1_000_000
 _KEYED_KINDS = ("hdf5", "matlab", "npz")
 # Beside pictures, a few arrays are angles or results. Lower comes first.
@@ -51,10 +53,25 @@ def format_of(path: Path) -> str | None:
     return "dicom" if head[128:] == b"DICM" else "hdf5" if head.startswith(b"\x89HDF") else None
 
 
-def natural_key(path: Path) -> tuple[list[int | str], str]:
-    """Sort key that puts `slice2` before `slice10`."""
-    parts = re.split(r"([0-9]+)", (path.stem if path.is_file() else path.name).casefold())
-    return [int(part) if i % 2 else part for i, part in enumerate(parts)], path.name
+def words_of(name: str) -> list[str]:
+    """In lower case.
+
+    >>> words_of("scan/anglesRad_2")
+    ['scan', 'angles', 'rad']
+    """
+    return re.findall("[a-z]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", name).lower())
+
+
+def is_angles_name(name: str) -> bool:
+    """Whether a file or an array is named as a scan's angles are."""
+    return any(re.fullmatch("(angle|theta|tilt)s?", word) for word in words_of(name))
+
+
+def natural_key(path: Path) -> tuple[list[Decimal | str], str]:
+    """Sort key that puts `slice2` before `slice10`, and `z_-2` before `z_-1`."""
+    name = (path.stem if path.is_file() else path.name).casefold()
+    parts = re.split(r"((?<![^\W_])-[0-9]+(?:\.[0-9]+)?|[0-9]+)", name)
+    return [Decimal(part) if i % 2 else part for i, part in enumerate(parts)], path.name
 
 
 def entries(folder: Path) -> list[Path]:

@@ -48,6 +48,14 @@ class Stack:
 
         return Stack(tuple(self.shape[axis] for axis in order), self.dtype, fetch)
 
+    def flipped(self, axis: int) -> "Stack":
+        def fetch(indices: Indices) -> np.ndarray:
+            mirrored = [*indices]
+            mirrored[axis] = self.shape[axis] - 1 - indices[axis][::-1]
+            return np.flip(self.fetch(mirrored), axis)
+
+        return Stack(self.shape, self.dtype, fetch)
+
     def take(self, images: np.ndarray) -> "Stack":
         """The stack of these images alone, given in rising order."""
 

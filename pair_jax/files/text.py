@@ -14,6 +14,7 @@ MAX_TEXT_BYTES = 2**24
 
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|[+-]?(nan|inf)|true|false")
 _DECIMAL_COMMA = re.compile(r"[+-]?\d+(,\d+)?(e[+-]?\d+)?")
+_IN_BRACKETS = re.compile(r"(?<!\w)\( ?(\d+(?:[.,]\d+)?) ?\)")
 _BLANK = ' \t,;|"'
 _NO_VALUE = re.compile(r"na|#?n/a|null|none|#[a-z/0]+[!?]")  # the last is a spreadsheet's error
 _REMARK = re.compile(r'(?<=[\d"])[,;\t] *"?([^\W\d]{2}[^,;\t"]*)"?$')
@@ -30,6 +31,7 @@ def read_table(path: Path, *, whole: bool = False) -> np.ndarray:
     """Read a float64 table `(rows, columns)`. `whole` says that no value has a fraction."""
     with reading(path, "a text file"):
         header, lines = _split_header(path, _without_remarks(path, _lines(decode(path))))
+        lines = _with_signs(path, lines)
         separator = _separator(path, header, lines, whole)
         rows = [_row(path, line, separator) for line in lines]
     if lines[0][1].startswith("[") and "]" not in lines[0][1] and "[" not in lines[-1][1]:
@@ -205,6 +207,27 @@ def _leads_into(first: str, rest: list[str]) -> bool:
     except ValueError:
         return False
     return bool(steps) and min(steps) * max(steps) > 0 and 0.5 < step / np.median(steps) < 1.5
+
+
+def _with_signs(path: Path, lines: list[Line]) -> list[Line]:
+    """A spreadsheet's accounting format writes -60 as (60)."""
+    marked = [(number, found) for number, line in lines if (found := _IN_BRACKETS.search(line))]
+    rest = "\n".join(_IN_BRACKETS.sub("", line) for _, line in lines)
+    has_others = bool(re.search(r"\d", rest))
+    is_tuples = not has_others and all("," in found[1] for _, found in marked)
+    is_numbering = has_others and [f[1] for _, f in marked] == [
+        str(n + 1) for n in range(len(lines))
+    ]
+    if not marked or is_tuples or is_numbering:
+        return lines
+    if not has_others or re.search(r"(?<!e)-", rest):
+        number, found = marked[0]
+        raise BadFile(
+            f"{path}: line {number}: '{found[0]}' may or may not be negative. Write it with a "
+            "minus sign, or without brackets."
+        )
+    notice(f"{path}: read numbers in brackets, such as {marked[0][1][0]}, as negative.")
+    return [(number, _IN_BRACKETS.sub(r"-\1", line)) for number, line in lines]
 
 
 def _separator(path: Path, header: str, lines: list[Line], whole: bool) -> str:

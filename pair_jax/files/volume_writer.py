@@ -19,8 +19,9 @@ from typing import Self
 import numpy as np
 from jaxtyping import Float
 
-from .atomic import check_writable, claim, writing
+from .atomic import check_writable, claim, put_in_place, writing
 from .guard import Overwrite, Source, target_of
+from .provenance import MARK, check_replaceable, write_npy_header
 from .units import METRES
 
 _MARK = b"pair-jax partial"
@@ -49,7 +50,8 @@ class Layout:
 
 
 def _npy(path: Path, layout: Layout) -> int:
-    return int(np.lib.format.open_memmap(path, "w+", "<f4", layout.shape).offset)
+    with path.open("wb") as file:
+        return write_npy_header(file, layout.shape, np.dtype("<f4"))
 
 
 def _tiff(path: Path, layout: Layout) -> int:
@@ -81,6 +83,7 @@ def _tiff(path: Path, layout: Layout) -> int:
             resolution=(1 / width, 1 / height),
             resolutionunit="none",
             metadata=metadata,
+            software=MARK,
             returnoffset=True,
         )
     assert place is not None
@@ -93,6 +96,7 @@ def _hdf5(path: Path, layout: Layout) -> int:
     creation = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
     creation.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
     with h5py.File(path, "w") as file:
+        file.attrs["creator"] = np.bytes_(MARK)
         images = file.create_dataset(
             "images", layout.shape, "<f4", dcpl=creation, fill_time="never"
         )
@@ -107,6 +111,7 @@ def _mrc(path: Path, layout: Layout) -> int:
     import mrcfile
 
     with mrcfile.new_mmap(path, layout.shape, mrc_mode=2, overwrite=True) as file:
+        file.header.label[0] = MARK
         file.voxel_size = layout.voxel_in("angstrom")[::-1]
         return int(file.header.nbytes)
 
@@ -174,6 +179,7 @@ class VolumeWriter:
         self._suffix = Path(path).suffix.lower()
         self._digest = hashlib.sha256(f"{job} {layout}".encode(errors="replace")).digest()
         check_writable(path)
+        check_replaceable(path)
         check_writable(self._partial)
         with writing(path):
             found = _progress(self._partial)
@@ -224,10 +230,8 @@ class VolumeWriter:
         with writing(self._path):
             if self._suffix == ".mrc":
                 _mrc_statistics(self._partial, self._layout, self._offset)
-            if target.exists():
-                shutil.copymode(target, self._partial)
             # In this order, a kill in between leaves a volume with a few spare bytes.
-            os.replace(self._partial, target)
+            put_in_place(self._partial, target)
             os.truncate(target, target.stat().st_size - _TRAILER.size)
 
     def _create(self) -> tuple[int, int]:
@@ -242,6 +246,8 @@ class VolumeWriter:
                 file.truncate(max(file.tell(), offset + size))
                 file.write(_TRAILER.pack(_MARK, self._digest, offset, 0))
             os.replace(fresh, self._partial)
+        except RuntimeError as error:  # as h5py words a file that it could not extend
+            raise OSError(str(error)) from error
         finally:
             fresh.unlink(missing_ok=True)
         return offset, 0

@@ -4,7 +4,7 @@ import math
 import shutil
 import tempfile
 import zipfile
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,9 +14,9 @@ import numpy as np
 
 from .atomic import check_writable, claim, replacing, writing
 from .checks import Shape
-from .guard import Source, guarded, record, target_of
+from .guard import Source, target_of
 from .matlab import OWN_HEADER
-from .sources import split_source
+from .provenance import MARK, check_replaceable, write_npy_header
 
 _SUFFIXES = (".npy", ".npz", ".tif", ".tiff", ".mat")
 _MAX_MATLAB_BYTES = 2**31
@@ -25,16 +25,9 @@ Savers = Mapping[str, Callable[[BinaryIO, np.ndarray], None]]
 """For further suffixes, what writes a whole batch."""
 
 
-def check_output(path: Source, *, inputs: Sequence[Source] = (), more: Iterable[str] = ()) -> None:
-    """Fail before any work is done if `ArrayWriter` could not, or should not, write `path`.
-
-    This is `claim` for an array. Outside `guarded`, only the `inputs` are known to be read.
-    """
-    with guarded():
-        for source in inputs:
-            with suppress(FileNotFoundError):
-                record(split_source(source)[0])
-        claim(path)
+def check_output(path: Source, *, more: Iterable[str] = ()) -> None:
+    """`claim` for an array: fail before any work is done if `ArrayWriter` may not write `path`."""
+    claim(path)
     _check_suffix(path, more)
 
 
@@ -86,6 +79,7 @@ class ArrayWriter:
     ) -> None:
         self._more = more or {}
         check_writable(path)
+        check_replaceable(path)
         _check_suffix(path, self._more)
         if count < 1 or (single and count != 1):
             raise ValueError(f"{path}: cannot write count={count} samples with single={single}.")
@@ -155,6 +149,7 @@ class ArrayWriter:
             spool.file.seek(0)
         if self._suffix == ".npz":
             with zipfile.ZipFile(file, "w") as archive:
+                archive.comment = MARK.encode()
                 for name, spool in self._spools.items():
                     with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                         _save_npy(member, spool, self._shape(spool))
@@ -182,8 +177,7 @@ def _discard(file: IO[bytes]) -> None:
 
 
 def _save_npy(file: IO[bytes], spool: _Spool, shape: Shape) -> None:
-    header = {"descr": spool.dtype.str, "fortran_order": False, "shape": shape}
-    np.lib.format.write_array_header_1_0(file, header)
+    write_npy_header(file, shape, spool.dtype)
     shutil.copyfileobj(spool.file, file)
 
 
@@ -199,5 +193,11 @@ def _save_tiff(file: BinaryIO, spool: _Spool, shape: Shape) -> None:
     big = count * (page_bytes + 512) > 2**32 - 2**25
     # Without `minisblack`, three or four images would be saved as one in colour.
     tifffile.imwrite(
-        file, pages, shape=shape, dtype=spool.dtype, photometric="minisblack", bigtiff=big
+        file,
+        pages,
+        shape=shape,
+        dtype=spool.dtype,
+        photometric="minisblack",
+        bigtiff=big,
+        software=MARK,
     )

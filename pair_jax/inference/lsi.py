@@ -21,6 +21,7 @@ from pair_jax.inference.nuisance.search import (
 from pair_jax.inference.observations import Observations, as_batch, observe
 from pair_jax.inference.result import Result, noise_left
 from pair_jax.inference.solve import Options, Request, Rows
+from pair_jax.inference.zeros import zeros_as_gaps
 from pair_jax.numerics.arrays import Array, Data, PerSample, Scalar, Shape
 from pair_jax.numerics.batching import is_traced, namespace
 from pair_jax.pair import Pair
@@ -62,7 +63,8 @@ def lsi(
     array([1. , 0.9])
 
     Args:
-        y: One sample or a batch. NaN means missing.
+        y: One sample or a batch. NaN means missing. With no mask, so does an exact zero in noisy
+            data.
         mask: True where measured. It broadcasts against ``y``, so it may differ between samples.
         forward: For a size-free pair, the physics: ``ct.projector(geometry)``, any linear JAX
             function, or an operator with an adjoint. See `operator`.
@@ -110,6 +112,8 @@ def lsi(
         solver = "lbfgs"
     if noise is not None and deviation is not None:
         raise ValueError("Give either noise or deviation, not both.")
+    if not (acquisition := acquisition_for(model.in_parts, nuisance)):  # which finds dead traces
+        y = zeros_as_gaps(y, model.data_shape, mask)
     y, mask, deviation = data_in_parts(model, y, mask, deviation)
     if regulariser_x and model.complexity.unknown:
         regulariser_x = OfParts(regulariser_x)
@@ -118,7 +122,7 @@ def lsi(
     count = len(observed.values)
     check_samples(samples, model, observed)
     levels = None if noise is None else _noise_levels(noise, count, model.dtype)
-    recorded, acquisition = observed, acquisition_for(model, nuisance)
+    recorded = observed
     if acquisition:
         search, observed = searched(acquisition, observed, functools.partial(completed, model))
         mask = mask if is_traced(observed.mask) else observed.mask

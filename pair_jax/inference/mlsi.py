@@ -27,8 +27,9 @@ from pair_jax.inference.nuisance.search import (
 from pair_jax.inference.observations import Observations, observe
 from pair_jax.inference.result import Result, conclude, with_deviation
 from pair_jax.inference.solve import entry_weights, prior_strength
+from pair_jax.inference.zeros import zeros_as_gaps
 from pair_jax.limits import check
-from pair_jax.numerics.arrays import Array, Data, Flags, Latents, Masks, Scalar
+from pair_jax.numerics.arrays import Array, Data, Flags, Latents, Masks, Scalar, at_full_precision
 from pair_jax.numerics.batching import as_pytree, in_batches, namespace
 from pair_jax.numerics.parts import in_parts
 from pair_jax.numerics.wrapping import traceable
@@ -96,11 +97,13 @@ def mlsi(
     low, high = limits or getattr(forward, "limits", (-math.inf, math.inf))
     if not low < high:
         raise ValueError(f"limits must be a low and a high value, got {limits}.")
+    if not (acquisition := acquisition_for(model.in_parts, nuisance)):
+        y = zeros_as_gaps(y, model.data_shape, mask)
     y, mask, deviation = data_in_parts(model, y, mask, deviation)
     given, model, forward = model, model.in_parts, in_parts(forward, model.complexity)
     observed = observe(y, mask, model.data_shape, model.dtype, deviation=deviation)
     check_samples(samples, model, observed)
-    recorded, search, acquisition = observed, None, acquisition_for(model, nuisance)
+    recorded, search = observed, None
     if acquisition:
         search, observed = searched(acquisition, observed, functools.partial(completed, model))
     arrays = recorded.values, observed.mask, observed.infinite, observed.deviation, search
@@ -159,6 +162,7 @@ def _start(model: Pair, start: ArrayLike | str, observed: Observations) -> Laten
 
 
 @jax.jit
+@at_full_precision
 def _solve(
     model: Pair,
     known: Acquisition | None,

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import logging
 import math
 import threading
 from collections.abc import Callable, Iterator
@@ -26,6 +27,7 @@ _ADJOINTS = ("rmatvec", "adj", "adjoint", "H", "T")
 _SHAPES = ("unknown_shape", "input_shape", "dims", "ishape")
 _SHORTEST_SIDE = 8
 _one_at_a_time = threading.Lock()  # operators keep plans and buffers, which threads cannot share
+_log = logging.getLogger("pair_jax")
 
 
 class NotLinear(ValueError):
@@ -70,8 +72,7 @@ def operator(
         raise TypeError(f"forward must be a function or an operator, got {type(forward).__name__}.")
     if (shape := own_shape(forward) if shape is None else tuple(map(int, shape))) is None:
         raise ValueError("Give the shape of one unknown: operator(forward, shape).")
-    if dtype is None:
-        dtype = getattr(forward, "input_dtype", getattr(forward, "dtype", float))
+    dtype = _own_type(forward, float) if dtype is None else dtype
     unknown = Type(shape, np.complex64 if np.dtype(dtype).kind == "c" else np.float32)
     if nonnegative and unknown.dtype.kind == "c":
         raise ValueError("A complex unknown cannot be nonnegative.")
@@ -101,10 +102,18 @@ def operator(
 def operator_for(forward: Foreign, data_shape: Shape, is_complex: bool) -> LinearMap:
     """For data that are one sample or a batch, when only they can tell the unknown's shape."""
     shape = own_shape(forward)
-    if shape is not None and len(shape) == 1 and math.isqrt(shape[0]) ** 2 == shape[0]:
-        return operator(forward, (math.isqrt(shape[0]),) * 2)
+    dtype = _own_type(forward, complex if is_complex else float)
+    if shape is not None and len(shape) == 1 and (side := math.isqrt(shape[0])) ** 2 == shape[0]:
+        _log.warning(
+            "forward states only %d entries, which are taken for a square image of %d×%d. "
+            "pair_jax.operator(forward, shape) gives another shape.",
+            shape[0],
+            side,
+            side,
+        )
+        return operator(forward, (side, side), dtype=dtype)
     if shape is not None or not callable(forward):
-        return operator(forward)
+        return operator(forward, dtype=dtype)
     for dtype in (np.complex64, np.float32)[not is_complex :]:
         for shape in _shapes_that_fit(forward, data_shape, dtype):
             return operator(forward, shape, dtype=dtype)
@@ -129,6 +138,11 @@ def own_shape(forward: Foreign) -> Shape | None:
         if (shape := getattr(forward, name, None)) is not None:
             return tuple(map(int, shape))
     return (int(forward.shape[1]),) if _is_flat(forward) else None
+
+
+def _own_type(forward: Foreign, default: DTypeLike) -> DTypeLike:
+    stated = getattr(forward, "input_dtype", getattr(forward, "dtype", None))
+    return default if stated is None else stated
 
 
 def own_adjoint(forward: Foreign) -> Callable[[Any], Any] | None:

@@ -12,6 +12,7 @@ from pair_jax.inference.lsi import lsi
 from pair_jax.inference.mlsi import mlsi
 from pair_jax.inference.observations import observe
 from pair_jax.inference.result import Result
+from pair_jax.inference.zeros import zeros_as_gaps
 from pair_jax.learning.physics import Forward
 from pair_jax.numerics.arrays import flatten, root_mean_square
 from pair_jax.pair import Pair
@@ -40,6 +41,7 @@ def learned(
     forward = physics() if solving.method == "mlsi" else None
 
     def method(y: np.ndarray, known: Keywords) -> Outputs:
+        y = y if model.acquisition else np.asarray(zeros_as_gaps(y, model.data_shape, None))
         found = None
         if solving.method == "lsi":
             found = lsi(model, y, key=solving.seed, **{**known, **given})

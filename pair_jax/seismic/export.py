@@ -12,7 +12,7 @@ from pair_jax.seismic.survey import Survey
 
 def save_velocities(survey: Survey, file: BinaryIO, models: np.ndarray) -> None:
     """A trace for each column of cells, and an inline for each model."""
-    count, depths, columns = models.shape
+    count, _, columns = models.shape
     lines, places = np.indices((count, columns)).reshape(2, -1)
     # Programs show the interval's microseconds as milliseconds, and so millimetres as metres.
     unit, factor = ("MM", 1000) if survey.spacing < 32 else ("CM", 100)
@@ -28,8 +28,7 @@ def save_velocities(survey: Survey, file: BinaryIO, models: np.ndarray) -> None:
         f"CELLS OF {survey.spacing:g} M. THE SAMPLE INTERVAL IS IN {unit}",
         "MODEL: BYTES 189-192. COLUMN: 193-196. DISTANCE IN CM: 181-184",
     ]
-    traces = models.swapaxes(1, 2).reshape(-1, depths)
-    save_segy(file, traces, round(factor * survey.spacing), headers, text)
+    save_segy(file, models.swapaxes(1, 2), round(factor * survey.spacing), headers, text)
 
 
 def save_gathers(survey: Survey, file: BinaryIO, data: np.ndarray) -> None:
@@ -48,4 +47,4 @@ def save_gathers(survey: Survey, file: BinaryIO, data: np.ndarray) -> None:
         **dict.fromkeys(("SourceGroupScalar", "ElevationScalar"), CENTIMETRES),
     }
     text = ["PAIR-JAX CROSS-WELL GATHERS, SIMULATED"]
-    save_segy(file, data.reshape(-1, survey.samples), round(1e6 * survey.interval), headers, text)
+    save_segy(file, data[0], round(1e6 * survey.interval), headers, text)

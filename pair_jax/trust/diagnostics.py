@@ -12,6 +12,7 @@ from pair_jax.inference.lsi import lsi
 from pair_jax.inference.nuisance.search import as_trained, corrected_by
 from pair_jax.inference.observations import Observations, observe
 from pair_jax.inference.result import Result
+from pair_jax.inference.zeros import zeros_as_gaps
 from pair_jax.numerics.arrays import Array, Masks
 from pair_jax.numerics.batching import namespace
 from pair_jax.pair import Pair
@@ -74,6 +75,7 @@ def diagnose(
     """
     require_calibration(model)
     model = model if forward is None else model.with_physics(forward, y)
+    y = y if model.acquisition else zeros_as_gaps(y, model.data_shape, mask)
     y, mask, deviation = data_in_parts(model, y, mask, deviation)
     result, model = result and result_in_parts(model, result), model.in_parts
     observed = observe(y, mask, model.data_shape, model.dtype, deviation=deviation)

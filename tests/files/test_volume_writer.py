@@ -40,9 +40,10 @@ def stop_after_two(name):
 
 @pytest.mark.parametrize("name", ["v.tif", "v.h5", "v.mrc", "v.npy"])
 def test_a_stopped_volume_is_taken_up_and_the_old_one_kept_meanwhile(name):
-    Path(name).write_text("earlier")
+    write(name, job="earlier", layout=Layout(VOLUME.shape[1:]))
+    earlier = Path(name).read_bytes()
     stop_after_two(name)
-    assert Path(name).read_text() == "earlier"
+    assert Path(name).read_bytes() == earlier
     assert write(name) == 2
     np.testing.assert_array_equal(files.read(name), VOLUME)
     assert [path.name for path in Path().iterdir()] == [name]

@@ -76,12 +76,10 @@ def test_memory_stays_below_the_size_of_the_file(tmp_path, suffix):
 def test_outputs_are_checked_early(tmp_path):
     source = tmp_path / "in.npz"
     source.touch()
-    check_output(tmp_path / "new" / "out.NPY", inputs=[source, tmp_path / "absent.npy"])
+    check_output(tmp_path / "new" / "out.NPY")
     assert list(tmp_path.iterdir()) == [source]
     with pytest.raises(ValueError, match="End it in .npy"):
         check_output(tmp_path / "out.png")
-    with pytest.raises(ValueError, match="also an input"):
-        check_output(source, inputs=[f"{tmp_path}/./in.npz:y"])
     with pytest.raises(OSError, match="is a folder"):
         check_output(tmp_path)
     with pytest.raises(OSError, match="is a file, not a folder"):

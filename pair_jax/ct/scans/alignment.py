@@ -17,6 +17,7 @@ Shifts = Float[np.ndarray, "views 2"]
 
 _SLABS = 16  # a mean of rows is a sinogram too, and a few of them show a shift across the axis
 _LEVELS = ((32, 30), (64, 20), (128, 6))  # rays, and rounds of reprojection
+_EXACT = 0.1  # a common line this much better than other directions is no slab's
 _STEPS = 6  # of the reconstruction, in each round
 
 
@@ -48,16 +49,18 @@ def axis_direction(images: Images, angles: np.ndarray) -> tuple[float, bool]:
 
     Summed across the axis, every image of a series gives the same profile: their common line.
     """
+    order = np.argsort(angles)
+    images, angles = images[order], angles[order]
     taper = np.outer(*(_taper(n, 0.15) for n in images.shape[1:]))
     disagreement, coarse = _common_line(images, taper), np.arange(-44.0, 136, 2)
     scores = np.array([disagreement(degrees) for degrees in coarse])
     best = coarse[scores.argmin()]
-    is_sure = bool(scores.min() < 0.75 * scores[np.abs((coarse - best + 90) % 180 - 90) > 20].min())
+    elsewhere = scores[np.abs((coarse - best + 90) % 180 - 90) > 20].min()
+    is_sure = bool(scores.min() < 0.75 * elsewhere)
     direction = least(disagreement, best, 2, 0.05)
-    if not _is_contained(turned(images, direction)):
+    if scores.min() > _EXACT * elsewhere and not _is_contained(turned(images, direction), angles):
         # More of a slab comes into view as it tilts, but it shortens across the axis alone.
-        order = np.argsort(angles)
-        disagreement = functools.partial(_unlikeness, _detail(images[order]), angles[order])
+        disagreement = functools.partial(_unlikeness, _detail(images), angles)
         coarse = np.arange(-45.0, 135, 15)
         scores = np.array([disagreement(degrees) for degrees in coarse])
         is_sure = bool(scores.min() < 0.75 * np.median(scores))
@@ -74,15 +77,16 @@ def _taper(length: int, share: float) -> np.ndarray:
     return np.sin(np.pi / 2 * np.minimum(inwards / share, 1)) ** 2
 
 
-def _is_contained(images: Images) -> bool:
+def _is_contained(images: Images, angles: np.ndarray) -> bool:
     """Whether the object ends on both sides of an upright axis, be it bright or dark."""
     mean = images.mean(axis=1)
-    mean = np.abs(mean - np.median(mean[:, [0, 1, -2, -1]]))
+    ends = np.median(mean[:, :2]), np.median(mean[:, -2:])  # which uneven light sets apart
+    mean = np.abs(mean - np.linspace(*ends, mean.shape[1]))
     detail = np.abs(np.diff(ndimage.gaussian_filter(images, (0, 1.5, 1.5)), axis=1)).mean(
         axis=(0, 1)
     )
     is_plain = detail[[2, -3]].max() < 0.6 * detail.max()
-    return bool(is_plain and margins(mean[None], knows_air=True).is_contained)
+    return bool(is_plain and margins(mean[None], angles, knows_air=True).is_contained)
 
 
 def _common_line(images: Images, window: np.ndarray) -> Callable[[float], float]:
@@ -113,7 +117,7 @@ def find_shifts(images: Images, angles: np.ndarray) -> tuple[Shifts, float]:
     order = np.argsort(angles)
     images, angles = images[order], angles[order]
     shifts = np.zeros((len(images), 2))
-    is_contained = _is_contained(images)
+    is_contained = _is_contained(images, angles)
     if not is_contained:
         shifts = _by_neighbours(images, angles)
     slopes = np.gradient(_moved(images, shifts).mean(axis=2), axis=1)

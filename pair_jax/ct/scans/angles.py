@@ -1,27 +1,102 @@
 """A scan's angles, in degrees whatever the file holds."""
 
+import dataclasses
+import math
 import os
+import re
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import ndimage
 
 from pair_jax import files
-from pair_jax.ct.scans.recording import Decisions, NoAngles
+from pair_jax.ct.scans.recording import Decisions, NoAngles, Recording
 from pair_jax.files.checks import BadFile
-from pair_jax.files.sources import Source
+from pair_jax.files.sources import Source, is_angles_name, words_of
 
 Angles = Source | ArrayLike
 
 _DEGREES_IN = {"deg": 1.0, "°": 1.0, "rad": 180 / np.pi, "mrad": 0.18 / np.pi, "mdeg": 1e-3}
+_RANGE = re.compile(r"[-+\d. ]*(:[-+\d. ]*)+")
+_SLACK = 0.25  # of a step, as a typed one is rounded
+_NARROW = 30.0  # degrees: a scan of less may be of a few turns in radians
 
 
-def given_angles(angles: Angles, decisions: Decisions) -> np.ndarray:
-    """From the user's file or list."""
-    if isinstance(angles, str | os.PathLike):
-        return in_degrees(files.read_numbers(angles), None, str(angles), decisions)
-    if np.ndim(angles) != 1 or np.asarray(angles).dtype.kind not in "iuf":
-        raise ValueError("angles must be a list of degrees, or the name of a file of them.")
-    return in_degrees(np.asarray(angles), None, "angles", decisions)
+@dataclasses.dataclass(frozen=True)
+class GivenAngles:
+    """A ``listed`` angle for each view, or an ``arc`` that the views share, in degrees."""
+
+    listed: np.ndarray | None = None
+    arc: tuple[float, float] = (0.0, 0.0)
+    step: float | None = None
+
+    @classmethod
+    def read(cls, angles: Angles, decisions: Decisions) -> "GivenAngles":
+        """From the user's file or list, or a range such as ``"0:240"`` or ``"0:180:0.5"``."""
+        if is_range(angles):
+            return cls._of_range(str(angles))
+        if isinstance(angles, str | os.PathLike):
+            unit = unit_in_name(os.path.basename(angles))
+            return cls(in_degrees(files.read_numbers(angles), unit, str(angles), decisions))
+        if np.ndim(angles) != 1 or np.asarray(angles).dtype.kind not in "iuf":
+            raise ValueError("angles must be a list of degrees, a range, or the name of a file.")
+        return cls(in_degrees(np.asarray(angles), None, "angles", decisions))
+
+    @classmethod
+    def _of_range(cls, text: str) -> "GivenAngles":
+        try:
+            start, stop, *steps = map(float, text.split(":"))
+        except ValueError:
+            start, stop, steps = 0.0, 0.0, []
+        if start == stop or len(steps) > 1 or 0 in steps:
+            raise ValueError(
+                f"--angles: '{text}' is no range. Write START:STOP or START:STOP:STEP in degrees, "
+                "as in 0:180 or -60:60:2."
+            )
+        return cls(None, (start, stop), math.copysign(steps[0], stop - start) if steps else None)
+
+    def fit(self, count: int) -> bool:
+        """Whether they can be the angles of so many views. A range may include its end."""
+        if self.listed is not None:
+            return len(self.listed) == count
+        if self.step is None:
+            return count > 1
+        steps = (self.arc[1] - self.arc[0]) / self.step
+        return count in (math.ceil(steps - _SLACK), math.floor(steps + _SLACK) + 1)
+
+    def of(self, count: int, decisions: Decisions) -> np.ndarray:
+        """For so many views. A list is returned as it is."""
+        if self.listed is not None:
+            return self.listed
+        start, span = self.arc[0], self.arc[1] - self.arc[0]
+        if self.step and not self.fit(count):
+            raise ValueError(
+                f"--angles: steps of {self.step:g}° from {start:g}° to {self.arc[1]:g}° make "
+                f"{math.ceil(span / self.step):,} angles, but there are {count} projections. Leave "
+                "out the step to spread them evenly."
+            )
+        # A range leaves out its end, unless only steps that reach it are round: 181 views of 0:180.
+        has_end = count > 1 and not _is_round(span / count) and _is_round(span / (count - 1))
+        angles = start + (step := self.step or span / (count - has_end)) * np.arange(count)
+        decisions.say(
+            f"The {count} angles run from {start:g}° to {angles[-1]:.6g}° in steps of {step:.6g}°. "
+            "--angles START:STOP:STEP gives others."
+        )
+        return angles
+
+
+def is_range(angles: Angles) -> bool:
+    return isinstance(angles, str) and bool(_RANGE.fullmatch(angles)) and not os.path.exists(angles)
+
+
+def unit_in_name(name: str) -> str | None:
+    """As in ``anglesRad`` or ``theta_deg.txt``."""
+    units = (word for word in words_of(name) if re.fullmatch("rad(ian)?s?|deg(ree)?s?", word))
+    return next(units, None) if is_angles_name(name) else None
+
+
+def _is_round(step: float) -> bool:
+    return any(abs(value - round(value)) < 1e-9 for value in (1000 * step, 1 / step))
 
 
 def in_degrees(
@@ -57,6 +132,32 @@ def in_degrees(
             "Give degrees with --angles."
         )
     return values * (scale or 1)
+
+
+def with_true_unit(recording: Recording, decisions: Decisions) -> Recording:
+    """Angles that span a little over 2π are radians if the views repeat after 2π."""
+    angles = recording.angles
+    if len(angles) <= 8 or not 2 * np.pi < np.ptp(angles) < _NARROW:
+        return recording
+    rows = np.unique(np.linspace(0, recording.rows - 1, 9).astype(int))
+
+    def view_at(turn: float) -> np.ndarray:
+        index = np.abs(angles - angles.min() - turn).argmin(keepdims=True)
+        view = np.nan_to_num(recording.frames.read(index, rows).astype(float))
+        return ndimage.uniform_filter1d(view, recording.rays // 32 + 1)
+
+    first = view_at(0)
+    quarter, whole = (np.linalg.norm(view_at(turn) - first) for turn in (np.pi / 2, 2 * np.pi))
+    if whole > 1.5 * quarter:
+        return recording
+    span = f"The angles span only {np.ptp(angles):.3g}"
+    if whole > quarter / 1.5:
+        decisions.doubt(f"{span} degrees. If they are radians, give degrees with --angles.")
+        return recording
+    decisions.say(
+        f"{span}, and the views repeat after 2π: they are radians. --angles gives others."
+    )
+    return dataclasses.replace(recording, angles=np.degrees(angles))
 
 
 def typical_step(angles: np.ndarray) -> float:

@@ -51,9 +51,7 @@ def find_axis(y: Sinograms, geometry: Geometry, *, is_contained: bool) -> Axis |
     seen = ~np.isnan(y).any(axis=(0, 2))
     if seen.sum() < 2 or geometry.rays < 8 or not np.ptp(y[:, seen]):
         return None
-    turned = round_the_circle(np.array(geometry.angles)[seen]).round(6)
-    angles, first = np.unique(turned, return_index=True)
-    y = y[:, seen][:, first].astype(float)
+    y, angles = _round_the_circle(y[:, seen], np.array(geometry.angles)[seen])
     opposed = _from_opposed_rays(y, angles, geometry)
     if opposed and opposed.is_sure and np.ptp(angles) > 200:
         return opposed
@@ -70,6 +68,18 @@ def find_axis(y: Sinograms, geometry: Geometry, *, is_contained: bool) -> Axis |
     alike = [a for a in axes if abs(a.centre - best.centre) <= 3 * np.hypot(a.error, best.error)]
     centre = np.average([a.centre for a in alike], weights=[a.error**-2 for a in alike])
     return dataclasses.replace(best, centre=float(centre))
+
+
+def opposed_error(y: Sinograms, geometry: Geometry) -> float:
+    """How far the rays that are seen from both sides leave the axis in doubt, in rays."""
+    axis = _from_opposed_rays(*_round_the_circle(y, np.array(geometry.angles)), geometry)
+    return axis.error if axis else np.inf
+
+
+def _round_the_circle(y: Sinograms, angles: np.ndarray) -> tuple[Sinograms, np.ndarray]:
+    """Each direction once, in order."""
+    angles, first = np.unique(round_the_circle(angles).round(6), return_index=True)
+    return y[:, first].astype(float), angles
 
 
 def axis_offset(sinograms: Float[np.ndarray, "rows rays angles"], geometry: Geometry) -> float:

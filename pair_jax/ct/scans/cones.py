@@ -1,78 +1,128 @@
-"""Whether a scan's rows are one cone beam, and the volume that its rays pass through."""
+"""Whether a scan's rows are one cone beam, and which rows and slices a part of its volume needs."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pair_jax.ct.cone import Cone
 from pair_jax.ct.geometry import Geometry
+from pair_jax.ct.scans.optics import HARMLESS
 from pair_jax.ct.scans.recording import Decisions, Recording
 
 CONE_FIELDS = ("beam", "rows", "slices", "row_spacing", "row_offset", "slice_offset")
 """What ``--geometry`` may state besides the fields of `Geometry`."""
-_FEWEST_ROWS = 8
-_HARMLESS = 0.25  # voxels by which a ray may leave its own slice
+_CONTEXT = 4  # slices on each side, which the prior looks at
+_FEWEST_SLICES = 8  # for the prior to take it for a volume
 
 
-def cone_of(
+class Slab(NamedTuple):
+    """A part of a cone beam's volume.
+
+    Attributes:
+        rows: Those of the detector that make each row of its data.
+        margin: The slices at each end that only hold what its outer rays pass.
+        kept: The slices between the margins that were asked for.
+    """
+
+    cone: Cone
+    rows: np.ndarray
+    margin: int
+    kept: np.ndarray
+
+
+def slab_of(
     fan: Geometry,
-    groups: np.ndarray,
-    row_spacing: float,
+    wanted: np.ndarray,
+    factor: int,
     recording: Recording,
     stated: dict[str, Any],
     decisions: Decisions,
-) -> tuple[Cone, int] | None:
-    """The cone, and the slices at each end of it that only hold what its outer rays pass.
+) -> Slab | None:
+    """The slices of the whole volume at some rows' heights, with all the rows that see them.
+
+    None if each row is a slice of its own.
 
     Args:
-        fan: The plane of the orbit, after binning.
-        groups: The detector's rows that make each row of the data.
-        row_spacing: On the detector, before binning.
+        fan: The plane of the orbit, after binning by ``factor``.
+        wanted: Rows of the detector.
     """
     beam, is_told = stated.get("beam"), bool(stated.keys() & set(CONE_FIELDS))
     if beam not in (None, "cone", "fan"):
         raise ValueError(f'--geometry: beam must be "cone" or "fan", got {beam!r}.')
     if stated.get("rows", recording.rows) != recording.rows:
         raise ValueError(f"--geometry has {stated['rows']} rows, but the scan {recording.rows}.")
-    is_likely = "source_distance" in stated and recording.has_projections and recording.rows > 1
+    is_likely = fan.source_distance and recording.has_projections and recording.rows >= 2 * factor
     if beam == "fan" or not (is_told or is_likely):
         return None
     if not fan.source_distance:
         raise ValueError("--geometry: a cone beam needs a source_distance.")
     try:
-        spacing = float(stated.get("row_spacing", row_spacing))
-        places = (groups.mean(axis=1) - (recording.rows - 1) / 2) * spacing
-        places += float(stated.get("row_offset", 0))
+        spacing = float(stated.get("row_spacing", recording.aspect * fan.ray_spacing / factor))
+        offset = float(stated.get("row_offset", 0))
     except (TypeError, ValueError):
         raise ValueError("--geometry: row_spacing and row_offset must be numbers.") from None
-    heights = places / fan.magnification / fan.pixel_size
-    leaving = np.abs(heights).max() * fan.size * fan.pixel_size / 2 / fan.source_distance
-    if leaving < _HARMLESS and not is_told:
-        return None
-    steps = np.diff(groups[:, 0])
-    if len(groups) < _FEWEST_ROWS or steps[0] < 1 or np.ptp(steps):
-        raise ValueError(
-            f"A cone beam needs {_FEWEST_ROWS} or more evenly spaced rows. Widen --rows, or for "
-            'a fan in each row put beam = "fan" in --geometry.'
+    binned = min(factor, recording.rows)
+    groups = np.arange(recording.rows - recording.rows % binned).reshape(-1, binned)
+    places = (groups.mean(axis=1) - (recording.rows - 1) / 2) * spacing + offset
+    # From here on lengths are in voxels, and heights are those at which rays cross the axis.
+    voxel = fan.magnification * fan.pixel_size
+    heights, step = places / voxel, binned * spacing / voxel
+    view = np.abs(fan.ray_positions()).max() + fan.pixel_size
+    spread = min(view, fan.size * fan.pixel_size / math.sqrt(2)) / fan.source_distance
+    if np.abs(heights).max() * spread < HARMLESS and not is_told:
+        decisions.say(
+            f"With the source {fan.source_distance:g} from the axis and pixels of "
+            f"{fan.pixel_size:.4g}, rays stay in their own slices, so each row is solved as a fan. "
+            "--geometry takes all lengths in one unit, which is the file's unless it gives "
+            "ray_spacing."
         )
-    step = spacing * float(steps[0])
-    own = max(round(len(groups) * step / fan.magnification / fan.pixel_size), 1)
+        return None
     try:
-        shown = Cone(**fan.to_dict(), slices=stated.get("slices", own)).slices
-        margin = max(math.ceil((own - shown) / 2 + leaving), 0)
+        placing = {name: stated.get(name, 0) for name in ("slices", "slice_offset")}
+        Cone(**fan.to_dict(), row_spacing=spacing, **placing)  # which checks them
+        chosen = heights[np.minimum(wanted // binned, len(groups) - 1)]
+        slices = _slice_heights(heights, step, chosen, stated, fan.pixel_size)
+        low, high = slices.min() - _CONTEXT, slices.max() + _CONTEXT
+        # A voxel near the source is seen higher up than its own height, and a far one lower down.
+        ends = np.outer([low, high], 1 / (1 + np.array([-spread, spread])))
+        is_read = (heights > ends.min() - step) & (heights < ends.max() + step)
+        if not is_read.any():
+            raise ValueError("no row sees those slices. Check slice_offset and row_offset.")
+        passed = np.outer(heights[is_read], [1 - spread, 1 + spread])
+        count = round(np.ptp(slices)) + 1
+        beyond = max(slices.min() - passed.min(), passed.max() - slices.max(), 0)
+        margin = math.ceil(max(beyond, (_FEWEST_SLICES - count) / 2) - 1e-6)
         cone = Cone(
             **fan.to_dict(),
-            rows=len(groups),
-            slices=shown + 2 * margin,
-            row_spacing=step,
-            row_offset=float(places.mean()),
-            slice_offset=stated.get("slice_offset", float(places.mean()) / fan.magnification),
+            rows=int(is_read.sum()),
+            slices=count + 2 * margin,
+            row_spacing=binned * spacing,
+            row_offset=float(places[is_read].mean()),
+            slice_offset=float(slices.min() + slices.max()) / 2 * fan.pixel_size,
         )
     except ValueError as error:
         raise ValueError(f"--geometry: {error}") from None
+    rows = groups[is_read]
     decisions.say(
-        f"The beam is a cone, so all rows are solved as one volume of {shown} slices. "
-        'beam = "fan" in --geometry takes each row by itself.'
+        f"The beam is a cone, so rows {rows.min()} to {rows.max()} are solved as one volume, for "
+        f'{len(slices)} slices. beam = "fan" in --geometry takes each row by itself.'
     )
-    return cone, margin
+    return Slab(cone, rows, margin, np.round(slices - slices.min()).astype(int))
+
+
+def _slice_heights(
+    heights: np.ndarray, step: float, chosen: np.ndarray, stated: dict[str, Any], pixel: float
+) -> np.ndarray:
+    """Of the whole volume's slices, those that the ``chosen`` rows cover, in their order."""
+    is_placed = "slices" in stated or "slice_offset" in stated
+    covered = np.unique(chosen) if is_placed else heights
+    count = stated.get("slices") or max(round(np.ptp(covered) + step), 1)
+    middle = (covered[0] + covered[-1]) / 2
+    middle = stated["slice_offset"] / pixel if "slice_offset" in stated else middle
+    lattice = middle + np.arange(count) - (count - 1) / 2
+    if is_placed:
+        return lattice
+    distances = np.abs(lattice - chosen[:, None])
+    is_within = (distances <= step / 2 + 1e-6) | (distances == distances.min(axis=1, keepdims=True))
+    return lattice[list(dict.fromkeys(np.nonzero(is_within)[1]))]

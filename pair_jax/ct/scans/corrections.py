@@ -2,23 +2,39 @@
 
 import dataclasses
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from scipy import ndimage
 
 from pair_jax.ct.geometry import Geometry
 from pair_jax.ct.scans.axis import Axis, centre_of, find_axis, with_centre
 from pair_jax.ct.scans.counts import Conversion, Sinogram, Sinograms
-from pair_jax.ct.scans.defects import filled, find_defects
+from pair_jax.ct.scans.defects import Defects, filled, find_defects
 from pair_jax.ct.scans.extent import Margins, margins
+from pair_jax.ct.scans.fields import means
 from pair_jax.ct.scans.noise import MAD, Noise, fit_noise
 from pair_jax.ct.scans.recording import Decisions, Recording
 
 _SAMPLE_ENTRIES = 2**21
 _FEWEST_ROWS, _MOST_ROWS, _ROWS_AT_ONCE = 3, 9, 128
 _FAINT = 0.2  # of the strongest row's contrast: a fainter row shows little but air
+_NO_BEAM = 0.002  # of the usual view: the shutter was closed
 _LOST = 2.0  # rays: an estimate of the axis with a larger error is no better than none
 _LEANING, _CENTRED = 0.75, 0.1  # rays
+
+
+class Row(NamedTuple):
+    """A row's line integrals, its counts if it has any, and the line integrals of the next rows."""
+
+    y: Sinogram
+    counts: Sinogram | None
+    beside: list[Sinogram]
+
+    def at(self, views: np.ndarray) -> "Row":
+        counts = None if self.counts is None else self.counts[views]
+        return Row(self.y[views], counts, [row[views] for row in self.beside])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,6 +46,7 @@ class Corrections:
         air: What air reads in each of them, to subtract.
         clean: Whether to mask zingers and dead rays, and to subtract stripes.
         centre: The ray of the axis, about which the object's own rings are mirrored.
+        keeps_stripes: While the axis is unknown, or the images are yet to be moved.
     """
 
     recording: Recording
@@ -39,25 +56,55 @@ class Corrections:
     air: np.ndarray | None = None
     clean: bool = False
     centre: float | None = None
+    keeps_stripes: bool = False
 
     def __call__(self, rows: np.ndarray) -> Iterator[tuple[Sinogram, Sinogram | None]]:
         """For each of these rising rows: ``(all views, rays)``, and its deviation if known."""
-        for whole, counts in self.conversion.sinograms(self.recording, rows):
-            y, deviation = self.corrected(whole[self.views], _at(counts, self.views))
-            whole[:] = np.nan
-            whole[self.views] = y
+        for whole in self.uncorrected(rows):
+            y, deviation = self.corrected(whole.at(self.views), self.views)
+            out = np.full_like(whole.y, np.nan)
+            out[self.views] = y
             if deviation is None:
-                yield whole, None
+                yield out, None
                 continue
-            spread = np.full_like(whole, np.inf)
+            spread = np.full_like(out, np.inf)
             spread[self.views] = np.where(np.isnan(y), np.inf, deviation)
-            yield whole, spread
+            yield out, spread
 
-    def corrected(self, y: Sinogram, counts: Sinogram | None) -> tuple[Sinogram, Sinogram | None]:
-        deviation = self.noise.deviation(y, counts) if self.noise else None
-        if self.air is not None:
-            y = y - self.air[:, None].astype(np.float32)
-        return find_defects(y, deviation, self.centre).removed(y) if self.clean else y, deviation
+    def images(self, rows: np.ndarray) -> Float[np.ndarray, "views rows rays"]:
+        return np.stack([y for y, _ in self(rows)], axis=1)
+
+    def uncorrected(self, rows: np.ndarray) -> Iterator[Row]:
+        """These rising rows at all views. Cleaning looks at the next rows too."""
+        steps = (-1, 1) if self.clean else ()
+        wanted = np.unique([rows + step for step in (0, *steps)])
+        wanted = wanted[(wanted >= 0) & (wanted < self.recording.rows)]
+        unread = zip(wanted, self.conversion.sinograms(self.recording, wanted), strict=True)
+        known: dict[int, tuple[Sinogram, Sinogram | None]] = {}
+        for row in rows:
+            known = {index: pair for index, pair in known.items() if index >= row - 1}
+            while min(row + self.clean, wanted[-1]) not in known:
+                known.update([next(unread)])
+            yield Row(*known[row], [known[row + s][0] for s in steps if row + s in known])
+
+    def corrected(self, row: Row, views: np.ndarray) -> tuple[Sinogram, Sinogram | None]:
+        """A row at these of the measured views, and its deviation."""
+        y = self._less_air(row, views)
+        return self.defects(row, views).removed(y) if self.clean else y, self._deviation(row)
+
+    def defects(self, row: Row, views: np.ndarray) -> Defects:
+        y, angles = self._less_air(row, views), self.recording.angles[views]
+        return find_defects(
+            y, self._deviation(row), angles, self.centre, row.beside, stripes=not self.keeps_stripes
+        )
+
+    def _deviation(self, row: Row) -> Sinogram | None:
+        return self.noise.deviation(row.y, row.counts) if self.noise else None
+
+    def _less_air(self, row: Row, views: np.ndarray) -> Sinogram:
+        if self.air is None:
+            return row.y
+        return row.y - self.air[np.isin(self.views, views), None].astype(np.float32)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,12 +113,18 @@ class Sample:
 
     rows: np.ndarray
     views: np.ndarray
-    y: Sinograms
-    counts: Sinograms | None
+    parts: list[Row]
+
+    @property
+    def y(self) -> Sinograms:
+        return np.array([part.y for part in self.parts])
+
+    @property
+    def counts(self) -> Sinograms | None:
+        return None if self.parts[0].counts is None else np.array([p.counts for p in self.parts])
 
     def without_gaps(self, corrections: Corrections) -> Sinograms:
-        pairs = ((y, _at(self.counts, row)) for row, y in enumerate(self.y))
-        return np.nan_to_num([filled(corrections.corrected(*pair)[0]) for pair in pairs])
+        return np.nan_to_num([filled(corrections.corrected(p, self.views)[0]) for p in self.parts])
 
 
 def with_occupied_rows(recording: Recording) -> Recording:
@@ -106,20 +159,24 @@ def measured_views(recording: Recording, missing: np.ndarray, decisions: Decisio
     views = np.setdiff1d(np.arange(len(recording.angles)), missing)
     if not views.size:
         raise ValueError("--missing lists every view, so nothing was measured.")
-    frames = recording.frames.read(views, sample_rows(recording))
+    frames = recording.frames.read(views, rows := sample_rows(recording))
     is_blank = ((frames == 0) | ~np.isfinite(frames)).all(axis=(1, 2))
+    if recording.flats and recording.darks:
+        above = frames - means(recording.darks, rows)[0]
+        light = np.nan_to_num(above, posinf=0, neginf=0).mean(axis=(1, 2))
+        is_blank |= light < _NO_BEAM * np.median(light)
     if is_blank.all():  # The rows in between may hold something.
         is_blank[:] = False
     elif is_blank.any():
-        decisions.say(f"{is_blank.sum()} views are all zero or NaN, and count as missing.")
+        decisions.say(f"{is_blank.sum()} views are all zero, NaN or dark, and count as missing.")
     views = views[~is_blank]
     return views[np.argsort(recording.angles[views], kind="stable")]
 
 
-def take_sample(recording: Recording, conversion: Conversion, views: np.ndarray) -> Sample:
-    rows = sample_rows(recording)
-    pairs = list(conversion.sinograms(recording, rows))
-    y = np.array([sinogram[views] for sinogram, _ in pairs])
+def take_sample(corrections: Corrections) -> Sample:
+    recording, views = corrections.recording, corrections.views
+    parts = list(corrections.uncorrected(rows := sample_rows(recording)))
+    y = np.array([part.y[views] for part in parts])
     if np.isnan(y).all():
         raise ValueError(f"{recording.name}: nothing was measured, as no count is above the dark.")
     is_seen = ~np.isnan(y).all(axis=2)
@@ -130,17 +187,15 @@ def take_sample(recording: Recording, conversion: Conversion, views: np.ndarray)
     if lit.sum() < 0.8 * is_seen[strong].sum(axis=1).max():  # Each row has gaps of its own.
         strong = np.array([contrast.argmax()])
         lit = is_seen[strong[0]]
-    counts = (
-        None if pairs[0][1] is None else np.array([_at(pairs[i][1], views[lit]) for i in strong])
-    )
-    return Sample(rows[strong], views[lit], y[strong][:, lit], counts)
+    return Sample(rows[strong], views[lit], [parts[index].at(views[lit]) for index in strong])
 
 
-def decide_noise(sample: Sample, conversion: Conversion, decisions: Decisions) -> Noise | None:
-    noise = fit_noise(sample.y, sample.counts, are_photons=conversion.values == "counts")
-    if noise and noise.gain and noise.gain != 1 and conversion.values == "counts":
+def with_noise(corrections: Corrections, sample: Sample, decisions: Decisions) -> Corrections:
+    are_photons = corrections.conversion.values == "counts"
+    noise = fit_noise(sample.y, sample.counts, are_photons=are_photons)
+    if noise and noise.gain and noise.gain != 1 and are_photons:
         decisions.say(f"The noise is that of {noise.gain:.3g} counts for each particle.")
-    return noise
+    return dataclasses.replace(corrections, noise=noise)
 
 
 def decide_air(
@@ -161,10 +216,7 @@ def report_defects(sample: Sample, corrections: Corrections, decisions: Decision
         )
     if not corrections.clean:
         return
-    found, noise = [], corrections.noise
-    for row, y in enumerate(sample.y):
-        deviation = noise.deviation(y, _at(sample.counts, row)) if noise else None
-        found.append(find_defects(y, deviation, corrections.centre))
+    found = [corrections.defects(part, sample.views) for part in sample.parts]
     zingers, dead = (
         sum(int(getattr(f, name).sum()) for f in found) for name in ("zingers", "dead")
     )
@@ -188,7 +240,7 @@ def locate_axis(
     noise = MAD * np.median(np.abs(np.diff(y))) / np.sqrt(2)
     if ndimage.uniform_filter(y, (1, 5, 5), float).std() <= noise / 2:  # It shows only noise.
         return None
-    inside = margins(y, knows_air=knows_air).is_air.all(axis=1)
+    inside = margins(y, np.array(geometry.angles), knows_air=knows_air).is_air.all(axis=1)
     found = [find_axis(y, geometry, is_contained=bool(inside.all()))]
     if inside.any() and not inside.all():
         found.append(find_axis(y[inside], geometry, is_contained=True))
@@ -242,7 +294,3 @@ def check_upright(
             f"The axis leans: it is at ray {top.centre:.2f} in row {sample.rows[0]} and at "
             f"{bottom.centre:.2f} in row {sample.rows[-1]}. --tilt-axis {lean:.3f} corrects that."
         )
-
-
-def _at(counts: np.ndarray | None, index: np.ndarray | int) -> np.ndarray | None:
-    return None if counts is None else counts[index]

@@ -9,11 +9,14 @@ from scipy import ndimage
 
 from pair_jax import limits
 from pair_jax.ct.geometry import Geometry
-from pair_jax.ct.scans.counts import Sinograms
+from pair_jax.ct.scans.angles import typical_step
+from pair_jax.ct.scans.counts import MOST_INTEGRAL, Sinograms
 from pair_jax.ct.scans.defects import filled
 from pair_jax.ct.scans.noise import MAD
 
 _WIDEST = 3.0  # times the view: the rest of a wider object only adds a constant
+_FLATTEST = 30.0  # times the view: a wider disc has no curvature to measure
+_UNSEEN_DRIFT = 0.05  # of the beam, and of the object's line integrals, between flats and views
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,8 +52,12 @@ class Margins:
         return np.full_like(drift, drift.mean()) if abs(drift.mean()) > noise else None
 
 
-def margins(y: Sinograms, *, knows_air: bool) -> Margins:
-    """Air is flat and far below the object. If its value is known, being near 0 is enough."""
+def margins(y: Sinograms, angles: np.ndarray, *, knows_air: bool) -> Margins:
+    """Air is flat and far below the object. So is a matrix around it that is wider than the view.
+
+    If flats have measured the air, it therefore has to be near 0, or as far from 0 as the beam is
+    seen to drift.
+    """
     width = max(y.shape[-1] // 40, 1)
     outer = np.stack([y[..., : 2 * width], y[..., : -2 * width - 1 : -1]], axis=2)
     levels, next_in = (
@@ -73,7 +80,38 @@ def margins(y: Sinograms, *, knows_air: bool) -> Margins:
         np.quantile(np.abs(next_in - levels), 0.97, axis=1) < 0.004 * contrast + 1.5 * chance
     )
     is_zero = knows_air & (np.abs(usual) < 0.02 * peak + chance / 3)
-    return Margins(levels, (is_steady & (is_flat | is_zero)) | (is_flat & stays_flat), peak)
+    is_air = (is_steady & (is_flat | is_zero)) | (is_flat & stays_flat)
+    if knows_air:
+        unseen = _UNSEEN_DRIFT * (min(peak, 1) if peak < MOST_INTEGRAL else peak)
+        drift = _drift(levels.mean(axis=2), y.mean(axis=2), angles, unseen)
+        allowed = unseen + 3 * np.maximum(drift - chance, 0) + chance
+        is_air &= np.quantile(levels, 0.97, axis=1) < allowed[:, None]
+    # In a few views the object's tip may reach even rays that see air in all the others.
+    is_reached = np.abs(next_in - levels) > slope[:, None] + 0.004 * peak + 2 * chance
+    return Margins(np.where(is_reached, usual[:, None], levels), is_air, peak)
+
+
+def _drift(
+    outer: Float[np.ndarray, "rows views"],
+    whole: Float[np.ndarray, "rows views"],
+    angles: np.ndarray,
+    unseen: float,
+) -> Float[np.ndarray, " rows"]:
+    """The largest change of the beam that shows in the ``outer`` rays and in the ``whole`` view.
+
+    An object changes gradually with the angle, and is the same again after half a turn.
+    """
+    levels, step = np.stack([outer, whole]), typical_step(angles)
+    jumps = np.diff(levels, 2)[..., angles[2:] - angles[:-2] < 3 * step] / 2
+    later = np.searchsorted(angles, angles + 180 - step / 2).clip(max=len(angles) - 1)
+    turned = (levels[..., later] - levels)[
+        ..., np.abs(angles + 180 - angles[later]) < max(1.5 * step, 5)
+    ]
+    # The flats are one more look at the beam, from which it may have faded since.
+    is_like_flats = np.abs(outer[:, [0, -1]]).min(axis=1) < unseen / 2
+    faded = np.diff(levels[..., [0, -1]]) * is_like_flats[:, None]
+    changes = np.concatenate([jumps, turned, faded], axis=-1)
+    return np.max(np.abs(changes).min(axis=0) * (changes[0] * changes[1] > 0), axis=1)
 
 
 def cut_sides(found: Margins, geometry: Geometry) -> tuple[bool, bool]:
@@ -108,14 +146,19 @@ def shadow_size(y: Sinograms, geometry: Geometry) -> int:
     )
 
 
-def object_size(y: Sinograms, geometry: Geometry) -> int:
-    """The pixels across an object that is wider than the view, were it a uniform disc."""
-    places = geometry.ray_positions()
-    reach, radius = np.abs(places).max(), 0.0
+def object_radius(y: Sinograms, geometry: Geometry) -> float:
+    """Of an object that is wider than the view, were it a uniform disc."""
+    places, radius = geometry.ray_positions(), 0.0
     for row in y:
         edges = np.quantile(row[:, [0, -1]], 0.97, axis=0).clip(0)
         radii = np.sqrt(places[[0, -1]] ** 2 + edges**2 / _steepness(row, places))
         radius = max(radius, radii.max())
+    return radius
+
+
+def object_size(radius: float, geometry: Geometry) -> int:
+    """The pixels across a grid for such an object."""
+    reach = np.abs(geometry.ray_positions()).max()
     width = 2 * np.clip(1.2 * radius, 1.15 * reach, _WIDEST * reach) / geometry.pixel_size
     return _alike(min(width, limits.RANGES["size"][1] - 2), geometry.size)
 
@@ -154,9 +197,9 @@ def _steepness(y: Float[np.ndarray, "views rays"], places: np.ndarray) -> float:
     """``4μ²`` of the disc whose ``y² = 4μ² (R² − s²)`` fits the outer rays of the mean view."""
     squares = np.mean(np.maximum(y, 0) ** 2, axis=0, dtype=float)
     outer = (np.abs(places) > 0.6 * np.abs(places).max()) & (squares > 0.02 * squares.max())
-    least = max(squares.max(), 1e-30) / (_WIDEST * np.abs(places).max()) ** 2
+    least = max(squares.max(), 1e-30) / (_FLATTEST * np.abs(places).max()) ** 2
     if outer.sum() < 3:
-        return float(least * _WIDEST**2)
+        return float(least * _FLATTEST**2)
     scale = np.abs(places).max() ** 2
     return float(max(-np.polyfit(places[outer] ** 2 / scale, squares[outer], 1)[0] / scale, least))
 

@@ -10,10 +10,12 @@ from jaxtyping import Float
 from pair_jax.ct.geometry import Geometry
 from pair_jax.ct.scans import corrections
 from pair_jax.ct.scans.axis import BY_MASS, LEAST_ARC, Axis, axis_offset, centre_of, with_centre
-from pair_jax.ct.scans.counts import Sinograms, decide_conversion, kind_of
+from pair_jax.ct.scans.counts import Conversion, Sinograms
 from pair_jax.ct.scans.defects import filled
-from pair_jax.ct.scans.extent import cut_sides, margins
+from pair_jax.ct.scans.extent import Margins, cut_sides, margins
+from pair_jax.ct.scans.moving import put_back
 from pair_jax.ct.scans.recording import Decisions, Recording
+from pair_jax.ct.scans.values import decide_conversion, kind_of
 from pair_jax.files.checks import check_size
 
 Batch = Float[np.ndarray, "rows rays angles"]
@@ -44,6 +46,9 @@ def read_whole(
     rows = corrections.sample_rows(corrections.with_occupied_rows(recording))
     conversion = decide_conversion(recording, views, rows, None, _WithoutOptions())
     conversion = dataclasses.replace(conversion, keeps_starved=False)
+    plan = corrections.Corrections(recording, conversion, np.argsort(recording.angles, stable=True))
+    if back := put_back(plan, _WithoutOptions()):
+        recording, conversion = back[0], Conversion("integrals", knows_air=conversion.knows_air)
     y = np.empty((recording.rows, *geometry.sinogram_shape), np.float32)
     for row, (sinogram, _) in enumerate(conversion.sinograms(recording, np.arange(len(y)))):
         y[row] = sinogram.T
@@ -61,7 +66,7 @@ def read_whole(
         by_mass = dataclasses.replace(geometry, offset=axis_offset(y, geometry))
         # Such runs are calibrated by the centre of mass, so it holds if nothing speaks against it.
         if axis and abs(centre_of(by_mass) - axis.centre) <= max(_SAME_AXIS, 2 * axis.error):
-            is_contained = margins(sample[0], knows_air=conversion.knows_air).is_contained
+            is_contained = _margins(*sample, geometry, conversion.knows_air).is_contained
             axis = Axis(centre_of(by_mass), axis.error, BY_MASS) if is_contained else axis
         return y, corrections.report_axis(axis, geometry, Decisions())
     _log.info("The rotation axis is at ray %.2f of %d.", centre_of(geometry), geometry.rays)
@@ -108,7 +113,7 @@ def check_reach(name: object, y: Batch, source: Geometry, target: Geometry) -> N
             target.size * target.pixel_size,
         )
     elif (
-        cut_sides(margins(sample[0], knows_air=True), source)[1]
+        cut_sides(_margins(*sample, source, True), source)[1]
         and mean[[0, -1]].max() > 0.1 * mean.max()
     ):
         _log.warning("%s: the object passes the detector's edge, so its views are truncated.", name)
@@ -139,6 +144,10 @@ def on_rays_of(y: Batch, source: Geometry, target: Geometry) -> tuple[Batch, Geo
     return np.where(np.isnan(y), y, moved).astype(y.dtype), dataclasses.replace(
         source, offset=offset
     )
+
+
+def _margins(y: Sinograms, views: np.ndarray, geometry: Geometry, knows_air: bool) -> Margins:
+    return margins(y, np.array(geometry.angles)[views], knows_air=knows_air)
 
 
 def _sample(y: Batch, geometry: Geometry) -> tuple[Sinograms, np.ndarray] | None:

@@ -3,28 +3,36 @@
 import re
 from pathlib import Path
 
+from pair_jax.ct.scans.file_names import NUMBER
 from pair_jax.files.arrays import stack_files
 from pair_jax.files.checks import BadFile
-from pair_jax.files.sources import entries, format_of
+from pair_jax.files.sources import TILT_SUFFIXES, entries, format_of, is_angles_name
 
 _WORDS = {
     "flats": "flats?|flat_?fields?|whites?|ff|ob|open_?beam|io|i0|refs?|brights?",
     "darks": "darks?|dark_?fields?|darkend|df|dc|di",
     "projections": "projections?|projs?|tomo|radios?|data|raw|sample",
 }
-_ANGLES = re.compile(r"(^|[^a-z])(angles?|thetas?|tilts?)([^a-z]|$)")
-_TILTS = (".rawtlt", ".tlt")
 
 
-def sort_folder(folder: Path) -> dict[str, list[Path]]:
-    """The files of its projections, flats and darks, which may each have a folder of their own."""
+def sort_folder(folder: Path, views: int | None = None) -> dict[str, list[Path]]:
+    """The files of its projections, flats and darks, which may each have a folder of their own.
+
+    Args:
+        views: How many projections there are, if that is known.
+    """
     listing = [path for path in entries(folder) if not _is_angles(path)]
-    images = [p for p in listing if p.is_file() and format_of(p) not in (None, "text", "segy")]
-    # What all the names share, such as a sample called "white_oak", marks none of them.
-    shared = set.intersection(*map(_words, images)) if len(images) > 1 else set()
+    images = [path for path in listing if _is_image(path)]
+    # The sample's own name, such as "white_oak", marks no file as a flat or a dark.
+    sample = set.intersection(*map(_words, images)) if len(images) > 1 else set()
+    longest = _series(images)[0]
+    is_alone = all(_role(path, sample) in ("flats", "darks") for path in images)
+    is_alone &= not any(path.is_dir() for path in listing)
+    if len(longest) > 1 and (len(longest) == views or (views is None and is_alone)):
+        sample = _words(longest[0])
     found: dict[str, list[Path]] = {name: [] for name in _WORDS}
     for path in images:
-        role = _role(path, shared)
+        role = _role(path, sample if sample <= _words(path) else set())
         found[role or "projections"].append(path)
     found["projections"] = _commonest(folder, found["projections"])
     for name, paths in found.items():
@@ -54,19 +62,41 @@ def fields_beside(path: Path) -> dict[str, list[Path]]:
     return found
 
 
+def files_of(folder: Path, role: str) -> list[Path]:
+    """The ``"flats"`` or ``"darks"`` among a folder's images, if their names tell them apart."""
+    images = [path for path in entries(folder) if _is_image(path)]
+    sample = set.intersection(*map(_words, images)) if images else set()
+    return [path for path in images if _role(path, sample) == role]
+
+
 def angle_file(path: Path) -> Path | None:
     """The one file of angles in a folder, or the tilt file of the same name beside a stack."""
     if path.is_dir():
         found = [other for other in entries(path) if _is_angles(other)]
         return found[0] if len(found) == 1 else None
     # Raw angles go with the raw stack, and refined ones with the aligned one.
-    suffixes = _TILTS[:: -1 if path.suffix.lower() == ".ali" else 1]
+    suffixes = TILT_SUFFIXES[:: -1 if path.suffix.lower() == ".ali" else 1]
     return next((file for s in suffixes if (file := path.with_suffix(s)).is_file()), None)
+
+
+def mdoc_file(path: Path) -> Path | None:
+    """SerialEM's record of a stack."""
+    beside = (Path(f"{path}.mdoc"), path.with_suffix(".mdoc")) if path.is_file() else ()
+    return next((file for file in beside if file.is_file()), None)
+
+
+def role_of(name: str) -> str | None:
+    """``"flats"``, ``"darks"`` or ``"projections"``, if the name of an array says so."""
+    return _role(Path(name.replace(".", " ").rpartition("/")[2]), set())
+
+
+def _is_image(path: Path) -> bool:
+    return path.is_file() and format_of(path) not in (None, "text", "segy") and not _is_angles(path)
 
 
 def _is_angles(path: Path) -> bool:
     is_list = path.suffix.lower() in (".txt", ".csv", ".npy") and not re.search(r"\d$", path.stem)
-    return path.suffix.lower() in _TILTS or bool(is_list and _ANGLES.search(path.stem.lower()))
+    return path.suffix.lower() in TILT_SUFFIXES or (is_list and is_angles_name(path.stem))
 
 
 def _words(path: Path) -> set[str]:
@@ -80,12 +110,17 @@ def _role(path: Path, shared: set[str]) -> str | None:
     return next(roles, None)
 
 
-def _commonest(folder: Path, paths: list[Path]) -> list[Path]:
-    """The numbered series among them, without a stray preview or result."""
+def _series(paths: list[Path]) -> list[list[Path]]:
+    """The files whose names differ only in their numbers, the most first."""
     series: dict[str, list[Path]] = {}
     for path in paths:
-        series.setdefault(re.sub(r"[-+]?\d+(\.\d+)?", "", path.name.lower()), []).append(path)
-    longest, *others = sorted(series.values(), key=len, reverse=True) or [[]]
+        series.setdefault(NUMBER.sub("", path.name.lower()), []).append(path)
+    return sorted(series.values(), key=len, reverse=True) or [[]]
+
+
+def _commonest(folder: Path, paths: list[Path]) -> list[Path]:
+    """The numbered series among them, without a stray preview or result."""
+    longest, *others = _series(paths)
     if others and 4 * len(others[0]) > len(longest):
         named = [p for p in paths if re.fullmatch(_WORDS["projections"], p.stem.lower())]
         if len(longest) == 1 == len(named):

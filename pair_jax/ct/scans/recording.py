@@ -3,6 +3,7 @@
 import dataclasses
 import logging
 import math
+from collections.abc import Callable
 from typing import Literal
 
 import numpy as np
@@ -26,6 +27,7 @@ class Field:
 
     frames: Stack
     before: int = 0
+    exposure: float | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,11 +38,14 @@ class Recording:
         frames: ``(views, rows, rays)``.
         angles: In degrees, one for each view.
         values: What the frames hold, if the format settles it.
-        ray_spacing: On the detector, if the file states it.
-        row_spacing: Likewise.
+        ray_spacing: If the file states it.
+        spacing_is_at_object: Whether that is in the plane of the axis, and not on the detector.
+        aspect: The spacing of the rows over that of the rays.
         unit: Of all lengths, if the file states it.
         field: The side of the image that the scan is meant for, if not the detector's width.
         ceiling: The count at which the detector saturates, if the file states it.
+        exposures: Of each view, in the unit of the flats', if the file states them.
+        shifts: Of the sample in each view, in pixels along and across the axis, likewise.
         occupied: The rows in which there seems to be an object, once that was looked at.
         has_projections: Whether it was saved view by view, and not as a stack of sinograms.
     """
@@ -52,12 +57,15 @@ class Recording:
     darks: tuple[Field, ...] = ()
     values: Values | None = None
     ray_spacing: float | None = None
-    row_spacing: float | None = None
+    spacing_is_at_object: bool = False
+    aspect: float = 1.0
     unit: str | None = None
     source_distance: float | None = None
     detector_distance: float = 0.0
     field: float | None = None
     ceiling: float | None = None
+    exposures: np.ndarray | None = None
+    shifts: np.ndarray | None = None
     is_tilt_series: bool = False
     occupied: np.ndarray | None = None
     has_projections: bool = True
@@ -68,6 +76,9 @@ class Recording:
                 f"{self.name}: has {len(self.frames)} projections for {len(self.angles)} angles. "
                 "Give one angle for each with --angles."
             )
+        # The fields of a lone sinogram are the rows of one image.
+        for name in ("flats", "darks") if self.rows == 1 else ():
+            object.__setattr__(self, name, tuple(map(_as_frames_of_one_row, getattr(self, name))))
         for kind, fields in ("flat", self.flats), ("dark", self.darks):
             for field in fields:
                 if field.frames.shape[1:] != self.frames.shape[1:]:
@@ -84,9 +95,19 @@ class Recording:
     def rays(self) -> int:
         return self.frames.shape[2]
 
+    def with_each_stack(self, change: Callable[[Stack], Stack]) -> "Recording":
+        """With the same change to the projections, the flats and the darks."""
+        flats, darks = (
+            tuple(dataclasses.replace(field, frames=change(field.frames)) for field in fields)
+            for fields in (self.flats, self.darks)
+        )
+        return dataclasses.replace(self, frames=change(self.frames), flats=flats, darks=darks)
+
     def geometry(self) -> Geometry:
         """With one pixel for each ray across the detector, and the axis in its middle."""
         spacing = self.ray_spacing or 1.0
+        if self.spacing_is_at_object and self.source_distance:
+            spacing *= 1 + self.detector_distance / self.source_distance
         try:
             detector = Geometry(
                 size=1,
@@ -101,6 +122,12 @@ class Recording:
             return with_size(dataclasses.replace(detector, pixel_size=pixel), self.rays)
         except ValueError as error:
             raise BadFile(f"{self.name}: {error}") from None
+
+
+def _as_frames_of_one_row(field: Field) -> Field:
+    if len(field.frames) > 1:
+        return field
+    return dataclasses.replace(field, frames=field.frames.transposed((1, 0, 2)))
 
 
 def with_size(geometry: Geometry, size: int) -> Geometry:

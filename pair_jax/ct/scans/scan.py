@@ -1,6 +1,7 @@
 """`read_scan` and `open_scan`: a scanner's file as sinograms, their noise and their geometry."""
 
 import dataclasses
+import functools
 from collections.abc import Iterator
 from typing import Unpack
 
@@ -13,11 +14,13 @@ from pair_jax.ct.scans import corrections as decide
 from pair_jax.ct.scans import extent, tilts
 from pair_jax.ct.scans.angles import Angles
 from pair_jax.ct.scans.axis import centre_of, with_centre
-from pair_jax.ct.scans.cones import cone_of
+from pair_jax.ct.scans.cones import slab_of
 from pair_jax.ct.scans.corrections import Corrections
-from pair_jax.ct.scans.counts import Conversion, Sinogram, Sinograms, decide_conversion
+from pair_jax.ct.scans.counts import Conversion, Sinogram, Sinograms
 from pair_jax.ct.scans.formats import Frames, open_recording
+from pair_jax.ct.scans.moving import put_back
 from pair_jax.ct.scans.recording import Decisions, Recording, Values, with_size
+from pair_jax.ct.scans.rotation import turns_the_other_way
 from pair_jax.ct.scans.settings import (
     Indices,
     ScanOptions,
@@ -28,10 +31,12 @@ from pair_jax.ct.scans.settings import (
     stated_fields,
     stated_geometry,
 )
+from pair_jax.ct.scans.values import decide_conversion
 from pair_jax.files.checks import MAX_BYTES
 from pair_jax.files.sources import Source
 
 _BLOCK_ENTRIES, _BLOCK_ROWS = 2**25, 32
+_HELD = 1.15  # times the grid: a wider object raises the level by more than a few percent
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,6 +52,7 @@ class Scan:
             the rows together are one sample, whose unknown is a volume.
         margin: The pixels on each side of that image which only hold what lies outside the view.
         slice_margin: Likewise, the slices at each end of a cone's volume.
+        kept_slices: Of those in between, the ones that were asked for. None is all.
 
     Examples:
         >>> geometry = Geometry(size=4, rays=4, angles=(0, 90))
@@ -59,6 +65,7 @@ class Scan:
     geometry: Geometry
     margin: int = 0
     slice_margin: int = 0
+    kept_slices: np.ndarray | None = None
 
     @property
     def mask(self) -> Bool[np.ndarray, "rows rays angles"]:
@@ -72,6 +79,8 @@ class Scan:
         kept = slice(self.margin, self.geometry.size - self.margin)
         if self.slice_margin:
             images = images[..., self.slice_margin : -self.slice_margin, :, :]
+        if self.kept_slices is not None:
+            images = images[..., self.kept_slices, :, :]
         return images[..., kept, kept]
 
     def extended(self) -> "Scan":
@@ -95,11 +104,12 @@ class OpenScan:
     Attributes:
         geometry: As in `Scan`.
         margin: Likewise.
-        rows: The detector's rows that make each slice, which are several with ``bin``.
+        rows: The detector's rows that make each slice, which are several with ``bin``. For a
+            cone beam, all that see its slices.
         voxel: A voxel's size along the axis, down a slice and across it.
         unit: Of all lengths, if the file states it.
         decisions: The ``lines`` that were logged, and the ``doubts`` among them.
-        shifts: Of an aligned tilt series: each image's, in pixels along and across the axis.
+        shifts: Of images that were moved: each one's, in pixels along and across the axis.
 
     Examples:
         >>> scan = open_scan(np.ones((3, 5, 8)), angles=[0, 60, 120], values="integrals")
@@ -117,6 +127,7 @@ class OpenScan:
     corrections: Corrections = dataclasses.field(repr=False)
     bin: int = 1
     slice_margin: int = 0
+    kept_slices: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -125,12 +136,7 @@ class OpenScan:
     def shape(self) -> tuple[int, int, int]:
         """Of the volume."""
         side = self.geometry.size - 2 * self.margin
-        cone = self.geometry
-        return (
-            cone.slices - 2 * self.slice_margin if isinstance(cone, Cone) else len(self),
-            side,
-            side,
-        )
+        return len(self.rows if self.kept_slices is None else self.kept_slices), side, side
 
     def read(self, slices: slice = slice(None)) -> Scan:
         """Some of the slices, by default all."""
@@ -156,7 +162,7 @@ class OpenScan:
                 y[index] = (total / count).T
                 if deviation is not None:
                     deviation[index] = np.nan_to_num(np.sqrt(variance) / count, nan=np.inf).T
-        return Scan(y, deviation, self.geometry, self.margin, self.slice_margin)
+        return Scan(y, deviation, self.geometry, self.margin, self.slice_margin, self.kept_slices)
 
     def blocks(self, rows: int | None = None, *, start: int = 0) -> Iterator[Scan]:
         """The slices from ``start`` on, so many ``rows`` at a time, or as fit in little memory."""
@@ -208,8 +214,8 @@ def open_scan(
 ) -> OpenScan:
     """Decide all about a scan from a few of its rows, and leave the rest in its file.
 
-    Each decision is one line to the ``pair_jax`` logger, and a warning if it is in doubt. Only a
-    tilt series is resampled: any other scan's axis is in the geometry's ``offset``.
+    Each decision is one line to the ``pair_jax`` logger, and a warning if it is in doubt. The axis
+    is in the geometry's ``offset``, and only images that have to be moved are resampled.
 
     Args:
         source: Data Exchange, NXtomo, an MRC tilt series, a stack or folder of projections, a file
@@ -217,7 +223,8 @@ def open_scan(
         rows: Those of the detector to keep: an index, a slice, a list, or ranges like ``"4:8,12"``.
         bin: Take the mean of so many rays by so many rows.
         centre: The ray on which the axis lies, counted from 0 before binning.
-        angles: A list of degrees, or a file of them, in place of the scan's own.
+        angles: In place of the scan's own: a list of degrees, a file of them, or a range such as
+            ``"0:240"`` or ``"0:180:0.5"``.
         geometry: A .toml file or a mapping, whose fields of `Geometry` override the scan's own.
             With a ``source_distance``, projections of many rows are a `Cone`.
         missing: Views to leave out, counted from 0.
@@ -227,7 +234,8 @@ def open_scan(
         flats: A file, folder or array of frames of the open beam.
         darks: Likewise, with no beam.
         clean: Mask zingers and dead rays, and subtract stripes and what air reads.
-        align: Shift each image into place. By default, only those of a tilt series.
+        align: Shift each image into place. By default, only those of a tilt series and those
+            whose file states that the sample was moved.
         tilt_axis: The axis' direction in the images, in degrees anticlockwise from the vertical.
 
     Examples:
@@ -251,24 +259,22 @@ def open_scan(
     recording, conversion, shifts = _converted(
         recording, views, values, shift, tilt_axis, decisions
     )
-    groups = _slices(recording, rows, bin)
+    wanted = _wanted_rows(recording, rows, bin)
+    # Moving the images has bent the stripes of a tilt series, and smeared its zingers.
+    plan = Corrections(recording, conversion, views, clean=clean and shifts is None)
+    if align is not False and recording.shifts is not None:
+        unmoved = decide.with_noise(plan, decide.take_sample(plan), Decisions())
+        if back := put_back(dataclasses.replace(unmoved, keeps_stripes=True), decisions):
+            recording, shifts = back
+            integrals = Conversion("integrals", knows_air=conversion.knows_air)
+            plan = Corrections(recording, integrals, views)
     own = stated_geometry(recording, stated)
     own = own if centre is None else with_centre(own, centre)
 
-    sample = decide.take_sample(recording, conversion, views)
-    noise = decide.decide_noise(sample, conversion, decisions)
-    # Moving the images has bent the stripes of a tilt series, and smeared its zingers.
-    plan = Corrections(recording, conversion, views, noise, clean=clean and shifts is None)
-    y = sample.without_gaps(dataclasses.replace(plan, centre=centre_of(own) if is_told else None))
-    if not is_told and (shifts is None or not shift):
-        axis = decide.locate_axis(y, sample.views, own, conversion.knows_air)
-        if plan.clean and axis:  # Now the object's own rings can be told from stripes.
-            y = sample.without_gaps(dataclasses.replace(plan, centre=axis.centre))
-            axis = decide.locate_axis(y, sample.views, own, conversion.knows_air) or axis
-        own = decide.report_axis(decide.centred_if_near(axis, own), own, decisions)
-        decide.check_upright(y, sample, own, conversion.knows_air, decisions)
-    found = extent.margins(y, knows_air=conversion.knows_air)
-    air = decide.decide_air(found, sample, views, decisions) if clean else None
+    knows_axis = is_told or (shift and shifts is not None)
+    plan, own, sample, y = _placed(plan, own, knows_axis, decisions)
+    found = extent.margins(y, np.array(own.angles)[sample.views], knows_air=conversion.knows_air)
+    air = decide.decide_air(found, sample, plan.views, decisions) if clean else None
     plan = dataclasses.replace(plan, air=air, centre=centre_of(own))
     decide.report_defects(sample, plan, decisions)
     if not conversion.knows_air and not found.is_air.any():
@@ -277,20 +283,63 @@ def open_scan(
             "gives the open beam."
         )
     grid, margin = _grid(y, found, own, bin, "size" in stated, decisions)
-    height = (recording.row_spacing or own.ray_spacing) / own.magnification
-    height = own.ray_spacing / own.magnification if "ray_spacing" in stated else height
-    cone = cone_of(grid, groups, height * own.magnification, recording, stated, decisions)
-    steps = np.unique(np.diff(groups[:, 0]))
-    height *= abs(int(steps[0])) or 1 if len(steps) == 1 else groups.shape[1]
     unit = None if "ray_spacing" in stated else recording.unit
-    if unit:
+    if recording.ray_spacing and "ray_spacing" not in stated:
+        name = unit or "of the file's unit, which it does not name"
         decisions.say(
-            f"Pixels are {grid.pixel_size:.4g} {unit} wide, and the image's values are for each "
-            f"{unit}. --geometry gives another ray_spacing."
+            f"Pixels are {grid.pixel_size:.4g} {name} wide, and the image's values are for each "
+            f"{unit or 'such unit'}. --geometry gives another ray_spacing."
         )
-    voxel = (grid.pixel_size if cone else height, grid.pixel_size, grid.pixel_size)
-    grid, ends = cone or (grid, 0)
-    return OpenScan(grid, margin, groups, voxel, unit, decisions, shifts, plan, bin, ends)
+    known = {"margin": margin, "unit": unit, "decisions": decisions, "shifts": shifts}
+    opened = functools.partial(OpenScan, **known, corrections=plan, bin=bin)  # type: ignore[arg-type]
+    pixel = grid.pixel_size
+    if slab := slab_of(grid, wanted, bin, recording, stated, decisions):
+        voxel = (pixel * _stride(slab.kept, 1), pixel, pixel)
+        part = {"slice_margin": slab.margin, "kept_slices": slab.kept}
+        return opened(geometry=slab.cone, rows=slab.rows, voxel=voxel, **part)  # type: ignore[arg-type]
+    groups = _grouped(wanted, bin)
+    height = recording.aspect * own.ray_spacing / own.magnification
+    voxel = (height * _stride(groups[:, 0], groups.shape[1]), pixel, pixel)
+    return opened(geometry=grid, rows=groups, voxel=voxel)
+
+
+def _placed(
+    plan: Corrections, geometry: Geometry, knows_axis: bool, decisions: Decisions
+) -> tuple[Corrections, Geometry, decide.Sample, Sinograms]:
+    """With the noise, the sense of rotation and the axis. Also the sample rows, cleaned."""
+    sample, knows_air = decide.take_sample(plan), plan.conversion.knows_air
+    plan = decide.with_noise(plan, sample, decisions)
+    plan = dataclasses.replace(plan, centre=centre_of(geometry) if knows_axis else None)
+    # Until the axis is known, nothing tells a stripe from a tube's wall.
+    plan = dataclasses.replace(plan, keeps_stripes=not knows_axis)
+    y = sample.without_gaps(plan)
+    middle = np.argsort(np.abs(sample.rows - (plan.recording.rows - 1) / 2), kind="stable")[:3]
+    if turns_the_other_way(
+        y[middle], sample.views, geometry, knows_air=knows_air, knows_axis=knows_axis
+    ):
+        decisions.say(
+            "The object turns the other way than the angles say, so their sign is reversed. "
+            "--angles gives others."
+        )
+        recording = dataclasses.replace(plan.recording, angles=-plan.recording.angles)
+        plan = dataclasses.replace(plan, recording=recording, views=plan.views[::-1])
+        geometry = dataclasses.replace(geometry, angles=tuple(recording.angles))
+        y = (sample := decide.take_sample(plan)).without_gaps(plan)
+    if knows_axis:
+        return plan, geometry, sample, y
+    axis = decide.locate_axis(y, sample.views, geometry, knows_air)
+    plan = dataclasses.replace(plan, keeps_stripes=False)
+    if plan.clean:
+        y = sample.without_gaps(dataclasses.replace(plan, centre=axis and axis.centre))
+        axis = decide.locate_axis(y, sample.views, geometry, knows_air) or axis
+    geometry = decide.report_axis(decide.centred_if_near(axis, geometry), geometry, decisions)
+    decide.check_upright(y, sample, geometry, knows_air, decisions)
+    return plan, geometry, sample, y
+
+
+def _stride(indices: np.ndarray, default: int) -> int:
+    steps = np.unique(np.diff(indices))
+    return abs(int(steps[0])) or 1 if len(steps) == 1 else default
 
 
 def _require_whole(geometry: Geometry, rows: int) -> None:
@@ -309,9 +358,7 @@ def _converted(
     decisions: Decisions,
 ) -> tuple[Recording, Conversion, np.ndarray | None]:
     """With its way to line integrals, and with its images' shifts if they had to be moved."""
-    is_large = (
-        min(recording.frames.shape[1:]) >= tilts.SMALLEST_SIDE and len(views) >= tilts.FEWEST_VIEWS
-    )
+    is_large = tilts.can_align(recording, views)
     seen, lean = np.sort(views), 0.0
     if shift and not is_large:
         decisions.doubt(
@@ -330,8 +377,7 @@ def _converted(
     return moved[0], Conversion("integrals", knows_air=conversion.knows_air), moved[1]
 
 
-def _slices(recording: Recording, rows: Indices | None, factor: int) -> np.ndarray:
-    """The detector's rows of each slice."""
+def _wanted_rows(recording: Recording, rows: Indices | None, factor: int) -> np.ndarray:
     if not isinstance(factor, int | np.integer) or not 1 <= factor <= max(recording.rays // 2, 1):
         raise ValueError(
             f"--bin must be from 1 to {recording.rays // 2} for this scan, got {factor!r}."
@@ -341,6 +387,11 @@ def _slices(recording: Recording, rows: Indices | None, factor: int) -> np.ndarr
         raise ValueError(
             f"rows must be some of the scan's, 0 to {recording.rows - 1}, got {rows!r}."
         )
+    return wanted
+
+
+def _grouped(wanted: np.ndarray, factor: int) -> np.ndarray:
+    """The detector's rows of each slice."""
     if (np.diff(wanted) != 1).any():  # Rows that are apart are slices of their own.
         return wanted[:, None]
     height = min(factor, len(wanted))
@@ -366,8 +417,15 @@ def _grid(
         )
     size = shown
     if is_wider:
-        size = extent.object_size(y, dataclasses.replace(geometry, size=shown))
+        radius = extent.object_radius(y, geometry)
+        size = extent.object_size(radius, dataclasses.replace(geometry, size=shown))
         size = max(with_size(geometry, size).size, shown)
+        if 2 * radius > _HELD * size * geometry.pixel_size:
+            decisions.doubt(
+                "The object seems to reach well beyond even the larger grid, into which all of it "
+                "is put. So the image's detail is right, but its level is likely too high. A "
+                "larger size in --geometry holds more."
+            )
     elif is_sized:  # What a small image leaves out would be smeared over its edge.
         size = max(with_size(geometry, extent.shadow_size(y, geometry)).size, shown)
     side = max(shown // factor, 1)

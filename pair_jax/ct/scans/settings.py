@@ -103,6 +103,9 @@ def stated_geometry(recording: Recording, stated: dict[str, Any]) -> Geometry:
     rest |= {"size": 1, "pixel_size": 1e-30}  # which fit within any fan
     try:
         detector = dataclasses.replace(own, **rest)
+        if recording.spacing_is_at_object and "ray_spacing" not in stated:
+            spacing = own.pixel_size * detector.magnification
+            detector = dataclasses.replace(detector, ray_spacing=spacing)
         width = detector.rays * detector.ray_spacing / detector.magnification
         pixel = stated.get("pixel_size", width / detector.rays)
         detector = dataclasses.replace(detector, pixel_size=pixel)

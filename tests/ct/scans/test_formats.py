@@ -180,7 +180,8 @@ def test_values_that_could_be_either_are_doubted():
     ramp = np.linspace(3, 5, RAYS) + np.zeros((20, 1))
     doubts = ct.open_scan(ramp, angles=ANGLES, centre=11.5).decisions.doubts
     assert "Cannot tell what the values are" in doubts[0]
-    assert not ct.open_scan(ramp, angles=ANGLES, centre=11.5, values="integrals").decisions.doubts
+    doubts = ct.open_scan(ramp, angles=ANGLES, centre=11.5, values="integrals").decisions.doubts
+    assert not any("what the values are" in doubt for doubt in doubts)
 
 
 def test_binning_averages_and_keeps_the_axis_in_place(y):

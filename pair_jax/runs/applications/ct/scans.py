@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from pair_jax import ct, files
+from pair_jax.ct.scans.angles import GivenAngles, is_range
 from pair_jax.ct.scans.axis import LEAST_ARC, with_centre
 from pair_jax.ct.scans.calibration import Response, matched_geometry, measure_response
 from pair_jax.ct.scans.fixed import check_bare, check_reach, lag_between, on_rays_of, read_whole
@@ -61,7 +62,7 @@ def read_sinograms(
     model: Pair, target: ct.Geometry, scanner: Response | None, measured: Measured
 ) -> Reading:
     """``reconstruct``'s file, with the way from its geometry to the run's."""
-    angles = np.array(_with_angles(target, measured.angles).angles) if measured.angles else None
+    angles = None if measured.angles is None else _given_angles(measured.angles)
     try:
         recording = _described(measured.source, angles)
     except NoAngles:
@@ -69,7 +70,7 @@ def read_sinograms(
             raise
         recording = None
     if recording is None:
-        return _read_bare(model, target, measured)
+        return _read_bare(model, target, measured, angles)
     if measured.geometry:
         raise ValueError(f"{measured.source} carries its own geometry.")
     if recording.ray_spacing is None:
@@ -80,7 +81,7 @@ def read_sinograms(
             else target
         )
         spacing = _binned_spacing(usual_rays, recording.rays, measured.source)
-        recording = dataclasses.replace(recording, ray_spacing=spacing)
+        recording = _with_spacing(recording, spacing)
     usual = scanner.offset if scanner and scanner.rays == recording.rays else 0.0
     values, source = read_whole(recording, measured.centre, usual)
     check_reach(measured.source, values, source, target)
@@ -94,12 +95,24 @@ def read_sinograms(
     )
 
 
-def _described(source: Source, angles: np.ndarray | None) -> Recording | None:
+def _described(source: Source, angles: GivenAngles | None) -> Recording | None:
     """A beamline's pixel size is left aside, as a run for one geometry counts lengths in rays."""
     recording = open_described(source, angles, Decisions())
-    if recording is None or recording.source_distance:
+    if recording is None or recording.values == "integrals":  # as the Helsinki files hold
         return recording
-    return dataclasses.replace(recording, ray_spacing=None)
+    return _with_spacing(recording, None)
+
+
+def _with_spacing(recording: Recording, spacing: float | None) -> Recording:
+    """In the unit of length in which its rays are so far apart at the axis. None is 1."""
+    scale = (spacing or 1) / recording.geometry().pixel_size
+    return dataclasses.replace(
+        recording,
+        ray_spacing=spacing,
+        spacing_is_at_object=True,
+        source_distance=recording.source_distance and scale * recording.source_distance,
+        detector_distance=scale * recording.detector_distance,
+    )
 
 
 def _way_between(
@@ -113,12 +126,15 @@ def _way_between(
     return lambda y: ct.resample(*on_rays_of(y, source, target), target), known
 
 
-def _read_bare(model: Pair, target: ct.Geometry, measured: Measured) -> Reading:
+def _read_bare(
+    model: Pair, target: ct.Geometry, measured: Measured, angles: GivenAngles | None
+) -> Reading:
     array, source = read_data_array(measured.source), target
     if measured.geometry:
         source = _from_toml(measured.geometry, target)
-    if measured.angles:
-        source = _with_angles(source, measured.angles)
+    if angles:
+        degrees = angles.of(_count_of_views(array.shape, source, angles), Decisions())
+        source = dataclasses.replace(source, angles=tuple(degrees))
     array = _rows_first(array, source, measured.source)
     if not measured.geometry:
         source = _with_binning(source, array.shape, measured.source)
@@ -127,7 +143,7 @@ def _read_bare(model: Pair, target: ct.Geometry, measured: Measured) -> Reading:
     try:
         values, single = oriented(array, model, measured.source, source.sinogram_shape)
     except ValueError as error:
-        hint = "" if measured.angles else " If angles were left out, list the rest with --angles."
+        hint = "" if angles else " If angles were left out, list the rest with --angles."
         raise ValueError(f"{error}{hint} --geometry describes another detector.") from None
     check_bare(measured.source, values, source, knows_axis=measured.centre is not None)
     if source == target:
@@ -178,14 +194,23 @@ def within_limits(source: Source, geometry: ct.Geometry) -> ct.Geometry:
     return geometry
 
 
-def _with_angles(geometry: ct.Geometry, source: Source) -> ct.Geometry:
+def _given_angles(source: Source) -> GivenAngles:
+    if is_range(source):
+        return GivenAngles.read(source, Decisions())
     angles = files.read_numbers(source)
-    if len(angles) > 1 and np.abs(angles).max() <= 2 * np.pi + 1e-3 and (angles % 0.5).any():
+    # Up to a little over a turn, as scans end with a few views to spare.
+    if len(angles) > 1 and np.abs(angles).max() <= 2.5 * np.pi and (angles % 0.5).any():
         raise ValueError(
             f"{source}: the angles reach only {angles.max():.3g}, so they look like radians. "
             "Give degrees."
         )
-    return dataclasses.replace(geometry, angles=tuple(angles))
+    return GivenAngles(angles)
+
+
+def _count_of_views(shape: tuple[int, ...], geometry: ct.Geometry, angles: GivenAngles) -> int:
+    """Of a bare array. They lie along its last axis, unless that holds the rays."""
+    fitting = [count for count in shape[::-1] if angles.fit(count)]
+    return next((count for count in fitting if count != geometry.rays), shape[-1])
 
 
 def _with_binning(geometry: ct.Geometry, shape: tuple[int, ...], source: Source) -> ct.Geometry:

@@ -1,4 +1,4 @@
-"""NIfTI and MRC volumes, as stacks of their slices."""
+"""NIfTI volumes, as stacks of their slices."""
 
 import warnings
 from pathlib import Path
@@ -7,8 +7,6 @@ import numpy as np
 
 from . import checks
 from .checks import check_dtype, check_size, reading, remark
-
-_IMOD_STAMP = 1146047817
 
 
 def read_nifti(path: Path) -> np.ndarray:
@@ -50,34 +48,3 @@ def _as_displayed(path: Path, array: np.ndarray, directions: np.ndarray) -> np.n
         remark(path, "turned its slices by its affine, to face as DICOM's do.")
     array = np.flip(array, mirrored)
     return array.swapaxes(0, 1) if transposed else array
-
-
-def read_mrc(path: Path) -> np.ndarray:
-    """Read `(sections, rows, columns)` as stored, memory-mapped."""
-    import mrcfile
-
-    with reading(path, "an MRC file"), warnings.catch_warnings(record=True) as faults:
-        warnings.simplefilter("always")
-        # Microscopes leave out the marks that the standard asks for.
-        with mrcfile.mmap(path, permissive=True) as file:
-            if file.data is None:
-                raise ValueError(faults[-1].message if faults else "no data")
-            header, dtype, shape = file.header, file.data.dtype, file.data.shape
-            stamp, flags = np.frombuffer(header.tobytes(), header.nx.dtype, 2, offset=152)
-            if dtype == np.int8 and stamp == _IMOD_STAMP and not flags & 1:
-                dtype = np.dtype(np.uint8)  # IMOD's bytes are unsigned unless flagged.
-            axes = (int(header.mapc), int(header.mapr), int(header.maps))
-            if sorted(axes) == [1, 2, 3] and axes != (1, 2, 3):
-                remark(path, f"is read as stored, with columns, rows and sections along {axes}.")
-            return np.memmap(path, dtype, "r", header.nbytes + int(header.nsymbt), shape)
-
-
-def mrc_pixel_size(path: Path) -> float | None:
-    """In ångströms. Programs that do not know it write 0 or 1."""
-    import mrcfile
-
-    with reading(path, "an MRC file"), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        with mrcfile.open(path, permissive=True, header_only=True) as file:
-            size = float(file.header.cella.x) / max(int(file.header.mx), 1)
-    return size if 0 < size < np.inf and size != 1 else None
