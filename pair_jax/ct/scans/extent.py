@@ -45,10 +45,13 @@ class Margins:
         drift = np.median(levels.astype(float), axis=1)
         noise = MAD * np.median(np.abs(np.diff(drift))) / np.sqrt(2)
         if levels.shape[1] > 1:  # The sides and rows agree on a flicker, and not on their noise.
-            noise = min(noise, MAD * np.median(np.abs(np.diff(levels))) / levels.shape[1] ** 0.5)
+            apart = np.diff(levels - np.median(levels, axis=0))
+            noise = min(noise, MAD * np.median(np.abs(apart)) / levels.shape[1] ** 0.5)
         noise += 1e-4 * self.peak
         if drift.std() > 3 * noise:
             return drift
+        # A stripe is an offset too, but only the beam's is the same on both sides and in each row.
+        noise = max(noise, np.median(levels, axis=0).std())
         return np.full_like(drift, drift.mean()) if abs(drift.mean()) > noise else None
 
 

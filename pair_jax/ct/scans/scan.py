@@ -330,7 +330,7 @@ def _placed(
     axis = decide.locate_axis(y, sample.views, geometry, knows_air)
     plan = dataclasses.replace(plan, keeps_stripes=False)
     if plan.clean:
-        y = sample.without_gaps(dataclasses.replace(plan, centre=axis and axis.centre))
+        y = sample.without_gaps(dataclasses.replace(plan, centre=axis.centre if axis else None))
         axis = decide.locate_axis(y, sample.views, geometry, knows_air) or axis
     geometry = decide.report_axis(decide.centred_if_near(axis, geometry), geometry, decisions)
     decide.check_upright(y, sample, geometry, knows_air, decisions)
