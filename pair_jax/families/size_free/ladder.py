@@ -32,6 +32,7 @@ from pair_jax.numerics.least_squares import (
     typical_value,
 )
 from pair_jax.numerics.operators import Operator
+from pair_jax.numerics.pedestal import lift_needed
 from pair_jax.numerics.total_variation import first_look, total_variation
 
 COARSE_ROUNDS = 4
@@ -65,12 +66,14 @@ class Climb(NamedTuple):
     """The object's typical value, and the rounds of each network at each level, coarsest first.
 
     ``misfit`` is the last answer's mean squared residual, in units of the variance allowed for.
+    ``lift`` is what to add to the object, if the data ask for negative values.
     """
 
     scale: Float[Array, ""]
     coarse: list[Round]
     fine: list[Round]
     misfit: Float[Array, ""]
+    lift: Float[Array, ""]
 
     @property
     def unseen(self) -> Float[Array, ""]:
@@ -135,7 +138,7 @@ class Ladder:
         room = levels[0].support(*data[0]).astype(y.dtype)
         supports = [jax.image.resize(room, one.unknown_shape, "linear") > 0.25 for one in levels]
         scale, x = _start(levels[-1], *data[-1], supports[-1])
-        found = Climb(scale, [], [], jnp.zeros_like(scale))
+        found = Climb(scale, [], [], jnp.zeros_like(scale), jnp.zeros_like(scale))
         for index in reversed(range(len(levels))):
             operator, (y, weights) = levels[index], data[index]
             finest, coarsest = index == 0, index == len(levels) - 1
@@ -170,8 +173,14 @@ class Ladder:
                 found.fine.append(level.run(self.fine.run, fine, rounds, level.linear, x, stop))
                 x = found.fine[-1].answer[-1]
             if finest and stop is None:
-                squares = weights * (operator(x) - y / scale) ** 2
-                found = found._replace(misfit=squares.sum() / jnp.maximum(jnp.sum(weights > 0), 1))
+                residual, planes = (
+                    y / scale - operator(x),
+                    [*found.coarse, *found.fine][-1].view.planes,
+                )
+                misfit = jnp.sum(weights * residual**2) / jnp.maximum(jnp.sum(weights > 0), 1)
+                solve, noise = planes[-1, ..., :2].sum(axis=-1), problem.typical_noise(x)
+                lift = scale * lift_needed(operator, weights, residual, solve, noise)
+                found = found._replace(misfit=misfit, lift=lift)
         return found
 
 

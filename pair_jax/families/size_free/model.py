@@ -82,7 +82,7 @@ class SizeFree(Family[SizeFreeParams]):
         return flatten(x)
 
     def decode_unknown(self, params: SizeFreeParams, z: Latents) -> Unknowns:
-        return jnp.maximum(z, 0).reshape(-1, *_operator(params).unknown_shape)
+        return z.reshape(-1, *_operator(params).unknown_shape)
 
     def encode_data(self, params: SizeFreeParams, y: Data) -> Latents:
         def one(sample: Array) -> Array:

@@ -19,6 +19,7 @@ from pair_jax.inference.result import Result, Status, conclude
 from pair_jax.inference.solve import Options, Request, Rows, Solver
 from pair_jax.numerics.arrays import Scalar, flatten
 from pair_jax.numerics.least_squares import Image
+from pair_jax.numerics.pedestal import MOST_LIFTS
 from pair_jax.pair import Calibration, Pair
 
 Mask = Bool[Array, "*data"]
@@ -44,6 +45,16 @@ class _Attempt(NamedTuple):
     excess: Scalar
     is_wedge: Bool[Array, ""]
     has_few_views: Bool[Array, ""]
+    lift: Scalar
+
+
+class _Progress(NamedTuple):
+    """The last attempt, of the object plus ``pedestal``, with the ``climbs`` made on that one."""
+
+    last: _Attempt
+    pedestal: Scalar
+    climbs: Array
+    lifts: Array
 
 
 def reconstruct(
@@ -57,35 +68,52 @@ def reconstruct(
     unit = jnp.where(largest > 0, largest, 1)
     weights = jnp.where(mask, jnp.maximum(deviation / unit, _LEAST_DEVIATION) ** -2, 0)
 
+    nothing = jnp.zeros(levels[0].unknown_shape, y.dtype)
+    paths = levels[0](nothing + 1) * mask
+
     @jax.jit  # so that it is traced once
-    def climb(systematic: Scalar, earlier: Image) -> _Attempt:
-        given = levels, y / unit, weights, None, systematic, earlier
-        found = ladder.climb(params.coarse, params.fine, *given)
+    def climb(systematic: Scalar, earlier: Image, pedestal: Scalar) -> _Attempt:
+        lifted = y / unit + pedestal * paths
+        found = ladder.climb(
+            params.coarse, params.fine, levels, lifted, weights, None, systematic, earlier
+        )
         estimate = Estimate(found.scale * found.fine[-1].answer[-1], found.scale, clues(found))
         excess = jnp.clip(2 * (found.misfit - _PLAUSIBLE_MISFIT), 0, 1)
-        return _Attempt(estimate, excess, found.unseen > WEDGE, found.unseen_detail > _FEW_VIEWS)
+        has_few_views = found.unseen_detail > _FEW_VIEWS
+        return _Attempt(estimate, excess, found.unseen > WEDGE, has_few_views, found.lift)
+
+    def must_rise(state: _Progress) -> Bool[Array, ""]:
+        return (state.last.lift > 0) & (state.lifts < MOST_LIFTS)
 
     # Under a wedge the coarse levels do better from the first answer, whose edges are sharp. And a
     # wedge magnifies what the projector cannot model, which by then has shown in the residual.
-    def is_due(state: tuple[Array, _Attempt]) -> Bool[Array, ""]:
-        count, last = state
-        would_differ = (last.excess > 0) | (len(levels) > 1)
-        return (count == 0) | ((count == 1) & last.is_wedge & would_differ)
+    def is_due(state: _Progress) -> Bool[Array, ""]:
+        would_differ = state.last.is_wedge & ((state.last.excess > 0) | (len(levels) > 1))
+        return (state.climbs == 0) | ((state.climbs == 1) & would_differ) | must_rise(state)
 
-    nothing = jnp.zeros(levels[0].unknown_shape, y.dtype)
-    shapes = jax.eval_shape(climb, nothing[0, 0], nothing)
-    _, last = jax.lax.while_loop(
-        is_due,
-        lambda state: (state[0] + 1, climb(state[1].excess, state[1].estimate.x)),
-        (jnp.array(0), jax.tree.map(jnp.zeros_like, shapes)),
+    def again(state: _Progress) -> _Progress:
+        rises = must_rise(state)
+        pedestal = state.pedestal + jnp.where(rises, state.last.lift, 0)
+        excess, earlier = (
+            jnp.where(rises, 0, a) for a in (state.last.excess, state.last.estimate.x)
+        )
+        climbs = jnp.where(rises, 1, state.climbs + 1)
+        return _Progress(climb(excess, earlier, pedestal), pedestal, climbs, state.lifts + rises)
+
+    zero = nothing[0, 0]
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(climb, zero, nothing, zero))
+    last, pedestal, *_ = jax.lax.while_loop(
+        is_due, again, _Progress(blank, zero, jnp.array(0), jnp.array(0))
     )
     x, scale, known = last.estimate
 
     def refitted() -> Image:
-        given = y / unit / scale, weights * scale**2, x / scale
+        given = (y / unit + pedestal * paths) / scale, weights * scale**2, x / scale
         return scale * refit(levels[0], *given, last.is_wedge, last.excess)
 
     x = jax.lax.cond(last.is_wedge | (last.has_few_views & (last.excess > 0)), refitted, lambda: x)
+    # The corners that hardly a ray passes would be left at the pedestal's depth.
+    x = jnp.where((pedestal == 0) | levels[0].support(jnp.abs(y / unit), weights), x - pedestal, 0)
     return Estimate(largest * x, largest * scale, known)
 
 

@@ -16,6 +16,7 @@ from pair_jax.families.size_free.denoising.splitting import split
 from pair_jax.families.size_free.network import features, head
 from pair_jax.numerics.arrays import Scalar, Variables
 from pair_jax.numerics.linear_maps import Entries, LinearMap
+from pair_jax.numerics.pedestal import MOST_LIFTS, lift_needed
 from pair_jax.numerics.probing import spatial_axes
 
 Volume = Float[Array, "depth height width"]
@@ -63,6 +64,15 @@ class Sight(NamedTuple):
     context: Float[Array, " told"]
 
 
+class _Progress(NamedTuple):
+    """The last answer, which was found on a ``pedestal``, and how much more the data ask for."""
+
+    x: Volume
+    pedestal: Scalar
+    lift: Scalar
+    count: Array
+
+
 def is_finished(physics: LinearMap) -> bool:
     shape = physics.unknown_shape
     return physics.counts_photons and len(shape) == len(spatial_axes(shape)) == 3
@@ -77,18 +87,48 @@ def reconstruct(
     deviation: Float[Array, "*data"],
 ) -> Volume:
     """One sample, in any units. ``deviation`` is infinite in the gaps."""
-    problem, x = begun(denoiser, variables, physics, y, deviation)
+    paths = physics(jnp.ones(physics.unknown_shape))
 
-    def once(index: Array, x: Volume) -> Volume:
+    def attempt(state: _Progress) -> _Progress:
+        pedestal = state.pedestal + state.lift
+        problem, x = begun(denoiser, variables, physics, y + pedestal * paths, deviation)
+        x, solve = _finished(Finisher(denoiser.width), finisher, problem, x)
+        normal, typical = (
+            problem.normal,
+            jnp.sum(x**2) / (x.sum() + 1e-30) + 1e-3 * problem.contrast,
+        )
+        residual, noise = problem.y - normal.forward(x), problem.noise()
+        weights = normal.weights * (typical / problem.usual) ** 2
+        lift = lift_needed(
+            normal.forward, weights, residual / typical, solve / typical, noise / typical
+        )
+        unit = problem.scale
+        return _Progress(unit * x - pedestal, pedestal, unit * typical * lift, state.count + 1)
+
+    def is_due(state: _Progress) -> Array:
+        return (state.count == 0) | ((state.lift > 0) & (state.count <= MOST_LIFTS))
+
+    zero = jnp.zeros((), y.dtype)
+    start = _Progress(jnp.zeros(physics.unknown_shape, y.dtype), zero, zero, jnp.array(0))
+    return jax.lax.while_loop(is_due, attempt, start).x
+
+
+def _finished(
+    network: Finisher, variables: Variables, problem: Problem, x: Volume
+) -> tuple[Volume, Volume]:
+    """The answer, and the last solve before it."""
+
+    def once(index: Array, state: tuple[Volume, Volume]) -> tuple[Volume, Volume]:
         def mirrored(volume: Array) -> Array:
             """In every other round, so that the network's own errors do not add up."""
             return jnp.where(index % 2, volume[::-1, ::-1, ::-1], volume)
 
-        planes, context = sight(problem, x, index)
-        found = answer(Finisher(denoiser.width), finisher, Sight(mirrored(planes), context))
-        return unit_of(problem) * mirrored(found)
+        planes, context = sight(problem, state[0], index)
+        found = answer(network, variables, Sight(mirrored(planes), context))
+        return unit_of(problem) * mirrored(found), unit_of(problem) * planes.sum(axis=-1)
 
-    return jnp.asarray(jax.lax.fori_loop(0, ROUNDS, once, x)) * problem.scale
+    x, solve = jax.lax.fori_loop(0, ROUNDS, once, (x, x))
+    return x, solve
 
 
 def begun(
