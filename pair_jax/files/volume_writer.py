@@ -1,7 +1,8 @@
 """Volumes that are written a few slices at a time, and that a killed process can take up again.
 
 Each format is a header and one run of float32 values. The volume grows in ``NAME.partial``, whose
-last bytes say what it is being made from and how far it has come. They are cut off at the end.
+last bytes say what it is being made from and how far it has come, after a note on each slice. They
+are cut off at the end.
 """
 
 import dataclasses
@@ -18,6 +19,7 @@ from typing import Self
 
 import numpy as np
 from jaxtyping import Float
+from numpy.typing import DTypeLike
 
 from .atomic import check_writable, claim, put_in_place, writing
 from .guard import Overwrite, Source, target_of
@@ -166,6 +168,7 @@ class VolumeWriter:
     Args:
         job: Says what the slices are made from. A partial volume of the same job is continued from
             slice ``done``, and one of another job is begun again.
+        note: The type of what is noted of each slice, so that a later call can still tell of it.
 
     Examples:
         >>> with VolumeWriter("volume.npy", Layout((3, 2, 2)), job="ones") as writer:
@@ -174,10 +177,14 @@ class VolumeWriter:
         (3, 2, 2)
     """
 
-    def __init__(self, path: Source, layout: Layout, *, job: str) -> None:
+    def __init__(self, path: Source, layout: Layout, *, job: str, note: DTypeLike = "u1") -> None:
         self._path, self._layout, self._partial = path, layout, partial_of(path)
         self._suffix = Path(path).suffix.lower()
-        self._digest = hashlib.sha256(f"{job} {layout}".encode(errors="replace")).digest()
+        self._note = np.dtype(note)
+        self._spare = layout.slices * self._note.itemsize + _TRAILER.size
+        self._digest = hashlib.sha256(
+            f"{job} {layout} {self._note}".encode(errors="replace")
+        ).digest()
         check_writable(path)
         check_replaceable(path)
         check_writable(self._partial)
@@ -196,7 +203,14 @@ class VolumeWriter:
     def __enter__(self) -> Self:
         return self
 
-    def write(self, slices: Float[np.ndarray, "count height width"]) -> None:
+    def notes(self) -> np.ndarray:
+        """Of the slices that are done."""
+        self._file.seek(-self._spare, os.SEEK_END)
+        return np.frombuffer(self._file.read(self.done * self._note.itemsize), self._note)
+
+    def write(
+        self, slices: Float[np.ndarray, "count height width"], notes: np.ndarray | None = None
+    ) -> None:
         """Append these. They are on the disk when it returns."""
         left = self._layout.slices - self.done
         if slices.shape[1:] != self._layout.shape[-2:] or len(slices) > left:
@@ -205,6 +219,9 @@ class VolumeWriter:
         with writing(self._path):
             self._file.seek(self._offset + self.done * self._layout.slice_bytes)
             self._file.write(np.asarray(slices, "<f4").tobytes())
+            if notes is not None:
+                self._file.seek(self.done * self._note.itemsize - self._spare, os.SEEK_END)
+                self._file.write(np.asarray(notes, self._note).tobytes())
             self._file.flush()
             os.fsync(self._file.fileno())  # before the count that vouches for them
             self._file.seek(-_TRAILER.size, os.SEEK_END)
@@ -232,7 +249,7 @@ class VolumeWriter:
                 _mrc_statistics(self._partial, self._layout, self._offset)
             # In this order, a kill in between leaves a volume with a few spare bytes.
             put_in_place(self._partial, target)
-            os.truncate(target, target.stat().st_size - _TRAILER.size)
+            os.truncate(target, target.stat().st_size - self._spare)
 
     def _create(self) -> tuple[int, int]:
         self._partial.parent.mkdir(parents=True, exist_ok=True)
@@ -243,7 +260,7 @@ class VolumeWriter:
         try:
             offset = _CREATORS[self._suffix](fresh, self._layout)
             with fresh.open("ab") as file:
-                file.truncate(max(file.tell(), offset + size))
+                file.truncate(max(file.tell(), offset + size) + self._spare - _TRAILER.size)
                 file.write(_TRAILER.pack(_MARK, self._digest, offset, 0))
             os.replace(fresh, self._partial)
         except RuntimeError as error:  # as h5py words a file that it could not extend

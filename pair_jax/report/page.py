@@ -69,6 +69,7 @@ def reconstruction_page(
     facts: Mapping[str, object],
     samples: Sequence[Mapping[str, np.ndarray]],
     wavelet: np.ndarray | None = None,
+    warnings: Sequence[str] = (),
 ) -> str:
     """Each sample has ``observed``, with NaN in the gaps, and ``x``, ``y`` and ``misfit``."""
     rows = [
@@ -84,7 +85,7 @@ def reconstruction_page(
         }
         for sample in samples
     ]
-    return render("reconstruction.html", title=title, facts=facts, rows=rows)
+    return render("reconstruction.html", title=title, facts=facts, rows=rows, warnings=warnings)
 
 
 def render(template: str, **content: object) -> str:

@@ -7,6 +7,7 @@ from pair_jax import files
 from pair_jax.families.size_free.general import general_model
 from pair_jax.files.sources import Source
 from pair_jax.runs.applications.size_free.application import SizeFree
+from pair_jax.runs.notices import keeping_warnings
 from pair_jax.runs.reconstruction import Reconstruction
 from pair_jax.runs.settings import Job
 from pair_jax.saving import CONFIG
@@ -27,6 +28,6 @@ def reconstruct(scan: Source, out: Source, **options: Any) -> Reconstruction:
     """
     if Path(scan, CONFIG).expanduser().is_file():
         raise ValueError(f"{scan} is a run. Name the data to reconstruct after it.")
-    with files.guarded():
+    with files.guarded(), keeping_warnings():
         job = Job.of("the general model", scan, out, **options)
         return SizeFree().reconstruct(general_model(), job)

@@ -16,6 +16,7 @@ from pair_jax.report.nuisance import findings
 from pair_jax.runs.examples import Arrays
 from pair_jax.runs.measurements import Measurements, name_samples, usable_samples
 from pair_jax.runs.methods import Method, Outputs
+from pair_jax.runs.notices import warnings_so_far
 from pair_jax.runs.settings import Job, Solving
 
 _SHOWN = 8
@@ -46,6 +47,7 @@ class Reconstruction:
         distrusted: How many entries were left out as corrupt.
         resumed: How many samples an earlier call had finished. The arrays are of those after them.
         held_out: With a size-free run's report: each method's error on views that it did not see.
+        warnings: All that was doubted or flagged, of the samples of an earlier call too.
 
     Examples:
         >>> Reconstruction(misfit=np.array([0.1, np.nan])).failed.tolist()
@@ -58,6 +60,7 @@ class Reconstruction:
     distrusted: int = 0
     resumed: int = 0
     held_out: dict[str, float] | None = None
+    warnings: tuple[str, ...] = ()
 
     @property
     def failed(self) -> Bool[np.ndarray, " batch"]:
@@ -103,11 +106,14 @@ def reconstruct(
     done = Reconstruction(noted["misfit"], noted.get("flagged"), noted.get("cause"), distrusted)
     _tell_nuisance({index: said for index, said in found.items() if said})
     warn(done, solving, out)
+    done = dataclasses.replace(done, warnings=warnings_so_far())
     if report:
         from pair_jax.report.page import reconstruction_page  # matplotlib is slow to import
 
         facts = {"Run": job.run, "Method": solving.method, "Samples": count}
-        page = reconstruction_page(os.fspath(measurements.source), facts, shown, wavelet)
+        page = reconstruction_page(
+            os.fspath(measurements.source), facts, shown, wavelet, done.warnings
+        )
         files.write_text(report, page)
     return done
 
@@ -120,12 +126,11 @@ def _tell_nuisance(found: dict[int, list[str]]) -> None:
 
 
 def warn(done: Reconstruction, solving: Solving, out: Source) -> None:
+    """``done`` is of all the samples."""
     rest = "" if solving.thorough else " An .npz output holds them."
     if done.failed.any():
-        _log.warning(
-            "No usable data in %s, so the estimate there is NaN.",
-            name_samples(done.resumed + np.flatnonzero(done.failed)),
-        )
+        failed = name_samples(np.flatnonzero(done.failed))
+        _log.warning("No usable data in %s, so the estimate there is NaN.", failed)
     if solving.robust:
         _log.warning(
             "Distrusted %d entries as corrupt, and left them out.%s", done.distrusted, rest
@@ -135,9 +140,7 @@ def warn(done: Reconstruction, solving: Solving, out: Source) -> None:
     if done.flagged is not None and (flagged := done.flagged & ~done.failed).any():
         for cause, warning in enumerate(_WARNINGS):
             if (indices := np.flatnonzero(flagged & (done.cause == cause))).size:
-                _log.warning(
-                    "Warning, %s flagged: %s.", name_samples(done.resumed + indices), warning
-                )
+                _log.warning("Warning, %s flagged: %s.", name_samples(indices), warning)
         _log.warning(
             "That is %d of %d. Chance alone flags about 1 in 20.", flagged.sum(), len(flagged)
         )

@@ -19,6 +19,7 @@ from pair_jax.runs import applications, flags, folder
 from pair_jax.runs.application import Application
 from pair_jax.runs.examples import require_finite
 from pair_jax.runs.measurements import as_indices
+from pair_jax.runs.notices import keeping_warnings
 from pair_jax.runs.private_paths import is_token
 from pair_jax.runs.reconstruction import Reconstruction
 from pair_jax.runs.settings import Effort, Indices, Job, Measured, Training
@@ -225,7 +226,7 @@ class Run:
             progress: Show a progress bar.
             **scan: For a size-free run, more keywords of `ct.open_scan`, such as ``rows``.
         """
-        with folder.guarding(self.folder):
+        with folder.guarding(self.folder), keeping_warnings():
             job = Job.of(
                 self.folder,
                 observed,

@@ -63,8 +63,8 @@ def test_a_stopped_command_goes_on_unless_its_input_changed(reconstruct, truth, 
     line, write = ("scan.h5", "-o", "volume.h5", *FBP), VolumeWriter.write
 
     def stop():
-        def once(self, slices):
-            write(self, slices)
+        def once(self, *slices):
+            write(self, *slices)
             raise OSError("the power went")
 
         with monkeypatch.context() as patch:

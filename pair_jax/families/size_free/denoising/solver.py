@@ -1,5 +1,6 @@
 """`lsi` for the plug-and-play pair: the noise, corrupt entries and the ensemble."""
 
+import functools
 from typing import Self
 
 import jax
@@ -16,7 +17,7 @@ from pair_jax.inference.noise import estimate_deviation, white_deviation
 from pair_jax.inference.observations import NEEDS_PHYSICS
 from pair_jax.inference.result import Result
 from pair_jax.inference.solve import Request, Rows, Solver
-from pair_jax.numerics.arrays import Scalar
+from pair_jax.numerics.arrays import Scalar, root_mean_square
 from pair_jax.numerics.linear_maps import LinearMap
 from pair_jax.numerics.parts import in_parts, join_if, split_if
 from pair_jax.numerics.probing import spatial_axes
@@ -29,6 +30,7 @@ Unknown = Float[Array, "*unknown"]
 _ROBUST_TRUST = 5.0, 1.0, 1.0  # the factor on the noise in each solve
 _CORRUPT = 5.0  # deviations
 _STIRRED, _MOVED = 0.25, 3  # the share of its own mirror image added to an estimate; pixels
+_SHRUNK, _GRAIN = 4, 0.35  # times; the share of that copy's detail which is added
 
 
 def physics_of(params: DenoisingParams) -> LinearMap:
@@ -115,7 +117,8 @@ class SplittingSolver(Solver):
         """The estimate, less the error made on a like object whose truth is known.
 
         That is the estimate, moved a little and stirred with its mirror image, so that it holds
-        what the physics cannot see (Tachella and Pereyra, AISTATS 2024).
+        what the physics cannot see (Tachella and Pereyra, AISTATS 2024). A blur hides the same
+        detail wherever it is moved, so there it also gets the grain of a shrunken copy.
         """
         assert result.deviation is not None
         x, y = [], []
@@ -154,6 +157,33 @@ def _rehearsal(solver: SplittingSolver, result: Result, key: Array) -> tuple[Arr
     near = jax.random.randint(keys[0], (len(axes),), -_MOVED, _MOVED + 1)
     far = jax.random.randint(keys[1], (len(axes),), -x.shape[axes[0]] // 8, x.shape[axes[0]] // 8)
     truth = jnp.roll(x, near, axes) + _STIRRED * jnp.roll(jnp.flip(x, axes), far, axes)
+    truth += jax.lax.map(functools.partial(_lost_grain, solver, jax.random.fold_in(key, 3)), x)
     assert result.deviation is not None
     noise = jax.random.normal(keys[2], result.y.shape[1:]) * jnp.nan_to_num(result.deviation)
     return truth, _completions(solver, truth) + noise
+
+
+def _lost_grain(solver: SplittingSolver, key: Array, x: Unknown) -> Unknown:
+    """Fine detail like the estimate's coarse detail, as far as the physics blurs it away."""
+    axes = spatial_axes(physics_of(solver.params).unknown_shape)
+
+    def shrunk(image: Array, factor: int) -> Array:
+        shape = [side // factor if axis in axes else side for axis, side in enumerate(image.shape)]
+        return jax.image.resize(image, shape, "linear")
+
+    small = shrunk(x, _SHRUNK)
+    detail = small - jax.image.resize(shrunk(small, 2), small.shape, "linear")
+    tiles = jnp.pad(
+        detail, [(0, side - part) for side, part in zip(x.shape, small.shape, strict=True)], "wrap"
+    )
+    places, signs = jax.random.split(key)
+    grain = jnp.roll(tiles, jax.random.randint(places, (len(axes),), 0, max(x.shape)), axes)
+    size = jnp.abs(x) / (jnp.abs(x).max() + 1e-30)
+    grain *= size * size.sum() / (jnp.sum(size**2) + 1e-30)  # Air has none.
+    white = rough = jax.random.normal(signs, x.shape)
+    for axis in 2 * axes:
+        rough -= jnp.roll(rough, 1, axis)
+    probes = jnp.stack([rough / rough.std(), white])
+    seen = jax.lax.map(solver._data_of, probes)
+    finest, usual = root_mean_square(seen / (jnp.abs(seen).max() + 1e-30))
+    return _GRAIN * grain * jnp.clip(1 - finest / (usual + 1e-30), 0, 1)

@@ -1,6 +1,6 @@
 """The page of a measured scan: what was decided, and how far to trust the slices."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -21,6 +21,7 @@ def scan_page(
     row: ct.Scan,
     check: ct.HeldOut | None,
     method: str,
+    warnings: Sequence[str],
 ) -> str:
     """``row`` is the slice of this ``index``, and ``method`` made the volume."""
     geometry, unit = scan.geometry, scan.unit or "(no unit stated)"
@@ -44,6 +45,7 @@ def scan_page(
         facts=facts,
         lines=scan.decisions.lines,
         doubts=scan.decisions.doubts,
+        warnings=warnings,
         index=index,
         check=check,
         method=method,

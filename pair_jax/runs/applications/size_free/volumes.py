@@ -13,18 +13,20 @@ from pair_jax import __version__, ct, files
 from pair_jax.ct.scans.held_out import FEWEST_VIEWS
 from pair_jax.files.guard import files_read
 from pair_jax.files.volume_writer import VOLUME_SUFFIXES, Layout, VolumeWriter, claim_volume
+from pair_jax.numerics.arrays import flatten
 from pair_jax.numerics.devices import is_leader
 from pair_jax.pair import Pair
 from pair_jax.progress import progress_bar
 from pair_jax.runs.applications.size_free import cones, scans
 from pair_jax.runs.applications.size_free.sharing import solved
 from pair_jax.runs.examples import Arrays
+from pair_jax.runs.notices import warnings_so_far
 from pair_jax.runs.reconstruction import Reconstruction, warn
 from pair_jax.runs.settings import Job, Solving
 from pair_jax.saving import digest_of
 
 _ARRAY_SUFFIXES = (".npz", ".mat")
-_NOTED = ("misfit", "flagged", "cause")
+_NOTE = np.dtype([("misfit", "<f4"), ("flagged", "?"), ("cause", "<i4"), ("distrusted", "<i8")])
 _CANDIDATES = 5  # slices, of which the fullest is checked
 
 _log = logging.getLogger("pair_jax")
@@ -47,25 +49,37 @@ def reconstruct(model: Pair, job: Job, simulated: ct.Geometry) -> Reconstruction
     scan = scans.open_measured(job.measured, simulated)
     if is_cone := isinstance(scan.geometry, ct.Cone):
         method = _method(model, job.solving, scan.geometry)
-    notes: list[Arrays] = [{"misfit": np.zeros(0)}]
-    distrusted, shown = 0, job.progress and is_leader()
+    shown = job.progress and is_leader()
     with (
-        _writer(model, job, scan) as (start, write),
-        progress_bar("Reconstructing", scan.shape[0], done=start, show=shown) as advance,
+        _writer(model, job, scan) as (earlier, write),
+        progress_bar("Reconstructing", scan.shape[0], done=len(earlier), show=shown) as advance,
     ):
+        start, notes = len(earlier), [earlier[: 0 if is_cone else None]]
         for found in [solve(scan.read())] if is_cone else solved(solve, scan, start):
-            write(found)
-            notes.append({name: found[name] for name in _NOTED if name in found})
-            distrusted += int(np.sum(found.get("distrusted", 0)))
+            notes.append(_notes(found))
+            write(found, notes[-1])
             advance(scan.shape[0] - start if is_cone else len(found["x"]))
-    noted = {k: np.concatenate([note[k] for note in notes if k in note]) for k in notes[-1]}
-    done = Reconstruction(
-        noted["misfit"], noted.get("flagged"), noted.get("cause"), distrusted, start
-    )
+    noted, start = np.concatenate(notes), 0 if is_cone else start
+    is_judged = job.solving.method == "lsi" and bool(model.calibration)
+    done = _summary(noted[start:], is_judged, resumed=start)
     if not is_leader():
         return done
-    warn(done, job.solving, job.out)
-    return dataclasses.replace(done, held_out=_report(model, job, scan)) if job.report else done
+    warn(_summary(noted, is_judged), job.solving, job.out)
+    held_out = _report(model, job, scan) if job.report else None
+    return dataclasses.replace(done, held_out=held_out, warnings=warnings_so_far())
+
+
+def _notes(found: Arrays) -> np.ndarray:
+    notes = np.zeros(len(found["x"]), _NOTE)
+    for name in found.keys() & set(_NOTE.names or ()):
+        notes[name] = flatten(found[name]).sum(axis=1)
+    return notes
+
+
+def _summary(notes: np.ndarray, is_judged: bool, resumed: int = 0) -> Reconstruction:
+    flagged, cause = (notes[name].copy() if is_judged else None for name in ("flagged", "cause"))
+    distrusted = int(notes["distrusted"].sum())
+    return Reconstruction(notes["misfit"].copy(), flagged, cause, distrusted, resumed)
 
 
 def _method(model: Pair, solving: Solving, geometry: ct.Geometry) -> Callable[[ct.Scan], Arrays]:
@@ -77,26 +91,33 @@ def _method(model: Pair, solving: Solving, geometry: ct.Geometry) -> Callable[[c
 @contextmanager
 def _writer(
     model: Pair, job: Job, scan: ct.OpenScan
-) -> Iterator[tuple[int, Callable[[Arrays], None]]]:
-    """Yields the first slice that is still to do, and a function that appends results."""
+) -> Iterator[tuple[np.ndarray, Callable[[Arrays, np.ndarray], None]]]:
+    """Yields the notes on the slices that are done, and a function that appends results."""
     if not is_leader():
-        yield 0, lambda found: None
+        yield np.zeros(0, _NOTE), lambda found, notes: None
         return
     single, is_cone = scans.is_single(scan), isinstance(scan.geometry, ct.Cone)
     if Path(job.out).suffix.lower() in _ARRAY_SUFFIXES:
         with files.ArrayWriter(
             job.out, count=1 if is_cone else len(scan), single=single or is_cone
         ) as arrays:
-            yield 0, arrays.write
+            yield np.zeros(0, _NOTE), lambda found, notes: arrays.write(found)
         return
     layout = Layout(scan.shape[single:], scan.voxel, scan.unit)
-    with VolumeWriter(job.out, layout, job=_identity(model, job, scan)) as volume:
+    with VolumeWriter(job.out, layout, job=_identity(model, job, scan), note=_NOTE) as volume:
         if volume.done:
             _log.info("Resuming %s after %d of its %d slices.", job.out, volume.done, scan.shape[0])
         elif volume.is_restarted:
             _log.info("Beginning %s again, as its input or its settings have changed.", job.out)
         done = volume.done
-        yield done, lambda found: volume.write(found["x"][0, done:] if is_cone else found["x"])
+
+        def write(found: Arrays, notes: np.ndarray) -> None:
+            if is_cone:  # which is solved whole again, with its one note
+                volume.write(found["x"][0, done:])
+            else:
+                volume.write(found["x"], notes)
+
+        yield volume.notes(), write
 
 
 def _identity(model: Pair, job: Job, scan: ct.OpenScan) -> str:
@@ -140,9 +161,8 @@ def _report(model: Pair, job: Job, scan: ct.OpenScan) -> dict[str, float] | None
     title = os.fspath(job.measured.source)
     row, check = cones.middle_of(row, check) if is_cone else (row, check)
     assert job.report
-    files.write_text(
-        job.report, scan_page(title, facts, scan, shown, row, check, job.solving.method)
-    )
+    page = scan_page(title, facts, scan, shown, row, check, job.solving.method, warnings_so_far())
+    files.write_text(job.report, page)
     return check.errors if check else None
 
 
