@@ -9,7 +9,8 @@ from pair_jax.ct.projector import Projector, projector
 from pair_jax.ct.protocol import standard_masks
 from pair_jax.ct.resampling import resample
 from pair_jax.ct.scans.held_out import HeldOut, hold_out
-from pair_jax.ct.scans.scan import OpenScan, Scan, open_scan, read_scan
+from pair_jax.ct.scans.opening import open_scan, read_scan
+from pair_jax.ct.scans.scan import OpenScan, Scan
 from pair_jax.ct.simulation import simulate_scan
 from pair_jax.ct.solids import solids
 from pair_jax.ct.tomosipo import from_tomosipo, tomosipo_forward

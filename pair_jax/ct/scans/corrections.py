@@ -28,13 +28,14 @@ _LEANING, _CENTRED = 0.75, 0.1  # rays
 class Row(NamedTuple):
     """A row's line integrals, its counts if it has any, and the line integrals of the next rows."""
 
+    number: int
     y: Sinogram
     counts: Sinogram | None
     beside: list[Sinogram]
 
     def at(self, views: np.ndarray) -> "Row":
         counts = None if self.counts is None else self.counts[views]
-        return Row(self.y[views], counts, [row[views] for row in self.beside])
+        return Row(self.number, self.y[views], counts, [row[views] for row in self.beside])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,6 +47,7 @@ class Corrections:
         air: What air reads in each of them, to subtract.
         clean: Whether to mask zingers and dead rays, and to subtract stripes.
         centre: The ray of the axis, about which the object's own rings are mirrored.
+        slope: The rays by which the axis moves in each row, from the middle one.
         keeps_stripes: While the axis is unknown, or the images are yet to be moved.
     """
 
@@ -56,6 +58,7 @@ class Corrections:
     air: np.ndarray | None = None
     clean: bool = False
     centre: float | None = None
+    slope: float = 0.0
     keeps_stripes: bool = False
 
     def __call__(self, rows: np.ndarray) -> Iterator[tuple[Sinogram, Sinogram | None]]:
@@ -85,7 +88,7 @@ class Corrections:
             known = {index: pair for index, pair in known.items() if index >= row - 1}
             while min(row + self.clean, wanted[-1]) not in known:
                 known.update([next(unread)])
-            yield Row(*known[row], [known[row + s][0] for s in steps if row + s in known])
+            yield Row(int(row), *known[row], [known[row + s][0] for s in steps if row + s in known])
 
     def corrected(self, row: Row, views: np.ndarray) -> tuple[Sinogram, Sinogram | None]:
         """A row at these of the measured views, and its deviation."""
@@ -94,9 +97,9 @@ class Corrections:
 
     def defects(self, row: Row, views: np.ndarray) -> Defects:
         y, angles = self._less_air(row, views), self.recording.angles[views]
-        return find_defects(
-            y, self._deviation(row), angles, self.centre, row.beside, stripes=not self.keeps_stripes
-        )
+        lean = self.slope * (row.number - (self.recording.rows - 1) / 2)
+        centre, stripes = self.centre and self.centre + lean, not self.keeps_stripes
+        return find_defects(y, self._deviation(row), angles, centre, row.beside, stripes=stripes)
 
     def _deviation(self, row: Row) -> Sinogram | None:
         return self.noise.deviation(row.y, row.counts) if self.noise else None
@@ -190,12 +193,16 @@ def take_sample(corrections: Corrections) -> Sample:
     return Sample(rows[strong], views[lit], [parts[index].at(views[lit]) for index in strong])
 
 
-def with_noise(corrections: Corrections, sample: Sample, decisions: Decisions) -> Corrections:
+def with_noise(corrections: Corrections, sample: Sample) -> Corrections:
     are_photons = corrections.conversion.values == "counts"
     noise = fit_noise(sample.y, sample.counts, are_photons=are_photons)
-    if noise and noise.gain and noise.gain != 1 and are_photons:
-        decisions.say(f"The noise is that of {noise.gain:.3g} counts for each particle.")
     return dataclasses.replace(corrections, noise=noise)
+
+
+def report_noise(corrections: Corrections, decisions: Decisions) -> None:
+    gain = corrections.noise and corrections.noise.gain
+    if gain and gain != 1 and corrections.conversion.values == "counts":
+        decisions.say(f"The noise is that of {gain:.3g} counts for each particle.")
 
 
 def decide_air(
@@ -275,22 +282,21 @@ def report_axis(axis: Axis | None, geometry: Geometry, decisions: Decisions) -> 
     return with_centre(geometry, axis.centre)
 
 
-def check_upright(
-    y: Sinograms, sample: Sample, geometry: Geometry, knows_air: bool, decisions: Decisions
-) -> None:
-    """One axis serves every row, which a detector that is turned in its plane does not allow."""
-    if len(y) < 2 or np.ptp(sample.rows) < 16:
-        return
-    top, bottom = (locate_axis(y[[row]], sample.views, geometry, knows_air) for row in (0, -1))
-    if (
-        top
-        and bottom
-        and top.is_sure
-        and bottom.is_sure
-        and abs(top.centre - bottom.centre) > _LEANING
-    ):
-        lean = np.degrees(np.arctan((bottom.centre - top.centre) / np.ptp(sample.rows)))
-        decisions.doubt(
-            f"The axis leans: it is at ray {top.centre:.2f} in row {sample.rows[0]} and at "
-            f"{bottom.centre:.2f} in row {sample.rows[-1]}. --tilt-axis {lean:.3f} corrects that."
-        )
+def axis_slope(y: Sinograms, sample: Sample, geometry: Geometry, knows_air: bool) -> float:
+    """Rays by which the axis moves in each row, if the detector is clearly turned in its plane."""
+    if len(y) < 3 or np.ptp(sample.rows) < 16:
+        return 0.0
+    ends = [locate_axis(y[[row]], sample.views, geometry, knows_air) for row in (0, -1)]
+    if not ends[0] or not ends[1] or abs(ends[0].centre - ends[1].centre) <= _LEANING:
+        return 0.0
+    between = (locate_axis(row[None], sample.views, geometry, knows_air) for row in y[1:-1])
+    axes = zip(sample.rows, [ends[0], *between, ends[1]], strict=True)
+    sure = np.array([(row, axis.centre) for row, axis in axes if axis and axis.is_sure])
+    if len(sure) < 3:
+        return 0.0
+    slope, start = np.polyfit(sure[:, 0], sure[:, 1], 1)
+    drift, scatter = (
+        abs(slope) * np.ptp(sure[:, 0]),
+        np.ptp(sure[:, 1] - slope * sure[:, 0] - start),
+    )
+    return float(slope) if drift > max(_LEANING, 3 * scatter) else 0.0

@@ -15,7 +15,7 @@ from pair_jax.ct.scans.defects import filled
 from pair_jax.ct.scans.extent import Margins, cut_sides, margins
 from pair_jax.ct.scans.moving import put_back
 from pair_jax.ct.scans.recording import Decisions, Recording
-from pair_jax.ct.scans.values import decide_conversion, kind_of
+from pair_jax.ct.scans.values import decide_conversion, kind_of, outer_levels
 from pair_jax.files.checks import check_size
 
 Batch = Float[np.ndarray, "rows rays angles"]
@@ -73,27 +73,40 @@ def read_whole(
     return y, geometry
 
 
-def check_bare(name: object, y: Batch, geometry: Geometry, *, knows_axis: bool) -> None:
-    """Warn of an array that looks like counts, or whose axis is not where the geometry has it."""
+def as_integrals(name: object, y: Batch, geometry: Geometry) -> Batch:
+    """A bare array, of which the logarithm is taken if it is plainly counts or transmissions."""
     if geometry.rays < 8 or (sample := _sample(y, geometry)) is None:
-        return
-    kind, is_sure = kind_of(sample[0].swapaxes(0, 1), is_signal=False)
-    if kind != "integrals" and is_sure:
-        _log.warning(
-            "%s: is brightest at its edges, like raw counts or a transmission, but this run takes "
-            "line integrals. Give it -log(counts / open beam).",
-            name,
-        )
-    elif not knows_axis:
-        axis = corrections.locate_axis(*sample, geometry, True)
-        if axis and abs(axis.centre - centre_of(geometry)) > max(_OFF_AXIS, 6 * axis.error):
-            _log.warning(
-                "%s: the rotation axis seems to be at ray %.2f, but it is taken to be at %.2f. "
-                "Give it with --centre.",
-                name,
-                axis.centre,
-                centre_of(geometry),
-            )
+        return y
+    views = sample[0].swapaxes(0, 1)
+    kind, is_sure = kind_of(views, is_signal=False)
+    if kind == "integrals" or not is_sure:
+        return y
+    beam = 1.0 if kind == "transmission" else float(outer_levels(views).max())
+    _log.warning(
+        "%s: is brightest at its edges, like raw counts or a transmission, and is read as "
+        "-log(value / %.6g).",
+        name,
+        beam,
+    )
+    check_size(name, y.shape, np.float32)
+    return np.log(np.float32(beam) / np.where(y > 0, y, np.nan).astype(np.float32))
+
+
+def with_own_axis(name: object, y: Batch, geometry: Geometry) -> Geometry:
+    """That of a bare array, if it clearly lies elsewhere than the geometry has it."""
+    if geometry.rays < 8 or (sample := _sample(y, geometry)) is None:
+        return geometry
+    axis = corrections.locate_axis(*sample, geometry, True)
+    if not axis or abs(axis.centre - centre_of(geometry)) <= max(_OFF_AXIS, 6 * axis.error):
+        return geometry
+    _log.warning(
+        "%s: the rotation axis seems to be at ray %.2f and not at %.2f, and is taken to be there. "
+        "--centre gives another.",
+        name,
+        axis.centre,
+        centre_of(geometry),
+    )
+    return with_centre(geometry, axis.centre)
 
 
 def check_reach(name: object, y: Batch, source: Geometry, target: Geometry) -> None:

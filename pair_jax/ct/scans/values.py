@@ -72,7 +72,7 @@ def decide_conversion(
     if kind == "transmission":
         say(f"{found} transmissions, with 1 in the open beam. {_OTHERWISE}.")
         return Conversion(kind)
-    if (beam := float(np.nanmax(_edges(evened)))) <= 0:
+    if (beam := float(np.nanmax(outer_levels(evened)))) <= 0:
         raise ValueError(f"{recording.name}: its outer rays are not above 0, so it has no counts.")
     is_slab, origin = False, "that of the outer rays"
     if tilts is not None:
@@ -92,7 +92,7 @@ def kind_of(sample: Views, is_signal: bool) -> tuple[Values, bool]:
     With ``is_signal``, line integrals may have any unit and any zero, as an electron detector's do.
     """
     low, high = np.nanquantile(sample, [0.005, 0.995])
-    edges, span, rays = _edges(sample), high - low, sample.shape[-1]
+    edges, span, rays = outer_levels(sample), high - low, sample.shape[-1]
     middle = np.nanmean(sample[..., rays // 4 : rays - rays // 4])
     margin = 0.02 * span
     is_bright, is_dark = edges.min() > middle + margin, edges.max() < middle - margin
@@ -167,7 +167,7 @@ def _vacuum(sample: Views, tilts: np.ndarray) -> tuple[float, bool]:
     if (rising := _thickening(floors, tilts, 0.03 * span)) and rising.slab > 0:
         return rising.vacuum, True
     # Noise lowers a floor, so the outer rays are better if they see the same.
-    floor, outer = float(np.median(floors)), float(np.nanmin(_edges(sample)))
+    floor, outer = float(np.median(floors)), float(np.nanmin(outer_levels(sample)))
     noise = np.nanmedian(np.abs(np.diff(sample)))
     return outer if outer < floor + 0.02 * span + 2 * noise else floor, False
 
@@ -192,7 +192,7 @@ def _is_mostly_vacuum(sample: np.ndarray, low: float, high: float) -> bool:
     return bool(min(middle - low, high - middle) < 0.1 * (high - low))
 
 
-def _edges(sample: Views) -> np.ndarray:
+def outer_levels(sample: Views) -> np.ndarray:
     """The typical value of the outer rays, on each side."""
     seen = sample[..., ~np.isnan(sample).all(axis=(0, 1))]
     width = max(seen.shape[-1] // 40, min(3, seen.shape[-1] // 8), 1)

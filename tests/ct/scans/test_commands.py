@@ -164,11 +164,13 @@ def test_a_fixed_run_reads_projections_and_binned_scans(make, caplog):
     assert error(for_a_fixed_run("scan.h5")[0, 2:-2], y.T[2:-2]) < 0.07
 
 
-def test_a_fixed_run_names_what_it_cannot_use(make, caplog):
+def test_a_fixed_run_converts_and_centres_bare_arrays(make, caplog):
     shapes = make.ellipses(0, 0.6, count=3)
-    for_a_fixed_run(FLAT * np.exp(-make.sinogram(shapes, ANGLES, RAYS).T))
+    y = make.sinogram(shapes, ANGLES, RAYS).T
+    np.testing.assert_allclose(for_a_fixed_run(FLAT * np.exp(-y))[0], y, atol=1e-5)
     assert "like raw counts" in caplog.text
-    for_a_fixed_run(make.sinogram(shapes, ANGLES, RAYS, 26.5).T)
+    moved = for_a_fixed_run(make.sinogram(shapes, ANGLES, RAYS, 26.5).T)
+    assert error(moved[0, 4:-4], y[4:-4]) < 0.01
     assert re.search(r"seems to be at ray 26\.[45]", caplog.text)
     write_scan(make.sinogram(make.ellipses(0, 0.9), ANGLES, 80)[:, None])
     for_a_fixed_run("scan.h5")

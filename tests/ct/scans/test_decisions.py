@@ -43,15 +43,20 @@ def test_an_axis_that_nothing_shows_is_doubted(make):
     assert "--centre" in doubt
 
 
-def test_an_axis_that_leans_is_named_with_its_remedy(make):
-    rows = [
-        make.sinogram(make.ellipses(1, 0.6), HALF[::2], axis=46 + row / 10) for row in range(32)
-    ]
+def test_an_axis_that_leans_is_set_upright_after_cleaning(make):
+    shapes, angles = make.ellipses(1, 0.6), HALF[::2]
+    rows = [make.sinogram(shapes, angles, axis=46 + row / 10) for row in range(32)]
     frames = make.counts(np.stack(rows, axis=1))
-    (doubt,) = ct.open_scan(frames, angles=HALF[::2]).decisions.doubts
-    lean = float(doubt.split("--tilt-axis ")[1].split()[0])
+    frames[20, 16, 40] = 60_000
+    scan = ct.open_scan(frames, angles=angles)
+    (line,) = (line for line in scan.decisions.lines if "leans" in line)
+    lean = float(line.split("by ")[1].split("°")[0])
     assert lean == pytest.approx(np.degrees(np.arctan(0.1)), abs=0.3)
-    assert not ct.open_scan(frames, angles=HALF[::2], tilt_axis=lean).decisions.doubts
+    assert not scan.decisions.doubts
+    upright = make.sinogram(shapes, angles, axis=centre_of(scan.geometry)).T
+    for found in scan.read(), ct.read_scan(frames, angles=angles, tilt_axis=lean):
+        assert np.nanmax(np.abs(found.sinograms[6:26] - upright)) < 0.1
+        assert np.nanstd(found.sinograms[6:26] - upright) < 0.015
 
 
 @pytest.mark.parametrize("rings", [False, True])

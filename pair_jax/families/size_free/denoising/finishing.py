@@ -70,7 +70,7 @@ class _Progress(NamedTuple):
     x: Volume
     pedestal: Scalar
     lift: Scalar
-    count: Array
+    attempts: Array
 
 
 def is_finished(physics: LinearMap) -> bool:
@@ -103,10 +103,10 @@ def reconstruct(
             normal.forward, weights, residual / typical, solve / typical, noise / typical
         )
         unit = problem.scale
-        return _Progress(unit * x - pedestal, pedestal, unit * typical * lift, state.count + 1)
+        return _Progress(unit * x - pedestal, pedestal, unit * typical * lift, state.attempts + 1)
 
     def is_due(state: _Progress) -> Array:
-        return (state.count == 0) | ((state.lift > 0) & (state.count <= MOST_LIFTS))
+        return (state.attempts == 0) | ((state.lift > 0) & (state.attempts <= MOST_LIFTS))
 
     zero = jnp.zeros((), y.dtype)
     start = _Progress(jnp.zeros(physics.unknown_shape, y.dtype), zero, zero, jnp.array(0))

@@ -12,7 +12,14 @@ from pair_jax import ct, files
 from pair_jax.ct.scans.angles import GivenAngles, is_range
 from pair_jax.ct.scans.axis import LEAST_ARC, with_centre
 from pair_jax.ct.scans.calibration import Response, matched_geometry, measure_response
-from pair_jax.ct.scans.fixed import check_bare, check_reach, lag_between, on_rays_of, read_whole
+from pair_jax.ct.scans.fixed import (
+    as_integrals,
+    check_reach,
+    lag_between,
+    on_rays_of,
+    read_whole,
+    with_own_axis,
+)
 from pair_jax.ct.scans.formats import open_described
 from pair_jax.ct.scans.recording import Decisions, NoAngles, Recording
 from pair_jax.files.sources import Source
@@ -145,7 +152,9 @@ def _read_bare(
     except ValueError as error:
         hint = "" if angles else " If angles were left out, list the rest with --angles."
         raise ValueError(f"{error}{hint} --geometry describes another detector.") from None
-    check_bare(measured.source, values, source, knows_axis=measured.centre is not None)
+    values = as_integrals(measured.source, values, source)
+    if measured.centre is None:
+        source = with_own_axis(measured.source, values, source)
     if source == target:
         return Reading(values, single)
     check_reach(measured.source, values, source, target)

@@ -1,0 +1,223 @@
+"""`read_scan` and `open_scan`: all that is decided about a scan, from a few of its rows."""
+
+import dataclasses
+from typing import Unpack
+
+import numpy as np
+
+from pair_jax.ct.geometry import Geometry
+from pair_jax.ct.scans import corrections as decide
+from pair_jax.ct.scans import extent
+from pair_jax.ct.scans.angles import Angles
+from pair_jax.ct.scans.axis import centre_of, with_centre
+from pair_jax.ct.scans.cones import slab_of
+from pair_jax.ct.scans.counts import Sinograms
+from pair_jax.ct.scans.formats import Frames, open_recording
+from pair_jax.ct.scans.placing import in_place, located, without_moves
+from pair_jax.ct.scans.recording import Decisions, Recording, Values, with_size
+from pair_jax.ct.scans.scan import OpenScan, Scan
+from pair_jax.ct.scans.settings import (
+    Indices,
+    ScanOptions,
+    Stated,
+    binned_geometry,
+    chosen,
+    masked,
+    stated_fields,
+    stated_geometry,
+)
+from pair_jax.files.sources import Source
+
+_HELD = 1.15  # times the grid: a wider object raises the level by more than a few percent
+
+
+def read_scan(source: Frames, **options: Unpack[ScanOptions]) -> Scan:
+    """Read a raw scan as corrected sinograms, with their noise and their geometry.
+
+    This is ``open_scan(source, **options).read()``: see `open_scan` for the options.
+
+    Examples:
+        >>> import h5py
+        >>> with h5py.File("scan.h5", "w") as file:
+        ...     file["exchange/data"] = np.full((3, 5, 8), 400)
+        ...     file["exchange/data_white"] = np.full((1, 5, 8), 1000)
+        ...     file["exchange/theta"] = [0, 60, 120]
+        >>> scan = read_scan("scan.h5", rows=slice(2, 4), centre=3.5)
+        >>> scan.sinograms.shape, round(float(scan.deviation.max()), 3)
+        ((2, 8, 3), 0.05)
+    """
+    return open_scan(source, **options).read()
+
+
+def open_scan(
+    source: Frames,
+    *,
+    rows: Indices | None = None,
+    bin: int = 1,
+    centre: float | None = None,
+    angles: Angles | None = None,
+    geometry: Stated | None = None,
+    missing: Indices | None = None,
+    mask: Source | np.ndarray | None = None,
+    values: Values | None = None,
+    axes: str | None = None,
+    flats: Frames | None = None,
+    darks: Frames | None = None,
+    clean: bool = True,
+    align: bool | None = None,
+    tilt_axis: float | None = None,
+) -> OpenScan:
+    """Decide all about a scan from a few of its rows, and leave the rest in its file.
+
+    Each decision is one line to the ``pair_jax`` logger, and a warning if it is in doubt. The axis
+    is in the geometry's ``offset``, and only images that have to be moved are resampled.
+
+    Args:
+        source: Data Exchange, NXtomo, an MRC tilt series, a stack or folder of projections, a file
+            of the Helsinki Tomography Challenge, or any array of sinograms, in a file or not.
+        rows: Those of the detector to keep: an index, a slice, a list, or ranges like ``"4:8,12"``.
+        bin: Take the mean of so many rays by so many rows.
+        centre: The ray on which the axis lies, counted from 0 before binning.
+        angles: In place of the scan's own: a list of degrees, a file of them, or a range such as
+            ``"0:240"`` or ``"0:180:0.5"``.
+        geometry: A .toml file or a mapping, whose fields of `Geometry` override the scan's own.
+            With a ``source_distance``, projections of many rows are a `Cone`.
+        missing: Views to leave out, counted from 0.
+        mask: True where measured, for each angle or entry: an array or a file.
+        values: ``"counts"``, ``"transmission"`` or ``"integrals"``.
+        axes: The order of a bare array's, such as ``"angles,rows,rays"``.
+        flats: A file, folder or array of frames of the open beam.
+        darks: Likewise, with no beam.
+        clean: Mask zingers and dead rays, and subtract stripes and what air reads.
+        align: Shift each image into place. By default, only those of a tilt series and those
+            whose file states that the sample was moved.
+        tilt_axis: The axis' direction in the images, in degrees anticlockwise from the vertical.
+
+    Examples:
+        >>> open_scan(np.ones((3, 6, 8)), angles=[0, 60, 120], bin=2, values="integrals").shape
+        (3, 4, 4)
+    """
+    decisions, stated = Decisions(), stated_fields(geometry)
+    if centre is not None and "offset" in stated:
+        raise ValueError("Give either --centre or the geometry's offset, not both.")
+    angles = stated.get("angles") if angles is None else angles
+    recording = open_recording(
+        source, decisions, angles=angles, axes=axes, flats=flats, darks=darks
+    )
+    recording.geometry()  # refuses a scan past the limits before any of it is read
+    recording = recording if mask is None else masked(recording, mask)
+    recording = decide.with_occupied_rows(recording)
+    left_out = chosen(() if missing is None else missing, len(recording.angles), "missing")
+    views = decide.measured_views(recording, left_out, decisions)
+    is_told = centre is not None or "offset" in stated
+    shift = recording.is_tilt_series and not is_told if align is None else align
+    images = in_place(
+        recording, views, values, decisions, shift=shift, direction=tilt_axis, clean=clean
+    )
+    images = images if align is False else without_moves(images, decisions)
+    recording, knows_air = images.corrections.recording, images.corrections.conversion.knows_air
+    wanted = _wanted_rows(recording, rows, bin)
+    own = stated_geometry(recording, stated)
+    own = own if centre is None else with_centre(own, centre)
+    knows_axis = is_told or (shift and images.shifts is not None)
+    may_turn = tilt_axis is None and align is not False and not recording.is_tilt_series
+    plan, own, sample, y, shifts = located(
+        images, own, decisions, knows_axis=knows_axis, may_turn=may_turn
+    )
+
+    found = extent.margins(y, np.array(own.angles)[sample.views], knows_air=knows_air)
+    air = decide.decide_air(found, sample, plan.views, decisions) if clean else None
+    plan = dataclasses.replace(plan, air=air, centre=centre_of(own))
+    decide.report_defects(sample, plan, decisions)
+    if not knows_air and not found.is_air.any():
+        decisions.doubt(
+            "No ray seems to see the open beam, so the line integrals lack a constant. --flats "
+            "gives the open beam."
+        )
+    grid, margin = _grid(y, found, own, bin, "size" in stated, decisions)
+    unit, pixel = None if "ray_spacing" in stated else recording.unit, grid.pixel_size
+    if recording.ray_spacing and "ray_spacing" not in stated:
+        decisions.say(
+            f"Pixels are {pixel:.4g} {unit or 'of a unit that the file does not name'} wide, and "
+            f"the image's values are for each {unit or 'such unit'}. --geometry gives another "
+            "ray_spacing."
+        )
+    groups, height = _grouped(wanted, bin), recording.aspect * own.ray_spacing / own.magnification
+    voxel = (height * _stride(groups[:, 0], groups.shape[1]), pixel, pixel)
+    scan = OpenScan(grid, margin, groups, voxel, unit, decisions, shifts, plan, bin)
+    if (slab := slab_of(grid, wanted, bin, recording, stated, decisions)) is None:
+        return scan
+    return dataclasses.replace(
+        scan,
+        geometry=slab.cone,
+        rows=slab.rows,
+        voxel=(pixel * _stride(slab.kept, 1), pixel, pixel),
+        slice_margin=slab.margin,
+        kept_slices=slab.kept,
+    )
+
+
+def _stride(indices: np.ndarray, default: int) -> int:
+    steps = np.unique(np.diff(indices))
+    return abs(int(steps[0])) or 1 if len(steps) == 1 else default
+
+
+def _wanted_rows(recording: Recording, rows: Indices | None, factor: int) -> np.ndarray:
+    if not isinstance(factor, int | np.integer) or not 1 <= factor <= max(recording.rays // 2, 1):
+        raise ValueError(
+            f"--bin must be from 1 to {recording.rays // 2} for this scan, got {factor!r}."
+        )
+    wanted = chosen(slice(None) if rows is None else rows, recording.rows, "rows")
+    if not wanted.size:
+        raise ValueError(
+            f"rows must be some of the scan's, 0 to {recording.rows - 1}, got {rows!r}."
+        )
+    return wanted
+
+
+def _grouped(wanted: np.ndarray, factor: int) -> np.ndarray:
+    """The detector's rows of each slice."""
+    if (np.diff(wanted) != 1).any():  # Rows that are apart are slices of their own.
+        return wanted[:, None]
+    height = min(factor, len(wanted))
+    return wanted[: len(wanted) - len(wanted) % height].reshape(-1, height)
+
+
+def _grid(
+    y: Sinograms,
+    found: extent.Margins,
+    geometry: Geometry,
+    factor: int,
+    is_sized: bool,
+    decisions: Decisions,
+) -> tuple[Geometry, int]:
+    """The binned geometry on a grid that holds the whole object, and the margin to crop from it."""
+    is_cut, is_wider = extent.cut_sides(found, geometry)
+    shown = geometry.size
+    if is_cut and geometry.is_half_field and not is_sized:
+        shown = with_size(geometry, extent.view_size(geometry)).size
+        decisions.say(
+            f"The detector is offset, and the full turn sees {shown} pixels across. --geometry "
+            "gives another size."
+        )
+    size = shown
+    if is_wider:
+        radius = extent.object_radius(y, geometry)
+        size = extent.object_size(radius, dataclasses.replace(geometry, size=shown))
+        size = max(with_size(geometry, size).size, shown)
+        if 2 * radius > _HELD * size * geometry.pixel_size:
+            decisions.doubt(
+                "The object seems to reach well beyond even the larger grid, into which all of it "
+                "is put. So the image's detail is right, but its level is likely too high. A "
+                "larger size in --geometry holds more."
+            )
+    elif is_sized:  # What a small image leaves out would be smeared over its edge.
+        size = max(with_size(geometry, extent.shadow_size(y, geometry)).size, shown)
+    side = max(shown // factor, 1)
+    margin = (size - shown) // (2 * factor)
+    if is_wider:
+        decisions.say(
+            f"The object is wider than the view, so the grid is {side + 2 * margin} pixels wide, "
+            f"of which the image keeps {side}. --geometry gives another size."
+        )
+    return binned_geometry(geometry, factor, side + 2 * margin), margin
