@@ -113,7 +113,7 @@ def lsi(
     if noise is not None and deviation is not None:
         raise ValueError("Give either noise or deviation, not both.")
     if not (acquisition := acquisition_for(model.in_parts, nuisance)):  # which finds dead traces
-        y = zeros_as_gaps(y, model.data_shape, mask)
+        y = zeros_as_gaps(y, model.data_shape, mask, deviation)
     y, mask, deviation = data_in_parts(model, y, mask, deviation)
     if regulariser_x and model.complexity.unknown:
         regulariser_x = OfParts(regulariser_x)

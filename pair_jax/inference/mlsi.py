@@ -98,7 +98,7 @@ def mlsi(
     if not low < high:
         raise ValueError(f"limits must be a low and a high value, got {limits}.")
     if not (acquisition := acquisition_for(model.in_parts, nuisance)):
-        y = zeros_as_gaps(y, model.data_shape, mask)
+        y = zeros_as_gaps(y, model.data_shape, mask, deviation)
     y, mask, deviation = data_in_parts(model, y, mask, deviation)
     given, model, forward = model, model.in_parts, in_parts(forward, model.complexity)
     observed = observe(y, mask, model.data_shape, model.dtype, deviation=deviation)

@@ -16,9 +16,15 @@ from pair_jax.numerics.batching import is_traced
 _FEWEST = 8  # zeros, and entries in a slice
 
 
-def zeros_as_gaps(y: ArrayLike, shape: Shape, mask: ArrayLike | None) -> ArrayLike:
-    """One sample or a batch, with NaN for such zeros. A mask says what is missing by itself."""
-    if mask is not None or is_traced(y) or isinstance(y, np.ma.MaskedArray):
+def zeros_as_gaps(
+    y: ArrayLike, shape: Shape, mask: ArrayLike | None = None, deviation: ArrayLike | None = None
+) -> ArrayLike:
+    """One sample or a batch, with NaN for such zeros.
+
+    A mask says what is missing by itself, and so does a deviation for each entry.
+    """
+    is_stated = mask is not None or getattr(deviation, "shape", ())[-len(shape) :] == shape
+    if is_stated or is_traced(y) or isinstance(y, np.ma.MaskedArray):
         return y
     values = np.asarray(y)
     if values.dtype.kind not in "iufc" or shape not in (values.shape, values.shape[1:]):
@@ -51,8 +57,9 @@ def _are_gaps(y: np.ndarray, zeros: np.ndarray) -> bool:
     if rest.size < _FEWEST:
         return False
     sizes = np.abs(rest)
-    # Counts and other quantised values are as often one step from zero.
-    if zeros.sum() < 5 * np.sum(sizes <= 1.001 * sizes.min()):
+    # Counts and other quantised data repeat some other value about as often.
+    repeats = max(np.unique(rest, return_counts=True)[1].max(), np.sum(sizes < 1.001 * sizes.min()))
+    if zeros.sum() < 5 * repeats:
         return False
     if np.iscomplexobj(y) and rest.imag.any():
         return True

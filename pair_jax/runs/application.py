@@ -22,7 +22,14 @@ from pair_jax.report.evaluation import Contender, Section, Sets, blind
 from pair_jax.runs import methods
 from pair_jax.runs.examples import Arrays, Material
 from pair_jax.runs.flags import PATH, SCAN, Flag
-from pair_jax.runs.measurements import Measurements, Reading, marked, oriented, read_data_array
+from pair_jax.runs.measurements import (
+    Measurements,
+    Reading,
+    marked,
+    oriented,
+    read_data_array,
+    with_zeros_as_gaps,
+)
 from pair_jax.runs.reconstruction import Reconstruction, reconstruct
 from pair_jax.runs.settings import Effort, FitKeywords, Job, Measured, Solving, Training
 
@@ -175,6 +182,8 @@ class Application(abc.ABC):
     def measurements(self, model: Pair, measured: Measured) -> Measurements:
         """`read_data`, with every gap that the user names."""
         reading = self.read_data(model, measured)
+        if not (measured.mask or model.acquisition):
+            reading = with_zeros_as_gaps(reading)
         return marked(reading, measured, self.gap_axis(model), self.blank_slices)
 
     def reconstruct(self, model: Pair, job: Job) -> Reconstruction:

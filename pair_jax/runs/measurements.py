@@ -9,6 +9,7 @@ import numpy as np
 
 from pair_jax import files
 from pair_jax.files.sources import Source
+from pair_jax.inference.zeros import zeros_as_gaps
 from pair_jax.numerics.arrays import Shape, flatten
 from pair_jax.numerics.parts import single_precision
 from pair_jax.pair import Pair
@@ -35,6 +36,13 @@ class Reading:
     single: bool
     convert: Callable[[np.ndarray], np.ndarray] = lambda y: y
     keywords: Callable[[np.ndarray], Keywords] = lambda indices: {}
+
+
+def with_zeros_as_gaps(reading: Reading) -> Reading:
+    def convert(y: np.ndarray) -> np.ndarray:
+        return reading.convert(np.asarray(zeros_as_gaps(y, y.shape[1:])))
+
+    return dataclasses.replace(reading, convert=convert)
 
 
 def read_data_array(source: Source, *, real: bool = True) -> np.ndarray:

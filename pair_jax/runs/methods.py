@@ -12,7 +12,6 @@ from pair_jax.inference.lsi import lsi
 from pair_jax.inference.mlsi import mlsi
 from pair_jax.inference.observations import observe
 from pair_jax.inference.result import Result
-from pair_jax.inference.zeros import zeros_as_gaps
 from pair_jax.learning.physics import Forward
 from pair_jax.numerics.arrays import flatten, root_mean_square
 from pair_jax.pair import Pair
@@ -26,6 +25,8 @@ Method = Callable[[np.ndarray, Keywords], Outputs]
 
 _WRITTEN = ("x", "y", "misfit", "noise", "status", "distrusted")
 _WRITTEN_WITH_SAMPLES = ("samples", "std", "y_std", "lower", "upper", "error")
+
+_AS_READ = np.True_  # as a mask: the reader has set each gap to NaN, so a zero is a measurement
 
 
 def learned(
@@ -41,13 +42,12 @@ def learned(
     forward = physics() if solving.method == "mlsi" else None
 
     def method(y: np.ndarray, known: Keywords) -> Outputs:
-        y = y if model.acquisition else np.asarray(zeros_as_gaps(y, model.data_shape, None))
         found = None
         if solving.method == "lsi":
-            found = lsi(model, y, key=solving.seed, **{**known, **given})
+            found = lsi(model, y, _AS_READ, key=solving.seed, **{**known, **given})
             arrays = _arrays(found)
         elif forward is not None:
-            arrays = _arrays(mlsi(model, forward, y, key=solving.seed, **given))
+            arrays = _arrays(mlsi(model, forward, y, _AS_READ, key=solving.seed, **given))
         else:
             arrays = scored(invert(model, y), y, predict)
             if solving.samples:
@@ -55,9 +55,11 @@ def learned(
                 arrays |= {"samples": samples, "std": samples.std(axis=1)}
         if not model.calibration:
             return arrays
-        found = lsi(model, y, nuisance=solving.nuisance, **known) if found is None else found
+        found = (
+            lsi(model, y, _AS_READ, nuisance=solving.nuisance, **known) if found is None else found
+        )
         if solving.thorough and solving.space != "x":
-            verdict = diagnose(model, y, result=found)
+            verdict = diagnose(model, y, _AS_READ, result=found)
         else:
             real, parts = model.in_parts, data_in_parts(model, y)[0]
             observed = observe(parts, None, real.data_shape, real.dtype)

@@ -75,7 +75,7 @@ def diagnose(
     """
     require_calibration(model)
     model = model if forward is None else model.with_physics(forward, y)
-    y = y if model.acquisition else zeros_as_gaps(y, model.data_shape, mask)
+    y = y if model.acquisition else zeros_as_gaps(y, model.data_shape, mask, deviation)
     y, mask, deviation = data_in_parts(model, y, mask, deviation)
     result, model = result and result_in_parts(model, result), model.in_parts
     observed = observe(y, mask, model.data_shape, model.dtype, deviation=deviation)
