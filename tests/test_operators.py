@@ -97,6 +97,19 @@ def test_the_data_tell_the_unknowns_shape(forward, shape, batch):
     assert operator_for(forward, batch + y.shape, np.iscomplexobj(y)).unknown_shape == shape
 
 
+def test_an_operator_that_states_no_type_is_complex_if_its_data_are():
+    class Untyped(OwnOperator):
+        input_dtype = None
+
+    physics = operator_for(Untyped(), Y.shape, is_complex=True)
+    np.testing.assert_allclose(physics(X.reshape(8, 8)), MATRIX @ X, rtol=1e-4)
+
+
+def test_a_square_that_is_guessed_from_a_length_is_announced(caplog):
+    physics = operator_for(scipy.sparse.linalg.aslinearoperator(MATRIX), Y.shape, is_complex=True)
+    assert (physics.unknown_shape, "8×8" in caplog.text) == ((8, 8), True)
+
+
 @pytest.mark.parametrize("is_blur", [True, False])
 def test_probing_finds_the_structure_and_the_solve_is_the_dense_one(is_blur):
     def blur(x):

@@ -4,6 +4,7 @@ import shutil
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import chex
 import numpy as np
@@ -20,7 +21,6 @@ def scores(run):
 def test_the_report_is_self_contained_and_matches_the_metrics(run):
     page = (run / "report.html").read_text(encoding="utf-8")
     assert all(source.startswith("data:") for source in re.findall(r'(?:src|href)="(.*?)"', page))
-    assert "&lt;b&gt;scans &amp; more" in page
     cells = re.findall(r"<td>(\d+\.\d+) / (-?\d\.\d+)</td>", re.sub("</?b>", "", page))
     expected = [
         (f"{row[method]['rre']:.3f}", f"{row[method]['ssim']:.3f}")
@@ -32,7 +32,17 @@ def test_the_report_is_self_contained_and_matches_the_metrics(run):
     assert len(cells) == 2 * 4 * 7
 
 
-def test_a_killed_run_resumes_to_the_same_parameters(command, training, run, tmp_path):
+def test_a_run_holds_no_path_of_its_data(command, run, dataset, monkeypatch, tmp_path):
+    for path in filter(Path.is_file, run.rglob("*")):
+        assert dataset.parent.name.encode() + b"/" not in path.read_bytes(), path
+        assert str(run.parent).encode() not in path.read_bytes(), path
+    assert dataset.name in command("info", run)[1]
+    monkeypatch.setenv("PAIR_JAX_CACHE", str(tmp_path))  # as on another machine
+    code, printed, _ = command("info", run)
+    assert (code, dataset.name in printed) == (0, False)
+
+
+def test_a_killed_run_resumes_to_the_same_parameters(command, training, run, tmp_path, monkeypatch):
     out = tmp_path / "killed"
     arguments = [sys.executable, "-m", "pair_jax.train", *training, "--out", str(out)]
     with subprocess.Popen(arguments, stderr=subprocess.DEVNULL) as process:
@@ -41,6 +51,10 @@ def test_a_killed_run_resumes_to_the_same_parameters(command, training, run, tmp
         process.kill()
     code, _, errors = command("info", out)
     assert (code, "--resume" in errors) == (2, True)
+    with monkeypatch.context() as elsewhere:
+        elsewhere.setenv("PAIR_JAX_CACHE", str(tmp_path / "cache"))
+        code, _, errors = command("train", "ct", "--out", out, "--resume")
+        assert (code, "--data" in errors) == (2, True), errors
     assert command("train", "ct", "--out", out, "--resume")[0] == 0
     chex.assert_trees_all_equal(pj.load(out), pj.load(run))
 

@@ -1,6 +1,7 @@
 """The general model's last rounds for a cone beam, and their training."""
 
 import numpy as np
+import pytest
 
 import pair_jax as pj
 from pair_jax.ct.cone_scans import cone_scan
@@ -33,3 +34,12 @@ def test_a_training_scan_is_of_its_volume_and_has_the_noise_that_it_states():
     physics, x, y, deviation = cone_scan(0, np.random.default_rng(1))
     measured = np.isfinite(deviation)
     assert 0.9 < np.median(np.abs((y - physics(x)) / deviation)[measured]) / 0.6745 < 1.3
+
+
+def test_a_cone_keeps_a_negative_ball():
+    cone = pj.ct.Cone(size=24, rays=32, angles=np.arange(36) * 10, source_distance=100)
+    forward, radius = pj.ct.projector(cone), np.linalg.norm(np.indices((24,) * 3) - 11.5, axis=0)
+    truth = np.select([radius < 4.5, radius < 10], [-0.5, 1.0]).astype("f")
+    y = pj.add_noise(forward(truth[None]), 0.01)
+    found = pj.lsi(pj.general_model(), y, forward=forward).x[0]
+    assert found[radius < 3].mean() == pytest.approx(-0.5, abs=0.07)

@@ -141,3 +141,13 @@ def test_specimens_are_objects_in_air_and_follow_their_seed(size):
     assert x.min() == 0
     assert np.mean(x.max(axis=(1, 2)) > 0.1) > 0.9
     np.testing.assert_array_equal(x[:3], pj.ct.phantoms(3, size=size, kind="general", seed=2))
+
+
+def test_a_bubble_that_is_lighter_than_its_bath_stays_negative(head):
+    forward, truth, _, deviation = head
+    bubble = np.hypot(*(np.indices(truth.shape) - 66.0)) < 9
+    truth = np.where(bubble, -0.01, truth)
+    y = np.random.default_rng(0).normal(forward(truth), deviation)
+    found = pj.lsi(pj.ct.general_model(), y, forward=forward, deviation=deviation).x
+    assert np.median(found[bubble]) == pytest.approx(-0.01, rel=0.1)
+    assert error(found, truth) < error(pj.ct.fbp(forward, y), truth)

@@ -1,5 +1,7 @@
 """The size-free pair, trained for a moment. Most of what is tested does not depend on training."""
 
+import html
+
 import jax
 import numpy as np
 import pytest
@@ -173,4 +175,6 @@ def test_a_scans_page_scores_each_method_on_views_left_out(run, tmp_path):
     text = page.read_text(encoding="utf-8")
     assert f"{done.held_out['lsi']:.2%}" in text
     assert "predicts them better than FBP" in text
+    assert done.warnings
+    assert all(html.escape(line) in text for line in done.warnings)
     assert "<b>y" not in text

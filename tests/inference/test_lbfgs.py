@@ -74,3 +74,22 @@ def test_the_last_of_a_large_batch_end_as_they_would_in_a_small_one():
     parts = [solve(starts[i : i + 64], centres[i : i + 64]) for i in range(0, 256, 64)]
     for found, wanted in zip(solve(starts, centres), zip(*parts, strict=True), strict=True):
         np.testing.assert_allclose(found, np.concatenate(wanted), atol=1e-7)
+
+
+@pytest.mark.parametrize("solver", [minimise, jaxopt_lbfgs.minimise])
+def test_a_solved_sample_says_so_in_single_precision(solver):
+    rng = np.random.default_rng(0)
+    inner, outer = np.float32(rng.normal(size=(4, 32)) / 2), np.float32(rng.normal(size=(32, 200)))
+    truth = np.float32(rng.normal(size=(64, 4)) / 2)
+    data = np.tanh(truth @ inner) @ outer + np.float32(rng.normal(0, 0.1, (64, 200)))
+
+    def solve(y):
+        def misfit(z):
+            return jnp.sum((jnp.tanh(z @ inner) @ outer - y) ** 2)
+
+        return solver(misfit, jnp.zeros(4, np.float32), iterations=60)
+
+    with jax.enable_x64(False):
+        points, statuses = jax.vmap(solve)(data)
+    np.testing.assert_allclose(points, truth, atol=0.02)
+    assert set(statuses.tolist()) == {Status.CONVERGED}

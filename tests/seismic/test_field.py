@@ -165,3 +165,6 @@ def test_simulated_gathers_come_back_from_segy(run, survey, pairs, tmp_path):
     assert main(["simulate", str(run), str(tmp_path / "x.npy"), "-o", str(tmp_path / "y.sgy")]) == 0
     found = pj.seismic.read_gathers(tmp_path / "y.sgy", survey)
     assert rre(found[None], pairs[1][:1]) < 1e-5
+    with segyio.open(tmp_path / "y.sgy", ignore_geometry=True) as file:
+        counts = file.bin[segyio.BinField.Traces], file.bin[segyio.BinField.AuxTraces]
+    assert counts == (found.shape[1], 0)

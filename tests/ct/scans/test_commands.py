@@ -191,3 +191,21 @@ def test_tv_gets_the_rays_that_were_measured():
     reading = read_sinograms(None, geometry, None, Measured("y.npy", centre=23.8, own_rays=True))
     assert reading.keywords([0])["forward"].geometry.offset == pytest.approx(-0.3)
     np.testing.assert_allclose(reading.convert(reading.values)[0], noise, atol=1e-3)
+
+
+def test_warnings_outlast_a_stop(reconstruct, make, monkeypatch):
+    y = np.stack([make.sinogram(make.ellipses(0, 0.6, 3), ANGLES, RAYS)] * ROWS, axis=1)
+    y[:, 0] = np.nan
+    np.savez("scan.npz", data=y, angles=ANGLES)
+    monkeypatch.setattr("pair_jax.ct.scans.scan._BLOCK_ROWS", 2)
+    write = VolumeWriter.write
+
+    def once(self, *slices):
+        write(self, *slices)
+        raise OSError("the power went")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(VolumeWriter, "write", once)
+        assert reconstruct("scan.npz", "-o", "x.npy", *FBP)[0] == 2
+    code, said = reconstruct("scan.npz", "-o", "x.npy", *FBP)
+    assert (code, "Resuming" in said, "NaN" in said) == (0, True, True), said
