@@ -23,6 +23,7 @@ from .stacks import open_stack
 MARK = "made by pair-jax"
 SCAN_MARK = "simulated by pair-jax"
 """Of a raw scan to try, which only another such scan may replace."""
+_GROUPS = {MARK: {"images"}, SCAN_MARK: {"exchange", "implements", "measurement", "simulation"}}
 _SEARCHED = 2**16  # bytes at each end of a file
 # A .npy header has no room for a remark, but may be padded to any length. NumPy never takes this.
 _NPY_START = b"\x93NUMPY\x01\x00" + struct.pack("<H", 438)
@@ -63,7 +64,18 @@ def _is_foreign(path: Path, mark: str) -> bool:
     ends += head[:3200].decode("cp500")  # SEG-Y's text is EBCDIC
     if mark == MARK and head.startswith((_NPY_START, OWN_HEADER)):
         return False
-    return mark not in ends.lower()
+    return mark not in ends.lower() or (format_of(path) == "hdf5" and _was_edited(path, mark))
+
+
+def _was_edited(path: Path, mark: str) -> bool:
+    """People keep their own data beside a result, in the same HDF5 file."""
+    import h5py
+
+    try:
+        with h5py.File(path, "r") as file:
+            return file.attrs.get("creator") != mark.encode() or set(file) != _GROUPS[mark]
+    except OSError:
+        return True
 
 
 def _is_measured(path: Path) -> bool:

@@ -66,6 +66,13 @@ def test_simulate_replaces_only_its_own_scan(tmp_path):
     assert reconstruct("scan.h5") == 2
 
 
+def test_an_output_that_now_holds_a_scan_too_is_not_replaced():
+    assert reconstruct("x.h5") == 0
+    with h5py.File("x.h5", "a") as file:
+        file["raw"] = COUNTS
+    assert reconstruct("x.h5") == 2
+
+
 def test_a_file_of_unknown_origin_is_kept_under_another_name():
     for spare in "x.old.npy", "x.old1.npy":
         np.save("x.npy", sinograms := np.random.default_rng(len(spare)).random((2, 8, 12)))
