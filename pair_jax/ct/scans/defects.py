@@ -111,8 +111,10 @@ def _unsteady(y: Sinogram, dead: np.ndarray, least: float, centre: float | None)
     spread = np.sort([part.mean(axis=0) for part in np.array_split(scatter, _GROUPS)], axis=0)[1]
     excess = spread / (ndimage.percentile_filter(spread, 65, WINDOW, mode="mirror") + least) - 1
     is_worst = excess == ndimage.maximum_filter(excess, 3)
-    # One wrong ray bends its two neighbours alike, which an edge does not.
-    sides = np.abs(np.roll(bends, 1, axis=1) - np.roll(bends, -1, axis=1)).mean(axis=0)
+    # One wrong ray bends both its neighbours half as much the other way, which an edge does not.
+    left, right = (np.roll(bends, step, axis=1) for step in (1, -1))
+    unbent = left + bends + right
+    sides = np.abs([left - right, unbent - np.median(unbent, axis=0)]).mean(axis=1).max(axis=0)
     is_alone = is_worst & (sides < 0.6 * scatter.mean(axis=0))
     jumps = np.median(np.abs(np.diff(y, 2, axis=0)), axis=0)
     flickers = _unmirrored(jumps / (around(jumps) + 5 * least) - 1, 3, centre)
@@ -136,6 +138,9 @@ def _partial_stripes(
         wrong = _unmirrored(np.abs(size), limit, centre)
         for step, expected in (-2, 1 / 6), (-1, -4 / 6), (1, -4 / 6), (2, 1 / 6):
             wrong &= np.abs(np.roll(size, step) - expected * size) < 0.2 * np.abs(size)
+        # The kink at a rim leaves (0, -3, 6, -3, 0) / 6, which is nearly within those bounds.
+        flanks = sum(np.roll(size, 2 * side) - np.roll(size, side) for side in (-1, 1))
+        wrong &= flanks * size > 1.25 * size**2
         # A thin wall has more of the object on its inner side.
         uneven = np.abs(np.roll(size, 1) - np.roll(size, -1))
         wrong &= uneven < np.maximum(0.05 * np.abs(size), limit / 4)

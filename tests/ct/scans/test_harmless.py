@@ -52,6 +52,14 @@ def test_cleaning_a_flawless_scan_costs_at_most_a_twentieth(make, kind, seed):
     np.testing.assert_array_less(errors(True), 1.05 * np.array(errors(False)))
 
 
+def test_the_rim_of_a_rod_whose_skin_varies_is_no_dead_ray():
+    places, turn = np.abs(np.arange(RAYS) - 31.5), np.radians(SCANS[1])[:, None]
+    skin = 1 + np.sin(turn + np.where(np.arange(RAYS) < 32, 0, 2.5))
+    y = 0.1 * skin * np.clip(26.5 - places, 0, 6)
+    y += np.random.default_rng(0).normal(0, 0.003, y.shape)
+    assert ct.read_scan(y, angles=SCANS[1], centre=31.5).mask.all()
+
+
 def test_a_zinger_is_masked_and_the_crack_beside_it_is_not(make):
     angles = SCANS[1]
     cracked = [disc(1, 0, 0, 0.7), [-1, 0.1, 0, 0.5, 0.012, np.radians(angles[10] + 90)]]
