@@ -139,15 +139,10 @@ def with_true_unit(recording: Recording, decisions: Decisions) -> Recording:
     angles = recording.angles
     if len(angles) <= 8 or not 2 * np.pi < np.ptp(angles) < _NARROW:
         return recording
-    rows = np.unique(np.linspace(0, recording.rows - 1, 9).astype(int))
-
-    def view_at(turn: float) -> np.ndarray:
-        index = np.abs(angles - angles.min() - turn).argmin(keepdims=True)
-        view = np.nan_to_num(recording.frames.read(index, rows).astype(float))
-        return ndimage.uniform_filter1d(view, recording.rays // 32 + 1)
-
-    first = view_at(0)
-    quarter, whole = (np.linalg.norm(view_at(turn) - first) for turn in (np.pi / 2, 2 * np.pi))
+    first, *later = (np.abs(angles - angles.min() - t).argmin() for t in (0, np.pi / 2, 2 * np.pi))
+    changes = np.array([_change(recording, first, view) for view in later])
+    smooth = ndimage.uniform_filter1d(changes, recording.rays // 32 + 1)
+    quarter, whole = np.linalg.norm(smooth, axis=(1, 2))
     if whole > 1.5 * quarter:
         return recording
     span = f"The angles span only {np.ptp(angles):.3g}"
@@ -158,6 +153,31 @@ def with_true_unit(recording: Recording, decisions: Decisions) -> Recording:
         f"{span}, and the views repeat after 2π: they are radians. --angles gives others."
     )
     return dataclasses.replace(recording, angles=np.degrees(angles))
+
+
+def with_true_end(recording: Recording, given: GivenAngles, decisions: Decisions) -> Recording:
+    """A range of whole turns with no step includes its end if the last view repeats the first."""
+    (start, stop), last = given.arc, len(recording.angles) - 1
+    is_open = given.listed is None and not given.step and last > 8
+    if not is_open or (stop - start) % 360 or np.isclose(recording.angles[-1], stop):
+        return recording
+    # These span 0, 2 and 4 steps across the seam if it does, and otherwise 1, 3 and 5.
+    seam, near, far = (_change(recording, last - view, view).ravel() for view in range(3))
+    shortfall = (near / 3 - seam) * (far - far.mean())
+    if shortfall.sum() <= max(near @ (far - far.mean()) / 6, 3 * shortfall.std() * far.size**0.5):
+        return recording
+    decisions.say(
+        f"The last view repeats the first, so it is at {stop:g}°. --angles START:STOP:STEP gives "
+        "other angles."
+    )
+    return dataclasses.replace(recording, angles=np.linspace(start, stop, last + 1))
+
+
+def _change(recording: Recording, one: int, other: int) -> np.ndarray:
+    """From one view to another, in a few rows."""
+    rows = np.unique(np.linspace(0, recording.rows - 1, 9).astype(int))
+    a, b = (recording.frames.read(np.array([view]), rows)[0].astype(float) for view in (one, other))
+    return np.nan_to_num(b - a, posinf=0, neginf=0)
 
 
 def typical_step(angles: np.ndarray) -> float:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pair_jax.ct.scans.angles import Angles, GivenAngles, with_true_unit
+from pair_jax.ct.scans.angles import Angles, GivenAngles, with_true_end, with_true_unit
 from pair_jax.ct.scans.bare import named_array, open_array, open_bare
 from pair_jax.ct.scans.exchange import exchange_field, exchange_group, open_exchange
 from pair_jax.ct.scans.fields import with_sound_fields
@@ -45,6 +45,7 @@ def open_recording(
         raise ValueError(f"{source}: states its own axes. Leave out --axes.")
     else:
         recording = described
+    recording = with_true_end(recording, degrees, decisions) if degrees else recording
     return recording if flats is None else dataclasses.replace(recording, values=None)
 
 

@@ -40,6 +40,13 @@ def test_a_range_that_cannot_be_is_refused(text, cause):
         angles_of(text, 60)
 
 
+@pytest.mark.parametrize("has_end", [True, False])
+def test_the_views_show_whether_a_full_turn_includes_its_end(make, has_end):
+    angles = np.linspace(0, 360, 107, endpoint=has_end)
+    counts = make.counts(make.sinogram(make.ellipses(), angles, 256))
+    np.testing.assert_allclose(ct.open_scan(counts, angles="0:360").geometry.angles, angles)
+
+
 def test_the_command_takes_a_range_that_begins_below_zero(make):
     shapes = make.ellipses(0, 0.6, 3)
     np.save("y.npy", make.sinogram(shapes, np.arange(-90, 90, 3.0), 48))
