@@ -1,6 +1,5 @@
 """TIFF images and stacks: tifffile decodes the samples, and the tags say what they mean."""
 
-import importlib.util
 import logging
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -126,11 +125,7 @@ def _check(path: Path, part: "TiffPageSeries") -> None:
             "Save it as 16-bit integers or 32-bit floats."
         )
     check_dtype(path, page.dtype)
-    plain = page.predictor < 3 and page.bitspersample in (1, 8, 16, 32, 64)
-    known = page.compression in tifffile.TIFF.DECOMPRESSORS
-    if not (plain and page.compression in (1, 8, 32946)) and not _has_codecs():
-        raise BadFile(f"{path}: its encoding needs a codec. Run `pip install imagecodecs`.")
-    if not known:
+    if page.compression not in tifffile.TIFF.DECOMPRESSORS:
         name = getattr(page.compression, "name", page.compression)
         raise BadFile(f"{path}: no codec reads its compression, {name}. Save it with Deflate.")
     if page.photometric in _INKS_AND_LAB:
@@ -138,10 +133,6 @@ def _check(path: Path, part: "TiffPageSeries") -> None:
     # tifffile puts zeros in place of these.
     if part.dataoffset is None and any(p is None or 0 in p.databytecounts for p in part.pages):
         raise ValueError("some of its pages or tiles were never written")
-
-
-def _has_codecs() -> bool:
-    return importlib.util.find_spec("imagecodecs") is not None
 
 
 def _image(path: Path, part: "TiffPageSeries", stored: np.ndarray) -> np.ndarray:

@@ -7,7 +7,6 @@ from typing import ClassVar, Self, dataclass_transform
 
 import jax
 import numpy as np
-from flax import serialization
 from jaxtyping import PyTree
 from numpy.typing import DTypeLike
 
@@ -46,11 +45,6 @@ class Record(Mapping[str, PyTree]):
             lambda _, values: cls(**dict(zip(names, values, strict=True))),
             lambda record: (children(record), None),
         )
-        serialization.register_serialization_state(
-            cls,
-            lambda record: serialization.to_state_dict(dict(record)),
-            lambda record, state: cls.of(serialization.from_state_dict(dict(record), state)),
-        )
 
     @classmethod
     def of(cls, entries: Mapping[str, PyTree]) -> Self:
@@ -71,25 +65,18 @@ class Record(Mapping[str, PyTree]):
         """A copy with other values in some fields."""
         return dataclasses.replace(self, **fields)  # type: ignore[type-var]
 
-    def copy(self) -> dict[str, PyTree]:
-        """A dictionary of the fields that are not None."""
+    def _entries(self) -> dict[str, PyTree]:
         values = {key: getattr(self, name) for key, name in self._names.items()}
         return {key: value for key, value in values.items() if value is not None}
 
     def __getitem__(self, key: str) -> PyTree:
-        return self.copy()[key]
+        return self._entries()[key]
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self.copy())
+        return iter(self._entries())
 
     def __len__(self) -> int:
-        return len(self.copy())
-
-    def __or__(self, other: Mapping[str, PyTree]) -> dict[str, PyTree]:
-        return {**self, **other}
-
-    def __ror__(self, other: Mapping[str, PyTree]) -> dict[str, PyTree]:
-        return {**other, **self}
+        return len(self._entries())
 
 
 def as_dicts(tree: PyTree) -> PyTree:

@@ -39,8 +39,8 @@ class Weights(Record):
         params, batch_stats = others.pop("params"), others.pop("batch_stats", None)
         return cls(params=params, batch_stats=batch_stats, others=others or None)
 
-    def copy(self) -> Variables:
-        collections = super().copy()
+    def _entries(self) -> Variables:
+        collections = super()._entries()
         return collections.pop("others", {}) | collections
 
 
@@ -71,7 +71,7 @@ class Autoencoders(Family[Weights]):
         if self.inverse_only and name not in params.params:
             raise ValueError("An encoder-decoder baseline has only the direct inverse.")
         # Running statistics, so that samples in a batch never affect one another.
-        return jnp.asarray(PairModule(self, False).apply(params.copy(), name, values, method="run"))
+        return jnp.asarray(PairModule(self, False).apply(dict(params), name, values, method="run"))
 
     def _mean(self, code: Array) -> Array:
         return jnp.split(code, 2, axis=1)[0] if self.variational else code
