@@ -72,7 +72,9 @@ def decide_conversion(
     if kind == "transmission":
         say(f"{found} transmissions, with 1 in the open beam. {_OTHERWISE}.")
         return Conversion(kind)
-    if (beam := float(np.nanmax(outer_levels(evened)))) <= 0:
+    # In some rows a holder may cover them.
+    outer = [outer_levels(row[:, None]) for row in evened.swapaxes(0, 1) if not np.isnan(row).all()]
+    if (beam := float(np.nanmax(outer))) <= 0:
         raise ValueError(f"{recording.name}: its outer rays are not above 0, so it has no counts.")
     is_slab, origin = False, "that of the outer rays"
     if tilts is not None:

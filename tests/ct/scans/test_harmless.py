@@ -76,6 +76,13 @@ def test_what_the_flats_show_the_outer_rays_to_lose_is_matter(make, depth):
     assert np.mean(scan.sinograms[0].T - y) == pytest.approx(0, abs=0.002)
 
 
+def test_a_holder_that_covers_some_rows_is_not_the_open_beam(make):
+    y = np.stack([make.sinogram([disc(1, 0.1, 0, 0.5)], SCANS[0], RAYS)] * 5, axis=1)
+    y[:, 2:] += 0.1
+    scan = ct.read_scan(make.counts(y), angles=SCANS[0], axes="angles,rows,rays", clean=False)
+    assert np.mean(scan.sinograms - y.transpose(1, 2, 0)) == pytest.approx(0, abs=0.002)
+
+
 def test_a_very_wide_object_is_said_to_have_too_high_a_level(make):
     y = make.sinogram([disc(0.1, 0, 0, 7), disc(0.2, 0.1, 0, 0.3)], SCANS[0], RAYS)
     scan = ct.open_scan(make.counts(y), angles=SCANS[0], flats=np.full(RAYS, 20_000), centre=31.5)
