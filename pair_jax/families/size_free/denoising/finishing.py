@@ -26,6 +26,8 @@ CONTEXT = 5
 _DENOISED_ROUNDS, _GRAZING = 8, 1.6
 _SHIFT = 0.07  # of each solve, over the strength of the directions that are seen
 _TOLERANCE, _ITERATIONS = 0.1, 5
+_REACH = 5.0  # units from the solve. On flawed data the network would amplify its own errors.
+_BLOCKED = 1.7  # times the start's squared misfit
 _LEAST_UNIT = 0.05  # of the contrast: at a high dose, the gaps set the error
 
 
@@ -65,7 +67,7 @@ class Sight(NamedTuple):
 
 
 class _Progress(NamedTuple):
-    """The last answer, which was found on a ``pedestal``, and how much more the data ask for."""
+    """The denoiser's answer on a ``pedestal``, and how much more the data ask for."""
 
     x: Volume
     pedestal: Scalar
@@ -87,48 +89,53 @@ def reconstruct(
     deviation: Float[Array, "*data"],
 ) -> Volume:
     """One sample, in any units. ``deviation`` is infinite in the gaps."""
-    paths = physics(jnp.ones(physics.unknown_shape))
+    problem = posed(physics, y, deviation, _GRAZING)
+    paths = problem.normal.forward(jnp.ones_like(problem.start))
+
+    def lifted(pedestal: Scalar) -> Problem:
+        return problem._replace(y=problem.y + pedestal * paths, start=problem.start + pedestal)
 
     def attempt(state: _Progress) -> _Progress:
         pedestal = state.pedestal + state.lift
-        problem, x = begun(denoiser, variables, physics, y + pedestal * paths, deviation)
-        x, solve = _finished(Finisher(denoiser.width), finisher, problem, x)
-        normal, typical = (
-            problem.normal,
-            jnp.sum(x**2) / (x.sum() + 1e-30) + 1e-3 * problem.contrast,
-        )
-        residual, noise = problem.y - normal.forward(x), problem.noise()
-        weights = normal.weights * (typical / problem.usual) ** 2
-        lift = lift_needed(
-            normal.forward, weights, residual / typical, solve / typical, noise / typical
-        )
-        unit = problem.scale
-        return _Progress(unit * x - pedestal, pedestal, unit * typical * lift, state.attempts + 1)
+        x = split(denoiser, variables, lifted(pedestal), _DENOISED_ROUNDS).x
+        return _Progress(x, pedestal, _lift(lifted(pedestal), x), state.attempts + 1)
 
     def is_due(state: _Progress) -> Array:
         return (state.attempts == 0) | ((state.lift > 0) & (state.attempts <= MOST_LIFTS))
 
-    zero = jnp.zeros((), y.dtype)
-    start = _Progress(jnp.zeros(physics.unknown_shape, y.dtype), zero, zero, jnp.array(0))
-    return jax.lax.while_loop(is_due, attempt, start).x
+    zero = jnp.zeros_like(problem.usual)
+    x, pedestal, *_ = jax.lax.while_loop(
+        is_due, attempt, _Progress(problem.start, zero, zero, jnp.array(0))
+    )
+    x = _finished(Finisher(denoiser.width), finisher, lifted(pedestal), x)
+    return problem.scale * (x - pedestal)
 
 
-def _finished(
-    network: Finisher, variables: Variables, problem: Problem, x: Volume
-) -> tuple[Volume, Volume]:
-    """The answer, and the last solve before it."""
+def _lift(problem: Problem, x: Volume) -> Scalar:
+    """What to add to the object, so that the floor at 0 is not in the data's way."""
+    normal, typical = problem.normal, jnp.sum(x**2) / (x.sum() + 1e-30) + 1e-3 * problem.contrast
+    weights = normal.weights * (typical / problem.usual) ** 2
+    residual, smooth = ((problem.y - normal.forward(one)) / typical for one in (x, problem.start))
+    solve = unit_of(problem) * sight(problem, x, 0).planes.sum(axis=-1) / typical
+    lift = lift_needed(normal.forward, weights, residual, solve, problem.noise() / typical)
+    # The start is smoother but has no floor. Rounds that push against one grow without bound.
+    allowed = jnp.maximum(jnp.sum(weights * smooth**2), jnp.sum(weights > 0))
+    is_blocked = jnp.sum(weights * residual**2) > _BLOCKED * allowed
+    return jnp.maximum(typical * lift, jnp.where(is_blocked, -1.5 * problem.start.min(), 0))
 
-    def once(index: Array, state: tuple[Volume, Volume]) -> tuple[Volume, Volume]:
+
+def _finished(network: Finisher, variables: Variables, problem: Problem, x: Volume) -> Volume:
+    def once(index: Array, x: Volume) -> Volume:
         def mirrored(volume: Array) -> Array:
             """In every other round, so that the network's own errors do not add up."""
             return jnp.where(index % 2, volume[::-1, ::-1, ::-1], volume)
 
-        planes, context = sight(problem, state[0], index)
-        found = answer(network, variables, Sight(mirrored(planes), context))
-        return unit_of(problem) * mirrored(found), unit_of(problem) * planes.sum(axis=-1)
+        planes, context = sight(problem, x, index)
+        found = mirrored(answer(network, variables, Sight(mirrored(planes), context)))
+        solve = planes.sum(axis=-1)
+        return unit_of(problem) * jnp.maximum(found.clip(solve - _REACH, solve + _REACH), 0)
 
-    x, solve = jax.lax.fori_loop(0, ROUNDS, once, (x, x))
-    return x, solve
+    return jax.lax.fori_loop(0, ROUNDS, once, x)
 
 
 def begun(
