@@ -27,6 +27,7 @@ Mask = Bool[Array, "*data"]
 _LEAST_DEVIATION = 1e-5  # of the largest datum
 _ROBUST_CLIMBS = 3
 _PLAUSIBLE_MISFIT = 1.1  # as `Climb.misfit`
+_SPOILT = 1.2  # times the squared misfit before a lift
 _FEW_VIEWS = 0.1  # as `Climb.unseen_detail`
 
 
@@ -46,15 +47,21 @@ class _Attempt(NamedTuple):
     is_wedge: Bool[Array, ""]
     has_few_views: Bool[Array, ""]
     lift: Scalar
+    misfit: Scalar
 
 
 class _Progress(NamedTuple):
-    """The last attempt, of the object plus ``pedestal``, with the ``climbs`` made on that one."""
+    """The last attempt, of the object plus ``pedestal``, with the ``climbs`` made on that one.
+
+    Attributes:
+        below: The pedestal before the last lift, and its attempt's misfit.
+    """
 
     last: _Attempt
     pedestal: Scalar
     climbs: Array
     lifts: Array
+    below: tuple[Scalar, Scalar]
 
 
 def reconstruct(
@@ -80,7 +87,13 @@ def reconstruct(
         estimate = Estimate(found.scale * found.fine[-1].answer[-1], found.scale, clues(found))
         excess = jnp.clip(2 * (found.misfit - _PLAUSIBLE_MISFIT), 0, 1)
         has_few_views = found.unseen_detail > _FEW_VIEWS
-        return _Attempt(estimate, excess, found.unseen > WEDGE, has_few_views, found.lift)
+        misfit = jnp.sum(weights * jnp.where(mask, levels[0](estimate.x) - lifted, 0) ** 2)
+        return _Attempt(estimate, excess, found.unseen > WEDGE, has_few_views, found.lift, misfit)
+
+    def must_sink(state: _Progress) -> Bool[Array, ""]:
+        """A lift that spoils the fit is undone: under a wide wedge, the floor holds the answer."""
+        is_new = (state.pedestal > state.below[0]) & (state.climbs == 1)
+        return is_new & (state.last.misfit > _SPOILT * state.below[1])
 
     def must_rise(state: _Progress) -> Bool[Array, ""]:
         return (state.last.lift > 0) & (state.lifts < MOST_LIFTS)
@@ -89,21 +102,27 @@ def reconstruct(
     # wedge magnifies what the projector cannot model, which by then has shown in the residual.
     def is_due(state: _Progress) -> Bool[Array, ""]:
         would_differ = state.last.is_wedge & ((state.last.excess > 0) | (len(levels) > 1))
-        return (state.climbs == 0) | ((state.climbs == 1) & would_differ) | must_rise(state)
+        moves = must_rise(state) | must_sink(state)
+        return (state.climbs == 0) | ((state.climbs == 1) & would_differ) | moves
 
     def again(state: _Progress) -> _Progress:
-        rises = must_rise(state)
-        pedestal = state.pedestal + jnp.where(rises, state.last.lift, 0)
-        excess, earlier = (
-            jnp.where(rises, 0, a) for a in (state.last.excess, state.last.estimate.x)
+        last, sinks = state.last, must_sink(state)
+        rises = must_rise(state) & ~sinks
+        moves, now = rises | sinks, (state.pedestal, last.misfit)
+        pedestal = jnp.where(sinks, state.below[0], state.pedestal + rises * last.lift)
+        excess, earlier = (jnp.where(moves, 0, one) for one in (last.excess, last.estimate.x))
+        return _Progress(
+            climb(excess, earlier, pedestal),
+            pedestal,
+            jnp.where(moves, 1, state.climbs + 1),
+            jnp.where(sinks, MOST_LIFTS, state.lifts + rises),
+            jax.tree.map(functools.partial(jnp.where, rises), now, state.below),
         )
-        climbs = jnp.where(rises, 1, state.climbs + 1)
-        return _Progress(climb(excess, earlier, pedestal), pedestal, climbs, state.lifts + rises)
 
     zero = nothing[0, 0]
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(climb, zero, nothing, zero))
     last, pedestal, *_ = jax.lax.while_loop(
-        is_due, again, _Progress(blank, zero, jnp.array(0), jnp.array(0))
+        is_due, again, _Progress(blank, zero, jnp.array(0), jnp.array(0), (zero, zero))
     )
     x, scale, known = last.estimate
 
