@@ -27,7 +27,7 @@ _DENOISED_ROUNDS, _GRAZING = 8, 1.6
 _SHIFT = 0.07  # of each solve, over the strength of the directions that are seen
 _TOLERANCE, _ITERATIONS = 0.1, 5
 _REACH = 5.0  # units from the solve. On flawed data the network would amplify its own errors.
-_BLOCKED = 1.7  # times the start's squared misfit
+_HINDERED, _BLOCKED = 1.2, 1.7  # times the start's squared misfit
 _LEAST_UNIT = 0.05  # of the contrast: at a high dose, the gaps set the error
 
 
@@ -119,9 +119,10 @@ def _lift(problem: Problem, x: Volume) -> Scalar:
     solve = unit_of(problem) * sight(problem, x, 0).planes.sum(axis=-1) / typical
     lift = lift_needed(normal.forward, weights, residual, solve, problem.noise() / typical)
     # The start is smoother but has no floor. Rounds that push against one grow without bound.
-    allowed = jnp.maximum(jnp.sum(weights * smooth**2), jnp.sum(weights > 0))
-    is_blocked = jnp.sum(weights * residual**2) > _BLOCKED * allowed
-    return jnp.maximum(typical * lift, jnp.where(is_blocked, -1.5 * problem.start.min(), 0))
+    floored, free = (jnp.sum(weights * one**2) for one in (residual, smooth))
+    is_blocked = floored > _BLOCKED * jnp.maximum(free, jnp.sum(weights > 0))
+    lift = jnp.where(floored > _HINDERED * free, typical * lift, 0)  # Streaks dip below 0 too.
+    return jnp.maximum(lift, jnp.where(is_blocked, -1.5 * problem.start.min(), 0))
 
 
 def _finished(network: Finisher, variables: Variables, problem: Problem, x: Volume) -> Volume:
