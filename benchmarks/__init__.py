@@ -1,11 +1,11 @@
-"""The manual's tables. ``python -m benchmarks TABLE RUN`` measures one again, from a saved run.
+"""Tables of accuracy and speed. ``python -m benchmarks TABLE RUN`` measures one, from a saved run.
 
 A table is a function that takes the run, if it needs one, and yields a header and then rows. Its
 keyword-only arguments become flags, and its docstring their help.
 """
 
 TABLES = {
-    # docs/results.md
+    # Accuracy
     "full-size": "full_size:accuracy",
     "scanners": "full_size:conditions",
     "measured": "measured:removed_views",
@@ -26,8 +26,6 @@ TABLES = {
     "seismic": "seismic:accuracy",
     "field": "field:field",
     "polish": "field:polish",
-    "learned-step": "seismic_trials:learned_step",
-    "own-answers": "seismic_trials:own_answers",
     "physics": "seismic:with_physics",
     "transfer": "seismic:transfer",
     "trust": "reported:trust",
@@ -35,13 +33,12 @@ TABLES = {
     "faults": "ct_trust:faults",
     "angles": "ct_trust:designs",
     "receivers": "seismic:receivers",
-    # docs/any-physics.md
-    "gallery": "pictures:gallery",
-    # docs/nonlinear.md
-    "tones": "pictures:tones",
-    # docs/your-scan.md
     "rings": "rings:rings",
-    # docs/throughput.md
+    # Pictures
+    "first-scan": "pictures:first_scan",
+    "gallery": "pictures:gallery",
+    "tones": "pictures:tones",
+    # Speed
     "peers": "against_peers:race",
     "gaps": "full_size:gap_times",
     "large": "full_size:sizes",

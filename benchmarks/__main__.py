@@ -1,4 +1,4 @@
-"""Measure one of the manual's tables again, and print it as Markdown."""
+"""Measure a table, and print it as Markdown."""
 
 import argparse
 import inspect
@@ -22,7 +22,7 @@ def main(arguments: Sequence[str]) -> None:
     try:
         table = pkgutil.resolve_name(f"benchmarks.{TABLES[name]}")
     except ModuleNotFoundError as error:
-        parser.error(f"the table {name} needs {error.name}. docs/throughput.md says how to get it.")
+        parser.error(f"the table {name} needs {error.name}. docs/results.md says how to get it.")
     options = _parser_of(table, f"{parser.prog} {name}").parse_args(arguments[1:])
     from benchmarks.common import print_table  # which waits for JAX
 

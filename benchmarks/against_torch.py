@@ -12,12 +12,12 @@ import torch
 import pair_jax as pj
 from benchmarks.common import RACE, CtBench, Row, Table, in_turns, race, race_row
 from benchmarks.torch_pair import TorchPair, dense
+from pair_jax.core.statistics import Scaling
 from pair_jax.families.autoencoders.fit import paper_loss
 from pair_jax.families.autoencoders.model import PairModule
 from pair_jax.families.autoencoders.resnet import ResNet
 from pair_jax.learning.loop import initial_variables, make_step
 from pair_jax.learning.losses import LossWeights
-from pair_jax.pair import Scaling
 from pair_jax.report.metrics import rre
 
 

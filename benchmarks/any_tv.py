@@ -7,22 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from benchmarks.common import descend
+from pair_jax.numerics.differences import differences, differences_adjoint
 from pair_jax.numerics.linear_maps import LinearMap
 from pair_jax.numerics.probing import Normal
+from pair_jax.numerics.total_variation import SHRINKAGE, admm
 from pair_jax.report.metrics import rre
 
 _FACTORS = 2.0 ** np.arange(-9, 5, 0.5)  # of a pixel's noise
-_THRESHOLD, _RELAXATION = 0.1, 1.8
-
-
-def _slopes(x: jax.Array) -> jax.Array:
-    return jnp.stack(
-        [jnp.diff(x, axis=a, append=jnp.take(x, jnp.array([-1]), a)) for a in range(x.ndim)]
-    )
-
-
-def _slopes_adjoint(d: jax.Array) -> jax.Array:
-    return -sum(jnp.diff(part, axis=a, prepend=0.0) for a, part in enumerate(d))
 
 
 @jax.jit
@@ -42,25 +33,28 @@ def tv(
     normal = Normal.of(physics, (usual / deviation) ** 2)
     descent = normal.back(y)
     x, seen = normal.solve(descent, 1e-4, 1.0, 0.03)
-    threshold = _THRESHOLD * jnp.std(x)
+    threshold = SHRINKAGE * jnp.std(x)
     rough = factor * usual / threshold
     shift = rough * (0.3 if physics.nonnegative else 1e-4)
 
-    def step(_: jax.Array, state: tuple) -> tuple:
-        x, descent, slopes, values = state
-        sizes = jnp.sqrt(jnp.sum(jnp.abs(slopes) ** 2, axis=0)) + 1e-30
-        kept = slopes * jnp.maximum(1 - threshold / sizes, 0)
-        allowed = jnp.maximum(values, 0) if physics.nonnegative else values
-        pull = rough * _slopes_adjoint(2 * kept - slopes - _slopes(x))
-        change, seen = normal.solve(
-            descent + pull + shift * (2 * allowed - values - x), shift, rough, 0.3, iterations
-        )
-        x += change
-        moves = _slopes(x) - kept, x - allowed
-        return x, descent - seen, slopes + _RELAXATION * moves[0], values + _RELAXATION * moves[1]
+    axes = tuple(range(x.ndim))
 
-    x = jax.lax.fori_loop(0, steps, step, (x, descent - seen, _slopes(x), x))[0] / normal.gain
-    return jnp.maximum(x, 0) if physics.nonnegative else x
+    def update(x: jax.Array, descent: jax.Array, slopes: jax.Array, values: jax.Array) -> tuple:
+        pull = rough * differences_adjoint(slopes - differences(x, axes), axes)
+        pull += shift * (values - x)
+        change, seen = normal.solve(descent + pull, shift, rough, 0.3, iterations)
+        return x + change, descent - seen
+
+    x, _ = admm(
+        update,
+        x,
+        descent - seen,
+        threshold=threshold,
+        project=lambda x: jnp.maximum(x, 0) if physics.nonnegative else x,
+        iterations=steps,
+        axes=axes,
+    )
+    return x / normal.gain
 
 
 def tuned_tv(

@@ -14,8 +14,8 @@ from jaxtyping import PyTree
 
 import pair_jax as pj
 from benchmarks.common import CtBench, Table, in_turns, spread
+from pair_jax.layers.blocks import Convolution
 from pair_jax.layers.pixels import shuffle, unshuffle
-from pair_jax.layers.refiner import Convolution
 from pair_jax.learning.augment import Augmenter
 from pair_jax.learning.loop import initial_variables, make_step
 from pair_jax.learning.losses import log_error_loss

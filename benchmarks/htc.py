@@ -11,6 +11,8 @@ from skimage.transform import resize
 
 import pair_jax as pj
 from benchmarks.common import Table
+from pair_jax.numerics.least_squares import LeastSquares
+from pair_jax.numerics.total_variation import total_variation
 
 WEIGHTS = (0.3, 1.0, 3.0, 10.0)
 
@@ -22,30 +24,19 @@ def mcc(image: np.ndarray, truth: np.ndarray) -> float:
 
 
 def boxed_tv(run: pj.Run, scan: Path) -> np.ndarray:
-    """TV between air and acrylic for each weight, by 600 diagonally scaled primal-dual steps."""
+    """TV between air and acrylic for each weight."""
     geometry, y = run.application.geometry, run.read(scan)[0] / run.application.scanner.density
     measured = ~np.isnan(y).all(axis=0)
     narrow = {"angles": np.array(geometry.angles)[measured]}
     scanner, y = pj.ct.projector(pj.ct.Geometry(**geometry.to_dict() | narrow)), y[:, measured]
-    rows, columns = scanner(np.ones(geometry.image_shape)) + 1e-6, scanner.adjoint(np.ones(y.shape))
 
-    def gradient(x: jax.Array) -> jax.Array:
-        return jnp.stack([jnp.roll(x, -1, axis) - x for axis in (0, 1)])
+    @jax.jit
+    def solve(weight: float) -> jax.Array:
+        problem = LeastSquares.of(scanner, jnp.ones_like(y))
+        start = jnp.full(geometry.image_shape, 0.5)
+        return total_variation(problem, y, weight, start, iterations=600, ceiling=1)[0]
 
-    def solve(weight: jax.Array) -> jax.Array:
-        def step(_: int, state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-            x, ahead, data, edges = state
-            data = (data + (scanner(ahead) - y) / rows) / (1 + 1 / rows)
-            edges += gradient(ahead) / 2
-            edges /= jnp.maximum(jnp.hypot(*edges) / weight, 1)
-            pull = scanner.adjoint(data) + jax.linear_transpose(gradient, x)(edges)[0]
-            new = jnp.clip(x - pull / (columns + 4), 0, 1)
-            return new, 2 * new - x, data, edges
-
-        zero = jnp.zeros(geometry.image_shape)
-        return jax.lax.fori_loop(0, 600, step, (zero, zero, 0 * y, gradient(zero)))[0]
-
-    return np.asarray(jax.jit(jax.vmap(solve))(np.array(WEIGHTS)))
+    return np.array([solve(weight) for weight in WEIGHTS])
 
 
 def levels(run: pj.Run, folder: Path) -> Table:

@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 
 import pair_jax as pj
 from benchmarks.common import Table, descend
+from pair_jax.core.observations import observe
 from pair_jax.ct.tv_weight import weight_from_noise
-from pair_jax.inference.observations import observe
 
 SCANS = {
     "tooth": ("tooth/tooth.h5", {"rows": 0}),

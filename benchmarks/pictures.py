@@ -46,6 +46,27 @@ def scan(
         figure.savefig(picture, dpi=100)
 
 
+def first_scan(*, row: int = 0, picture: str = "") -> Table:
+    """The RRE on one row of the README's scan, with no setting. --picture draws it."""
+    with tempfile.TemporaryDirectory() as scratch:
+        pj.ct.simulate_scan(source := f"{scratch}/scan.h5")
+        truth, images = np.array(pj.read(f"{source}:/simulation/truth")[row]), {}
+        for method, title in METHODS.items():
+            pj.runs.reconstruct(source, f"{scratch}/x.npy", method=method, rows=row)
+            images[title] = np.load(f"{scratch}/x.npy")[0]
+    errors = {title: rre(image[None], truth[None]) for title, image in images.items()}
+    shown = {f"{title}, error {errors[title]:.2f}": x for title, x in images.items()}
+    figure = Figure(figsize=(10, 2.8), layout="constrained")
+    for axes, (title, x) in zip(
+        figure.subplots(1, 4), (shown | {"Truth": truth}).items(), strict=True
+    ):
+        axes.imshow(x, cmap="gray", vmin=0, vmax=np.quantile(truth, 0.998))
+        axes.set(title=title, xticks=[], yticks=[])
+    yield from (list(errors), list(errors.values()))
+    if picture:
+        figure.savefig(picture, dpi=100)
+
+
 def gallery(
     *,
     examples: Sequence[str] = ("mri", "deblur_and_inpaint", "large_operator", "cone_beam"),

@@ -2,28 +2,36 @@
 
 import dataclasses
 import functools
-import inspect
 import os
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from pair_jax import limits
-from pair_jax.families import all_presets
-from pair_jax.family import Preset
-from pair_jax.layers.networks import Networks, checked_networks
+from pair_jax.core.pair import Pair
+from pair_jax.family import Family, Preset
+from pair_jax.layers.own_networks import Networks, checked_networks
 from pair_jax.learning.examples import set_aside
 from pair_jax.learning.given import Given
 from pair_jax.learning.loop import History, Training, fingerprint
 from pair_jax.learning.masks import training_mask
-from pair_jax.learning.physics import Forward
 from pair_jax.learning.task import Gaps, Task
-from pair_jax.pair import Pair
-from pair_jax.picking import fit_best
+from pair_jax.numerics.arrays import Forward
+from pair_jax.registry import all_presets
+from pair_jax.rivals import fit_best
 
 _MOST_SET_ASIDE = 480
+
+# What "default" and "quick" stand for, by `Given.kind_of_physics`. Nothing else has a say. Without
+# linear physics, the second preset of a row is trained too if the data are nonlinear.
+DEFAULTS: dict[str | None, dict[str, tuple[str, str | None]]] = {
+    "projector": {"default": ("size-free", None), "quick": ("quick-size-free", None)},
+    "linear map": {"default": ("plug-and-play", None), "quick": ("quick-plug-and-play", None)},
+    None: {"default": ("hybrid", "nonlinear"), "quick": ("quick-hybrid", "quick-nonlinear")},
+}
 
 
 def fit(
@@ -55,9 +63,10 @@ def fit(
             or without channels. A memory map is read a batch at a time.
         y: Their data, ``(n, ...)``. If left out, ``forward`` simulates them.
         preset: ``"default"``, its small sibling ``"quick"``, the ``"paper"``'s networks, the
-            same made ``"narrow"`` enough for a CPU, or the ``"linear"`` pair in closed form. If the
-            data are not linear in the unknowns, the first two also train the ``"nonlinear"`` pair,
-            and keep what does better on pairs set aside.
+            same made ``"narrow"`` enough for a CPU, or the ``"linear"`` pair in closed form. The
+            first two stand for ``"size-free"``, ``"plug-and-play"``, ``"hybrid"`` or
+            ``"nonlinear"``, according to ``forward``. You can also name one of these, with or
+            without ``"quick-"`` before it.
         networks: Your own Flax modules, to train with the paper's loss in place of a preset.
         forward: The physics, if known: a JAX function from one unknown to its data, or an
             `operator`. If it is linear, the default model is built on it; otherwise the pairs
@@ -88,7 +97,8 @@ def fit(
         preset = next(known for known in all_presets() if known.takes_networks)
         preset = preset.with_settings(networks=checked_networks(networks))
     elif not isinstance(preset, Preset):
-        preset = choose(_named_presets(given.kind_of_physics(settings)), preset)
+        preset = _named(preset, given)
+    rival = choose(all_presets(), preset.rival) if preset.rival else None
     check_settings(preset, settings, epochs, seed)
     settings = {k: v.item() if isinstance(v, np.generic) else v for k, v in settings.items()}
     examples, physics = given.examples(noise, seed, preset.physics)
@@ -114,29 +124,32 @@ def fit(
     gaps = functools.partial(_gaps_in_parts, gaps) if sides.data else gaps
     task = Task(examples.subset(~aside), examples.subset(aside), physics, gaps, training)
     fit_to = functools.partial(preset.fitter, **{**preset.settings, **settings})
-    if preset.rival and physics is None:
-        model = fit_best(task, preset, choose(all_presets(), preset.rival), settings)
+    if rival and physics is None:
+        model = fit_best(task, preset, rival, settings)
     else:
         model = fit_to(dataclasses.replace(task, examples=examples) if uses_all else task)
     if not calibrate:
         return model.replace(complexity=sides)
     judged = fit_to(task) if uses_all and len(task.examples) > 2 else model
-    calibration = judged.architecture.calibrate(judged, task, brief=preset.brief)
+    calibration = cast(Family, judged.architecture).calibrate(judged, task, brief=preset.brief)
     return model.replace(calibration=calibration, complexity=sides)
 
 
-def choose(presets: Iterable[Preset], name: str) -> Preset:
-    others = []
+def choose(presets: Iterable[Preset], name: str, others: Iterable[str] = ()) -> Preset:
+    names = [*others]
     for preset in presets:
         if preset.name == name:
             return preset
-        others.append(preset.name)
-    raise ValueError(f"There is no preset {name!r}. Choose from {', '.join(others)}.")
+        names.append(preset.name)
+    raise ValueError(f"There is no preset {name!r}. Choose from {', '.join(names)}.")
 
 
-def _named_presets(physics: str | None) -> Iterator[Preset]:
-    own = {p.name: p for p in all_presets() if physics and p.physics == physics}
-    return (own.get(p.name, p) for p in all_presets() if not (p.takes_networks or p.physics))
+def _named(name: str, given: Given) -> Preset:
+    presets = [preset for preset in all_presets() if not preset.takes_networks]
+    if name not in DEFAULTS[None]:
+        return choose(presets, name, others=DEFAULTS[None])
+    first, rival = DEFAULTS[given.kind_of_physics()][name]
+    return choose(presets, first)._replace(name=name, rival=rival)
 
 
 def _gaps_in_parts(gaps: Gaps, index: int, rng: np.random.Generator) -> np.ndarray:
@@ -148,12 +161,17 @@ def check_settings(
 ) -> None:
     limits.check("epochs", 1 if epochs is None else epochs)
     limits.check("seed", seed)
-    parameters = inspect.signature(preset.fitter).parameters.values()
-    known = {p.name: p for p in parameters if p.kind is p.KEYWORD_ONLY}
+    known = preset.known_settings
     for name, value in settings.items():
         if name not in known:
+            fitting = [
+                repr(one.name)
+                for one in all_presets()
+                if settings.keys() <= one.known_settings.keys() and not one.takes_networks
+            ]
             raise ValueError(
                 f"The {preset.name} preset has no setting {name!r}. It has {', '.join(known)}."
+                + f" Presets with these settings are {', '.join(fitting)}." * bool(fitting)
             )
         if known[name].annotation in (int, int | None):
             limits.check(name, value)

@@ -1,5 +1,6 @@
 """A model on disk: a readable ``config.json`` beside an orbax checkpoint."""
 
+import contextlib
 import dataclasses
 import hashlib
 import itertools
@@ -8,26 +9,26 @@ import math
 import os
 import re
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
 from pair_jax import limits
-from pair_jax.families import family_named
+from pair_jax.core.nuisance import nuisance_type
+from pair_jax.core.pair import Architecture, Calibration, Pair
+from pair_jax.core.statistics import Gaussian, Scaling
 from pair_jax.family import Family
-from pair_jax.inference.nuisance.acquisition import Acquisition
-from pair_jax.layers.networks import Networks, checked_networks
+from pair_jax.layers.own_networks import Networks, checked_networks
 from pair_jax.learning import checkpoints
+from pair_jax.migrations import FORMAT_VERSION, Json, migrate
 from pair_jax.numerics.parts import Complexity
 from pair_jax.numerics.record import as_dicts
-from pair_jax.pair import Gaussian, Pair, Scaling
+from pair_jax.registry import family_named
 
-FORMAT_VERSION = 1
 CONFIG = "config.json"
 
-Json = dict[str, Any]
 _CHECKPOINT = re.compile("checkpoint(-[0-9]+)?")
 _KEYS = frozenset({"params", "unknown_scaling", "data_scaling", "noise_variance"})
 
@@ -56,7 +57,7 @@ def save(model: Pair, path: str | os.PathLike[str], *, overwrite: bool = False) 
         raise TypeError(
             f"save takes the model first and then the path, got {type(model).__name__}."
         )
-    model = model.architecture.to_save(model)
+    model = cast(Family, model.architecture).to_save(model)
     folder, family = Path(path).expanduser(), model.architecture.family
     if family_named(family) is not type(model.architecture):
         raise ValueError(
@@ -99,10 +100,10 @@ def save(model: Pair, path: str | os.PathLike[str], *, overwrite: bool = False) 
         checkpoints.remove(folder / old, _KEYS)
 
 
-def settings_of(architecture: Family) -> Json:
-    """The fields that are data, and not code."""
-    fields = dataclasses.fields(architecture)
-    return {field.name: getattr(architecture, field.name) for field in fields if field.repr}
+def settings_of(architecture: Architecture) -> Json:
+    """The fields that are data, and not the user's networks."""
+    names = [field.name for field in dataclasses.fields(architecture) if field.name != "modules"]
+    return {name: getattr(architecture, name) for name in names}
 
 
 def load(path: str | os.PathLike[str], *, networks: Networks | None = None) -> Pair:
@@ -133,46 +134,60 @@ def load(path: str | os.PathLike[str], *, networks: Networks | None = None) -> P
             else f"{folder} holds a built-in model, which takes no networks."
         )
     code: Json = {} if networks is None else {"modules": checked_networks(networks)}
+    tree = checkpoints.read_tree(folder / config["checkpoint"])
+    if digest_of(tree) != config["sha256"]:
+        raise ValueError(f"The weights in {folder} are damaged. Copy the whole run folder again.")
     try:
-        architecture = family(**_fields(config["architecture"]), **code)
-        complexity = Complexity(**dict.fromkeys(config.get("complex", ()), True))
+        model = assemble(family, config, tree, **code)
     except ValueError as error:
         raise _damaged(folder, error) from error
     except (AttributeError, KeyError, TypeError) as error:
         raise _damaged(folder) from error
-    tree = checkpoints.read_tree(folder / config["checkpoint"])
-    if digest_of(tree) != config["sha256"]:
-        raise ValueError(f"The weights in {folder} are damaged. Copy the whole run folder again.")
+    return cast(Family, model.architecture).once_loaded(model)
+
+
+def assemble(family: type[Family], config: Json, tree: PyTree, **code: Any) -> Pair:
+    """A pair from its ``config.json`` and its arrays, of any format."""
+    migrate(config, tree)
     tree = jax.device_put(tree)
-    unknown, data = (Scaling(**tree[name]) for name in ("unknown_scaling", "data_scaling"))
-    priors = {space: Gaussian(**prior) for space, prior in tree.get("priors", {}).items()}
-    arrays = tree["params"], unknown, data, tree["noise_variance"]
-    try:
-        model = Pair(architecture, *arrays, priors, tree.get("calibration", {}), complexity)
-        if "acquisition" in tree:
-            model = model.replace(acquisition=Acquisition.of(tree["acquisition"]))
-    except (KeyError, TypeError) as error:  # the weights are another family's
-        raise _damaged(folder) from error
-    return architecture.once_loaded(model)
-
-
-def _portable_settings(architecture: Family) -> Json:
-    """The settings as JSON, if `load` would make the same of them."""
-    settings = settings_of(architecture)
-    try:
-        portable = json.loads(json.dumps(settings, default=lambda number: number.item()))
-        if _fields(portable) == settings:
-            return portable
-    except (AttributeError, TypeError):
-        pass
-    raise ValueError(
-        f"The settings of {architecture} would not load again. They may hold only numbers, "
-        "strings, None and tuples of these."
+    calibration, acquisition = tree.get("calibration"), tree.get("acquisition")
+    return Pair(
+        architecture=family(**_fields(family, config["architecture"]), **code),
+        params=family.params_type.of(tree["params"]),
+        unknown_scaling=Scaling(**tree["unknown_scaling"]),
+        data_scaling=Scaling(**tree["data_scaling"]),
+        noise_variance=tree["noise_variance"],
+        priors={space: Gaussian(**prior) for space, prior in tree.get("priors", {}).items()},
+        calibration=family.calibration_type.of(calibration) if calibration else Calibration(),
+        complexity=Complexity(**dict.fromkeys(config.get("complex", ()), True)),
+        acquisition=nuisance_type().of(acquisition) if acquisition else None,
     )
 
 
-def _fields(settings: Json) -> Json:
-    def frozen(value: object) -> object:
+def _portable_settings(architecture: Architecture) -> Json:
+    """The settings as JSON, if `load` would make the same of them."""
+
+    def plain(value: Any) -> object:
+        return vars(value) if dataclasses.is_dataclass(value) else value.item()
+
+    settings = settings_of(architecture)
+    with contextlib.suppress(AttributeError, TypeError):
+        portable = json.loads(json.dumps(settings, default=plain))
+        if _fields(type(architecture), portable) == settings:
+            return portable
+    raise ValueError(
+        f"The settings of {architecture} would not load again. They may hold only numbers, "
+        "strings, None, and tuples or frozen dataclasses of these."
+    )
+
+
+def _fields(kind: type, settings: Json) -> Json:
+    """The arguments of a dataclass, from JSON."""
+    types = {field.name: field.type for field in dataclasses.fields(kind)}
+
+    def frozen(value: object, kind: object = None) -> object:
+        if isinstance(value, dict) and isinstance(kind, type) and dataclasses.is_dataclass(kind):
+            return kind(**_fields(kind, value))
         return tuple(map(frozen, value)) if isinstance(value, list) else value
 
     for name, value in settings.items():
@@ -182,7 +197,7 @@ def _fields(settings: Json) -> Json:
             limits.check("entries", math.prod(value) or 1)
         elif name in limits.RANGES and type(value) is int and value > 1:
             limits.check(name, value)
-    return {name: frozen(value) for name, value in settings.items()}
+    return {name: frozen(value, types[name]) for name, value in settings.items()}
 
 
 def read_config(folder: Path) -> Json:
@@ -198,7 +213,11 @@ def read_config(folder: Path) -> Json:
     try:
         config = json.loads((folder / CONFIG).read_text(encoding="utf-8-sig"))
         newer = config["format_version"] > FORMAT_VERSION
-        whole = newer or (_CHECKPOINT.fullmatch(config["checkpoint"]) and "sha256" in config)
+        whole = (
+            newer
+            or config["format_version"] >= 1
+            and (_CHECKPOINT.fullmatch(config["checkpoint"]) and "sha256" in config)
+        )
     except (KeyError, RecursionError, TypeError, ValueError) as error:
         raise _damaged(folder) from error
     if newer:

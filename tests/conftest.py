@@ -11,13 +11,7 @@ import numpy as np
 import pytest
 
 import pair_jax as pj
-from pair_jax.process import keep_compiled_programs
-
-# At these sizes compiling takes far longer than running. Child processes inherit the setting.
-os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} --xla_backend_optimization_level=0"
-if jax.__version__.startswith("0.10."):  # XLA aborts on a flag that it does not know
-    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
-    os.environ["XLA_FLAGS"] += " --xla_cpu_parallel_codegen_split_count=1"
+from pair_jax.runs.process import keep_compiled_programs
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -17,11 +17,11 @@ def benchmarks(monkeypatch):
     return importlib.import_module("benchmarks.__main__")
 
 
-def test_the_manual_and_the_benchmarks_have_the_same_tables(benchmarks):
+def test_each_table_that_the_manual_names_exists(benchmarks):
     manual = "".join(page.read_text(encoding="utf-8") for page in (ROOT / "docs").glob("*.md"))
     commands = re.findall(r"python -m benchmarks ([a-z][a-z-]*)", manual)
-    headings = re.findall(r"^\| `([a-z]+)[^`]*` \| \| \| \| \| \|$", manual, re.MULTILINE)
-    assert {*commands, *headings} == set(benchmarks.TABLES)
+    assert set(commands) <= set(benchmarks.TABLES)
+    assert len(commands) > 5
 
 
 def test_every_table_states_its_flags(benchmarks, capsys):

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from pair_jax.numerics.linalg import conjugate_gradients
+from pair_jax.numerics.cg import conjugate_gradients
 
 
 @pytest.mark.parametrize("count", [3, 70])

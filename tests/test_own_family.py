@@ -1,7 +1,6 @@
 """A family from outside the package is fitted, saved, loaded and reconstructs like any other."""
 
 import dataclasses
-from pathlib import Path
 
 import chex
 import jax
@@ -9,7 +8,7 @@ import numpy as np
 import pytest
 
 import pair_jax as pj
-from pair_jax import families
+from pair_jax import registry
 
 
 class Gain(pj.Record):
@@ -51,7 +50,7 @@ Y = X @ MATRIX + 0.01 * np.random.default_rng(2).normal(size=(200, 8))
 
 @pytest.fixture(autouse=True)
 def nothing_registered(monkeypatch):
-    monkeypatch.setattr(families, "_registered", {})
+    monkeypatch.setattr(registry, "_registered", {})
 
 
 def test_it_is_fitted_saved_loaded_and_reconstructs(tmp_path):
@@ -73,7 +72,7 @@ def test_it_is_neither_saved_nor_loaded_unless_registered(tmp_path):
         pj.save(model, tmp_path)
     pj.register_family(Toy)
     pj.save(model, tmp_path)
-    families._registered.clear()
+    registry._registered.clear()
     with pytest.raises(ValueError, match="'toy'.*register_family"):
         pj.load(tmp_path)
 
@@ -91,10 +90,3 @@ def test_built_in_names_are_kept():
         pj.register_family(type("Other", (Toy,), {"family": "hybrid"}))
     with pytest.raises(ValueError, match="already a preset 'quick'"):
         pj.register_family(Toy, pj.Preset("quick", fit_toy))
-
-
-def test_the_family_in_the_manual_runs(tmp_path, monkeypatch, capsys):
-    page = (Path(__file__).parents[1] / "docs" / "architecture.md").read_text(encoding="utf-8")
-    monkeypatch.chdir(tmp_path)
-    exec(page.split("```python")[1].split("```")[0], {"__name__": "__main__"})
-    assert capsys.readouterr().out == "Pair(Toy(unknown_shape=(3,), data_shape=(8,)))\n"

@@ -1,4 +1,4 @@
-"""Run folders that the first release saved open whole, and give the answers it gave."""
+"""Run folders that releases saved open whole, and give the answers it gave."""
 
 import json
 import shutil
@@ -11,10 +11,11 @@ import pytest
 
 import pair_jax as pj
 from pair_jax.cli import main
+from pair_jax.learning.checkpoints import read_tree
+from pair_jax.migrations import FORMAT_VERSION
 
 RUNS = Path(__file__).parent / "runs" / "1"
 FAMILIES = ["aspp", "custom", "hybrid", "linear", "multiscale", "resnet", "traces"]
-REACHABLE = json.loads((RUNS / "reachable.json").read_text(encoding="utf-8"))
 
 
 def load(family):
@@ -59,23 +60,13 @@ def test_each_application_gives_its_recorded_answers(application, tmp_path):
                 np.testing.assert_array_equal(found[name], recorded[name], name)
 
 
-@pytest.mark.parametrize("family", sorted(REACHABLE))
-def test_every_array_is_found_under_its_released_keys(family):
-    model = load(family)
-    trees = {"params": model.params, "priors": model.priors, "calibration": model.calibration}
-    for path, shape in REACHABLE[family].items():
-        assert list(eval(f"trees{path}", {"trees": trees}).shape) == shape
-    paths = {jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(trees)}
-    assert paths == set(REACHABLE[family])
-
-
 @pytest.mark.parametrize("family", FAMILIES)
 def test_saving_again_writes_the_same_weights_and_settings(family, tmp_path):
     pj.save(load(family), tmp_path)
     old, new = (json.loads((f / "config.json").read_bytes()) for f in (RUNS / family, tmp_path))
     # A family may have gained settings, whose defaults are the released model.
     new["architecture"] = {name: new["architecture"][name] for name in old["architecture"]}
-    assert {name: new[name] for name in old} == old
+    assert {name: new[name] for name in old} == old | {"format_version": FORMAT_VERSION}
 
 
 def error(found, truth):
@@ -97,3 +88,26 @@ def test_each_kind_of_the_second_release_answers_as_it_did(kind, tmp_path):
     assert np.abs(widths[0]).mean() == pytest.approx(np.abs(widths[1]).mean(), rel=0.1)
     verdict = pj.diagnose(model, recorded["y"], result=found, **given)
     np.testing.assert_allclose(verdict.p_value, recorded["p_value"], atol=0.05)
+
+
+@pytest.mark.parametrize("kind", ["size-free", "plug-and-play", "nonlinear", "polished", "reader"])
+def test_migration_keeps_every_array_and_leaves_the_folder_alone(kind, tmp_path):
+    before = {path: path.stat().st_mtime_ns for path in (RUNS / kind).rglob("*")}
+    pj.save(pj.load(RUNS / kind), tmp_path)
+    old, new = (read_tree(folder / "checkpoint") for folder in (RUNS / kind, tmp_path))
+    for tree in old, new:  # A forward function is exported afresh.
+        tree["params"].pop("program", None)
+    assert sorted(map(np.ndarray.tobytes, jax.tree.leaves(old))) == sorted(
+        map(np.ndarray.tobytes, jax.tree.leaves(new))
+    )
+    assert before == {path: path.stat().st_mtime_ns for path in (RUNS / kind).rglob("*")}
+
+
+def test_a_run_follows_the_schedule_in_its_folder(tmp_path):
+    pj.save(model := pj.load(RUNS / "plug-and-play"), tmp_path)
+    config = json.loads((tmp_path / "config.json").read_bytes())
+    config["architecture"]["schedule"]["last_level"] *= 8
+    (tmp_path / "config.json").write_text(json.dumps(config))
+    with np.load(RUNS / "plug-and-play" / "recorded.npz") as recorded:
+        own, smoother = (pj.lsi(one, recorded["y"]).misfit for one in (model, pj.load(tmp_path)))
+    assert (smoother > 1.2 * own).all()

@@ -1,11 +1,8 @@
 """The command line: parse, call the library, print. JAX is imported only when a command runs."""
 
-import gc
-import importlib
 import re
 import sys
 from collections.abc import Sequence
-from types import ModuleType
 
 from pair_jax import runs
 from pair_jax.cli import console
@@ -24,8 +21,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         try:
             runs.keep_freed_memory()
             runs.keep_compiled_programs()
-            load = _import_quickly if arguments is None else importlib.import_module
-            console.show(getattr(load("pair_jax.cli.commands"), command)(**options))
+            from pair_jax.cli import commands
+
+            console.show(getattr(commands, command)(**options))
         except (ValueError, OSError, ModuleNotFoundError, FloatingPointError) as error:
             console.tell(f"error: {error}")
             return 1 if isinstance(error, FloatingPointError) else 2
@@ -39,13 +37,3 @@ def main(arguments: Sequence[str] | None = None) -> int:
             console.tell("Stopped." + " Add --resume to continue." * (command == "train"))
             return 130
     return 0
-
-
-def _import_quickly(name: str) -> ModuleType:
-    """Without the garbage collector, whose searches of the growing libraries take a fifth of it."""
-    gc.disable()
-    try:
-        return importlib.import_module(name)
-    finally:
-        gc.freeze()
-        gc.enable()

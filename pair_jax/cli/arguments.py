@@ -123,56 +123,20 @@ def _add_reconstruct(parser: argparse.ArgumentParser) -> None:
         required=True,
         help=".npy, .tif or .mat (size-free: also .h5, .mrc; seismic: .sgy); .npz for all results",
     )
-    add("--method", choices=flags.METHODS, default="lsi", help="(default: lsi)")
-    add(
-        "--samples",
-        metavar="N",
-        type=_number(flags.SAMPLES),
-        help="add an ensemble and 90%% intervals",
-    )
-    add("--seed", type=_number(flags.SEED), default=0, help="of the ensemble (default: 0)")
-    add("--report", metavar="PAGE.html", help="also write a page that shows the first samples")
-    add = parser.add_argument_group("what was measured").add_argument
-    add("--missing", metavar="RANGES", help="angles or receivers, counted from 0, as in 60:105,170")
-    add("--mask", metavar="FILE", help="1 where measured: for each angle, entry or sample's entry")
-    add("--angles", metavar="FILE|A:B[:STEP]", help="ct: the degrees of the views, as in 0:240")
-    add("--geometry", metavar="FILE", help="ct: a .toml file of what differs from the run's scan")
-    add(
-        "--centre",
-        metavar="RAY",
-        type=_number(flags.RAY),
-        help="ct: where the axis is, counted from 0",
-    )
+    _add_flags(parser, flags.RECONSTRUCTING)
+    _add_flags(parser.add_argument_group("what was measured"), flags.MEASURED)
     _add_flags(parser.add_argument_group("a raw scan, with a size-free run or none"), flags.SCAN)
-    add = parser.add_argument_group("for some methods").add_argument
-    add(
-        "--noise",
-        type=_number(flags.SHARE),
-        help="lsi: the relative noise level (default: estimated)",
-    )
-    add("--robust", action="store_true", help="lsi: find and drop corrupt entries")
-    add(
-        "--nuisance",
-        action=argparse.BooleanOptionalAction,
-        help="lsi, mlsi: estimate the unit, gains, wavelet and timing of traces (default: seismic)",
-    )
-    add("--space", choices=flags.SPACES, help="lsi: the latent space to search (default: y)")
-    add(
-        "--iterations",
-        type=_number(flags.ITERATIONS),
-        help="of L-BFGS: mlsi (default: 100), or the paper's lsi",
-    )
-    add("--start", choices=flags.STARTS, help="mlsi: where it starts (default: mean)")
-    add("--weight", type=_number(flags.POSITIVE), help="tv: its weight (default: from the noise)")
+    _add_flags(parser.add_argument_group("for some methods"), flags.SOLVING)
     _add_cluster(parser)
 
 
 def _add_flags(parser: argparse._ActionsContainer, listed: Iterable[flags.Flag]) -> None:
     for flag in listed:
         values = flag.values
+        meaning = f"{', '.join(flag.methods)}: {flag.help}" if flag.methods else flag.help
         if values is flags.SWITCH:
             action = argparse.BooleanOptionalAction
-            parser.add_argument(f"--{flag.field}", action=action, help=flag.help)
+            parser.add_argument(f"--{flag.field}", action=action, help=meaning)
             continue
         parser.add_argument(
             f"--{flag.spelling or flag.field}",
@@ -180,7 +144,7 @@ def _add_flags(parser: argparse._ActionsContainer, listed: Iterable[flags.Flag])
             type=_number(values) if isinstance(values, flags.Number) else str,
             choices=values if isinstance(values, flags.Choice) else None,
             metavar=flag.metavar,
-            help=flag.help,
+            help=meaning,
         )
 
 

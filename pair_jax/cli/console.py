@@ -1,6 +1,5 @@
 """Printing that never fails: on any encoding, and when nobody is reading any more."""
 
-import codecs
 import contextlib
 import io
 import logging
@@ -9,23 +8,13 @@ import sys
 from collections.abc import Iterator
 from typing import TextIO
 
-_PLAIN = {"×": "x", "°": " deg", "–": "-", "−": "-", "…": "...", "±": "+/-", "━": "-"}
-
-
-def _spell_plainly(error: UnicodeError) -> tuple[str, int]:
-    if not isinstance(error, UnicodeEncodeError):
-        raise error
-    text = "".join(_PLAIN.get(c, c) for c in error.object[error.start : error.end])
-    return text.encode("ascii", "backslashreplace").decode(), error.end
-
 
 @contextlib.contextmanager
 def prepared() -> Iterator[None]:
-    """Send the library's notices to stderr, and spell out what the console cannot encode."""
-    codecs.register_error("pair-jax", _spell_plainly)
+    """Send the library's notices to stderr, and escape what the console cannot encode."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="pair-jax")
+            stream.reconfigure(errors="backslashreplace")
     logger, handler = logging.getLogger("pair_jax"), _Notices()
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)

@@ -9,12 +9,12 @@ import numpy as np
 import scipy.fft
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from pair_jax.core.observations import observe
 from pair_jax.ct.cone import Cone
 from pair_jax.ct.geometry import Geometry
 from pair_jax.ct.projector import Projector
 from pair_jax.ct.projector import projector as projector_of
 from pair_jax.ct.resampling import to_parallel
-from pair_jax.inference.observations import observe
 from pair_jax.numerics.batching import BATCH_SIZE, in_batches
 
 Sinograms = Float[Array, "batch rays angles"]

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from pair_jax.core.observations import observe
 from pair_jax.ct.cone import Cone, ConeProjector, Projections, Volume
 from pair_jax.ct.fbp import fill_rays, ramp_filter, view_arcs
-from pair_jax.inference.observations import observe
 from pair_jax.numerics.batching import in_batches
 
 _FEATHER = np.radians(15)  # over which the views fade in at each end of a short scan

@@ -88,14 +88,6 @@ class Projector(struct.PyTreeNode):
         """Where the object can be: within the detector's view, if both of its ends see only air."""
         return support(self.geometry, y, weights)
 
-    def rehearse(
-        self, x: Float[np.ndarray, "side side"], kind: int, gapped: float, rng: np.random.Generator
-    ) -> tuple["Projector", Float[np.ndarray, "rays angles"], Float[np.ndarray, "rays angles"]]:
-        """A random scan of an image, by any scanner and at any dose, to train on."""
-        from pair_jax.ct.acquisitions import acquire  # which makes projectors
-
-        return acquire(x, kind, gapped, rng)
-
     def _project(self, images: Float[Array, "n size size"]) -> Array:
         return sparse.multiply(self.matrix, images.reshape(len(images), self.geometry.size**2))
 

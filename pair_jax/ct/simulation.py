@@ -6,8 +6,8 @@ import numpy as np
 
 from pair_jax import limits
 from pair_jax.ct.geometry import Geometry
-from pair_jax.ct.phantoms import phantoms
 from pair_jax.ct.projector import projector
+from pair_jax.ct.synthetic.phantoms import phantoms
 from pair_jax.files.atomic import claim_as, replacing
 from pair_jax.files.provenance import SCAN_MARK, check_replaceable
 from pair_jax.files.sources import Source

@@ -4,10 +4,10 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
+from pair_jax.core.observations import observe
 from pair_jax.ct.projector import Projector
 from pair_jax.ct.tv import tv
 from pair_jax.ct.tv_weight import weight_from_noise
-from pair_jax.inference.observations import observe
 from pair_jax.numerics.arrays import root_mean_square
 
 _LOG_FACTORS = np.log(2) * np.array([-2.5, -1.5, -0.5, 0.5, 1.5])  # around the automatic weight

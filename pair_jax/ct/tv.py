@@ -1,9 +1,8 @@
-"""Non-negative total variation, by ADMM (Boyd et al., Found. Trends Mach. Learn. 3:1, 2011)."""
+"""Non-negative total variation of sinograms, with the projector's matrix or without one."""
 
 import functools
 import logging
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,18 +12,18 @@ from flax import struct
 from jax.typing import ArrayLike
 
 from pair_jax import limits
+from pair_jax.core.observations import Observations, observe
 from pair_jax.ct.projector import Projector
 from pair_jax.ct.tv_weight import weight_from_noise
-from pair_jax.inference.observations import Observations, observe
 from pair_jax.numerics import sparse
 from pair_jax.numerics.arrays import Array, flatten, matmul, per_sample
 from pair_jax.numerics.batching import in_batches, on_each_core
-from pair_jax.numerics.linalg import conjugate_gradients, gram, spd_inverse
-from pair_jax.numerics.total_variation import first_look, total_variation
+from pair_jax.numerics.cg import conjugate_gradients
+from pair_jax.numerics.differences import differences, differences_adjoint
+from pair_jax.numerics.linalg import gram, spd_inverse
+from pair_jax.numerics.total_variation import admm, smooth_start, total_variation
 
 _MOST_FACTORISED_PIXELS = 64 * 64
-_RELAXATION = 1.8
-_CHECK_EVERY = 10
 _INNER_ITERATIONS = 3
 _PENALTY = 5.0
 _LEAST_DEVIATION = 1e-5  # of the largest datum
@@ -100,7 +99,7 @@ def _weighted(
     weights: Array,
 ) -> tuple[Array, Array]:
     """A batch of one."""
-    unit, problem, start = first_look(projector, y[0], exactness[0])
+    unit, problem, start = smooth_start(projector, y[0], exactness[0])
     x, converged = total_variation(
         problem, y[0] / unit, weights[0] * unit, start, iterations=iterations, tolerance=tolerance
     )
@@ -119,7 +118,7 @@ def _with_matrix(
         projector = projector.replace(
             matrix=sparse.pack(sparse.only_rows(projector.to_scipy(), used))
         )
-    solve = functools.partial(_admm, projector, splitting, tolerance, iterations)
+    solve = functools.partial(_batched, projector, splitting, tolerance, iterations)
     return in_batches(solve, observed.values, observed.mask, weights, size=128)
 
 
@@ -142,43 +141,27 @@ def _split(projector: Projector, observed: Observations, weights: np.ndarray) ->
     return _Splitting(jnp.float32(penalty), jnp.asarray(spd_inverse(normal)))
 
 
-def _stack(x: Array) -> tuple[Array, Array, Array]:
-    """The split variables: both forward differences, and the image itself."""
-    down = jnp.pad(x[:, 1:] - x[:, :-1], ((0, 0), (0, 1), (0, 0)))
-    right = jnp.pad(x[:, :, 1:] - x[:, :, :-1], ((0, 0), (0, 0), (0, 1)))
-    return down, right, x
-
-
-def _unstack(down: Array, right: Array, image: Array) -> Array:
-    """The adjoint of `_stack`, for differences whose last row or column is zero."""
-    above = jnp.pad(down[:, :-1], ((0, 0), (1, 0), (0, 0)))
-    left = jnp.pad(right[:, :, :-1], ((0, 0), (0, 0), (1, 0)))
-    return above - down + left - right + image
-
-
-def _image_update(
+def _solver(
     projector: Projector, splitting: _Splitting, mask: Array
 ) -> Callable[[Array, Array], Array]:
-    """``update(rhs, x)`` solves the quadratic step, starting from the last image ``x``."""
+    """``solve(rhs, x)`` is ADMM's quadratic step, starting from the last image ``x``."""
     inverse = splitting.inverse
     if inverse is not None:
         return lambda rhs, x: matmul(flatten(rhs), inverse).reshape(x.shape)
 
-    def normal(flat: Array) -> Array:
-        x = flat.reshape(-1, *projector.geometry.image_shape)
-        smoothing = splitting.penalty * _unstack(*_stack(x))
-        return flatten(projector.adjoint(mask * projector(x)) + smoothing)
+    def normal(x: Array) -> Array:
+        smoothing = splitting.penalty * (differences_adjoint(differences(x)) + x)
+        return projector.adjoint(mask * projector(x)) + smoothing
 
     deblur = _deblurring(normal, len(mask), projector.geometry.size, splitting.penalty)
 
-    def update(rhs: Array, x: Array) -> Array:
-        residual = flatten(rhs) - normal(flatten(x))
+    def solve(rhs: Array, x: Array) -> Array:
         change, _ = conjugate_gradients(
-            normal, residual, precondition=deblur, iterations=_INNER_ITERATIONS
+            normal, rhs - normal(x), precondition=deblur, iterations=_INNER_ITERATIONS
         )
-        return x + change.reshape(x.shape)
+        return x + change.x
 
-    return update
+    return solve
 
 
 def _deblurring(
@@ -187,19 +170,18 @@ def _deblurring(
     """Nearly the inverse of ``normal``, which blurs every pixel much as it does the centre."""
     point = jnp.zeros((count, size, size), least.dtype).at[:, size // 2, size // 2].set(1)
     window = 1 - np.abs(np.arange(size, dtype=np.float32) - size // 2) / (size // 2 + 1)
-    blur = normal(flatten(point)).reshape(point.shape) * window * window[:, None]
+    blur = normal(point) * window * window[:, None]
     padded = (2 * size, 2 * size)
     response = jnp.maximum(jnp.abs(jnp.fft.rfft2(blur, padded)), least)
 
-    def deblur(flat: Array) -> Array:
-        spectrum = jnp.fft.rfft2(flat.reshape(point.shape), padded) / response
-        return flatten(jnp.fft.irfft2(spectrum, padded)[:, :size, :size])
+    def deblur(x: Array) -> Array:
+        return jnp.fft.irfft2(jnp.fft.rfft2(x, padded) / response, padded)[:, :size, :size]
 
     return deblur
 
 
 @jax.jit
-def _admm(
+def _batched(
     projector: Projector,
     splitting: _Splitting,
     tolerance: float,
@@ -208,33 +190,19 @@ def _admm(
     mask: Array,
     weights: Array,
 ) -> tuple[Array, Array]:
-    backprojection = projector.adjoint(y)
-    threshold = per_sample(weights, backprojection) / splitting.penalty
-    update = _image_update(projector, splitting, mask)
+    backprojection, solve = projector.adjoint(y), _solver(projector, splitting, mask)
 
-    def step(_: Any, state: Any) -> Any:
-        # Douglas-Rachford form: each of `sums` is a split variable plus its scaled multiplier.
-        x, sums = state
-        kept = jnp.maximum(1 - threshold / (jnp.sqrt(sums[0] ** 2 + sums[1] ** 2) + 1e-30), 0)
-        splits = kept * sums[0], kept * sums[1], jnp.maximum(sums[2], 0)
-        reflected = _unstack(
-            *(2 * split - total for split, total in zip(splits, sums, strict=True))
-        )
-        x = update(backprojection + splitting.penalty * reflected, x)
-        moves = zip(sums, _stack(x), splits, strict=True)
-        return x, tuple(total + _RELAXATION * (new - split) for total, new, split in moves)
+    def update(x: Array, _: None, slopes: Array, values: Array) -> tuple[Array, None]:
+        pull = splitting.penalty * (differences_adjoint(slopes) + values)
+        return solve(backprojection + pull, x), None
 
-    def several_steps(carry: Any) -> Any:
-        before, _, count = carry
-        after = jax.lax.fori_loop(0, _CHECK_EVERY, step, before)
-        change = jnp.linalg.norm(flatten(after[0] - before[0]), axis=1) / _CHECK_EVERY
-        moving = change > tolerance * jnp.linalg.norm(flatten(after[0]), axis=1)
-        return after, moving, count + _CHECK_EVERY
-
-    zero = jnp.zeros_like(backprojection)
-    (x, _), moving, _ = jax.lax.while_loop(
-        lambda carry: carry[1].any() & (carry[2] < iterations),
-        several_steps,
-        ((zero, (zero, zero, zero)), jnp.ones(len(y), bool), 0),
+    x, converged = admm(
+        update,
+        jnp.zeros_like(backprojection),
+        None,
+        threshold=per_sample(weights, backprojection) / splitting.penalty,
+        project=lambda x: jnp.maximum(x, 0),
+        iterations=iterations,
+        tolerance=tolerance,
     )
-    return jnp.where(per_sample(flatten(mask).any(axis=1), x), jnp.maximum(x, 0), jnp.nan), ~moving
+    return jnp.where(per_sample(flatten(mask).any(axis=1), x), x, jnp.nan), converged

@@ -3,10 +3,11 @@
 import numpy as np
 from jaxtyping import Float
 
+from pair_jax.core.observations import Observations
 from pair_jax.ct.projector import Projector
-from pair_jax.inference.observations import Observations
 from pair_jax.numerics.arrays import flatten
 from pair_jax.numerics.least_squares import footprint
+from pair_jax.numerics.noise import mad
 
 
 def weight_from_noise(
@@ -38,10 +39,6 @@ def _gain(projector: Projector) -> float:
 
 def _deviation(sinogram: np.ndarray, mask: np.ndarray) -> float:
     """From the median second difference, along whichever axis the sinogram is smoother."""
-    estimates = []
-    for axis in range(2):
-        bends = np.abs(np.diff(np.where(mask, sinogram, np.nan), 2, axis))
-        if (bends := bends[~np.isnan(bends)]).size:
-            estimates.append(1.4826 * np.median(bends) / np.sqrt(6))
+    estimates = [mad(np.where(mask, sinogram, np.nan), 2, axis) for axis in range(2)]
     size = np.abs(sinogram).max() or 1.0
-    return float(max(min(estimates, default=0.02 * size), 1e-3 * size))
+    return float(max(min(filter(np.isfinite, estimates), default=0.02 * size), 1e-3 * size))

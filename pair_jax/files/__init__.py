@@ -4,18 +4,18 @@ Importing this package costs only NumPy; each reader imports its own library whe
 """
 
 from .arrays import read, read_array, release
-from .atomic import claim
+from .atomic import claim, write_text
 from .axes import orient
 from .datasets import Dataset, read_dataset
 from .guard import check_unread, guarded, protect
 from .images import read_images
 from .lists import parse_ranges, read_indices, read_mask, read_numbers
 from .settings import read_settings
-from .writers import ArrayWriter, check_output, write_text
+from .writer import Writer, check_output
 
 __all__ = [
-    "ArrayWriter",
     "Dataset",
+    "Writer",
     "check_output",
     "check_unread",
     "claim",

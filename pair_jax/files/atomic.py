@@ -80,3 +80,9 @@ def replacing(path: Source, *, own: bool = False, mark: str = MARK) -> Iterator[
             put_in_place(temporary, target, None if own else mark)
         finally:
             temporary.unlink(missing_ok=True)
+
+
+def write_text(path: Source, text: str, *, own: bool = False) -> None:
+    """Write UTF-8 text atomically, creating parent folders. `own` is `check_unread`'s."""
+    with replacing(path, own=own) as file:
+        file.write(text.encode("utf-8"))

@@ -1,7 +1,6 @@
 """Small TOML files of settings, such as a scan's geometry or a survey."""
 
 import difflib
-import re
 import tomllib
 from collections.abc import Collection
 from pathlib import Path
@@ -25,7 +24,7 @@ def read_settings(source: Source, names: Collection[str], lists: Collection[str]
     """
     path, _ = split_source(source)
     try:
-        settings = tomllib.loads(re.sub("\r\n?", "\n", decode(path).lstrip("\ufeff")))
+        settings = tomllib.loads(decode(path))
     except tomllib.TOMLDecodeError as error:
         raise BadFile(f"{path}: is not valid TOML ({error}). Write lines like: a = 1.5") from None
     if not settings:

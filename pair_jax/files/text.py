@@ -2,16 +2,19 @@
 
 import codecs
 import csv
+import math
 import re
 import unicodedata
 from pathlib import Path
 
+import charset_normalizer
 import numpy as np
 
 from .checks import BadFile, notice, reading
 
 MAX_TEXT_BYTES = 2**24
 
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252", "latin_1"]
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|[+-]?(nan|inf)|true|false")
 _DECIMAL_COMMA = re.compile(r"[+-]?\d+(,\d+)?(e[+-]?\d+)?")
 _IN_BRACKETS = re.compile(r"(?<!\w)\( ?(\d+(?:[.,]\d+)?) ?\)")
@@ -31,7 +34,6 @@ def read_table(path: Path, *, whole: bool = False) -> np.ndarray:
     """Read a float64 table `(rows, columns)`. `whole` says that no value has a fraction."""
     with reading(path, "a text file"):
         header, lines = _split_header(path, _without_remarks(path, _lines(decode(path))))
-        lines = _with_signs(path, lines)
         separator = _separator(path, header, lines, whole)
         rows = [_row(path, line, separator) for line in lines]
     if lines[0][1].startswith("[") and "]" not in lines[0][1] and "[" not in lines[-1][1]:
@@ -68,21 +70,14 @@ def decode(path: Path) -> str:
         raw = file.read(MAX_TEXT_BYTES + 1)
     if len(raw) > MAX_TEXT_BYTES:
         raise BadFile(f"{path}: is past the limit of 16 MiB for text. Save it as .npy.")
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif 3 * raw.count(0) > len(raw):  # UTF-16 without its mark: digits have a zero byte.
-        encoding = "utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be"
-    else:
-        encoding = "utf-8"
-    try:
-        text = raw.decode(encoding)
-    except UnicodeDecodeError:  # A code page: which one matters only to the header.
-        text = raw.decode("cp1252", errors="replace")
-    if "\0" in text:
-        raise BadFile(f"{path}: is not plain text. Save it as text, CSV or .npy.")
-    return text
+    # Which code page it is matters only to a title. Tables of numbers look like noise to a guess.
+    found = charset_normalizer.from_bytes(raw, cp_isolation=_ENCODINGS, threshold=math.inf).best()
+    if found is None or "\0" in str(found):
+        raise BadFile(
+            f"{path}: is not plain text, or is UTF-16 without its byte order mark. "
+            "Save it as UTF-8 text, CSV or .npy."
+        )
+    return str(found).lstrip("\ufeff")
 
 
 def _lines(text: str) -> list[Line]:
@@ -209,27 +204,6 @@ def _leads_into(first: str, rest: list[str]) -> bool:
     return bool(steps) and min(steps) * max(steps) > 0 and 0.5 < step / np.median(steps) < 1.5
 
 
-def _with_signs(path: Path, lines: list[Line]) -> list[Line]:
-    """A spreadsheet's accounting format writes -60 as (60)."""
-    marked = [(number, found) for number, line in lines if (found := _IN_BRACKETS.search(line))]
-    rest = "\n".join(_IN_BRACKETS.sub("", line) for _, line in lines)
-    has_others = bool(re.search(r"\d", rest))
-    is_tuples = not has_others and all("," in found[1] for _, found in marked)
-    is_numbering = has_others and [f[1] for _, f in marked] == [
-        str(n + 1) for n in range(len(lines))
-    ]
-    if not marked or is_tuples or is_numbering:
-        return lines
-    if not has_others or re.search(r"(?<!e)-", rest):
-        number, found = marked[0]
-        raise BadFile(
-            f"{path}: line {number}: '{found[0]}' may or may not be negative. Write it with a "
-            "minus sign, or without brackets."
-        )
-    notice(f"{path}: read numbers in brackets, such as {marked[0][1][0]}, as negative.")
-    return [(number, _IN_BRACKETS.sub(r"-\1", line)) for number, line in lines]
-
-
 def _separator(path: Path, header: str, lines: list[Line], whole: bool) -> str:
     """What separates values. Unless it is the comma, a comma is a decimal mark."""
     texts = [line.strip(_BLANK + "[](){}") for _, line in lines]
@@ -283,6 +257,11 @@ def _is_counter(column: np.ndarray) -> bool:
 
 def _row(path: Path, line: Line, separator: str) -> list[float]:
     number, text = line
+    if found := _IN_BRACKETS.search(text):  # as a spreadsheet's accounting format writes -60
+        raise BadFile(
+            f"{path}: line {number}: '{found[0]}' may or may not be negative. Write it with a "
+            "minus sign, or without brackets."
+        )
     text = re.sub(r"[\[\](){}]", " ", text.removesuffix(";")).strip()
     if separator == " ":
         cells = text.strip(_BLANK).replace('"', " ").split()

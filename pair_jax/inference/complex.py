@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from pair_jax.inference.observations import as_batch, observe
-from pair_jax.inference.result import Result
+from pair_jax.core.observations import as_batch, observe
+from pair_jax.core.pair import Pair
+from pair_jax.core.result import Result
 from pair_jax.numerics.arrays import AnyArray, Array, Scalar
 from pair_jax.numerics.batching import namespace
 from pair_jax.numerics.parts import join, split
-from pair_jax.pair import Pair
 
 Given = ArrayLike | None
 

@@ -9,13 +9,13 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
+from pair_jax.core.observations import observe
+from pair_jax.core.pair import Pair
 from pair_jax.inference.complex import data_in_parts, unknowns_in_parts
 from pair_jax.inference.ensembles import Key, as_key, check_samples
-from pair_jax.inference.observations import observe
 from pair_jax.numerics.arrays import Array, Data, Flags, HostData, Latents, Unknowns, per_sample
 from pair_jax.numerics.batching import in_batches, is_traced
 from pair_jax.numerics.parts import join_if
-from pair_jax.pair import Pair
 
 
 def invert(model: Pair, y: ArrayLike, mask: ArrayLike | None = None) -> Float[Array, "*unknown"]:

@@ -11,15 +11,16 @@ import numpy as np
 from jaxtyping import PyTree
 
 from pair_jax import limits
-from pair_jax.inference.intervals import MEMBERS
+from pair_jax.core.observations import Observations
+from pair_jax.core.pair import Pair
+from pair_jax.core.result import Result
+from pair_jax.core.solver import Rows, Solver
 from pair_jax.inference.memory import remembered
-from pair_jax.inference.observations import Observations
-from pair_jax.inference.result import Result
-from pair_jax.inference.solve import Rows, Solver
 from pair_jax.numerics.arrays import Array, Shape, per_sample, root_mean_square
 from pair_jax.numerics.batching import is_traced, namespace
-from pair_jax.pair import Pair
 
+MEMBERS = 4
+"""The intervals rest on this many members, so that they do not depend on the ensemble's size."""
 Key = Array | int | None
 _PRIOR_SHARE = 0.5  # of a prior deviation: more would show a refining d_x what it never trained on
 

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float, Int, PyTree
 
+from pair_jax.core.result import Status
 from pair_jax.inference.lbfgs import FIRST_DECREASE, is_level
 from pair_jax.inference.line_search import LONGEST, MOST_TRIALS
-from pair_jax.inference.result import Status
 from pair_jax.numerics.arrays import Array, Scalar
 
 with warnings.catch_warnings():

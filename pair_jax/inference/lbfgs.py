@@ -14,8 +14,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float, Int, PyTree
 
+from pair_jax.core.result import Status
 from pair_jax.inference.line_search import Search, either
-from pair_jax.inference.result import Status
 from pair_jax.numerics.arrays import Array, Codes, Latents, PerSample, Scalar
 
 # The samples lie along the last axis, so that short sums over a latent are vectorised.

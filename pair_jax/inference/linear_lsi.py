@@ -7,18 +7,20 @@ conjugate gradients.
 
 import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING, TypeVar, cast
+from typing import Protocol, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 from flax import struct
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, PyTree
 
+from pair_jax.core.pair import Pair
 from pair_jax.inference.direct import data_decoder
 from pair_jax.inference.memory import remembered
 from pair_jax.numerics.arrays import (
+    AnyArray,
     Array,
     Data,
     Flags,
@@ -29,11 +31,8 @@ from pair_jax.numerics.arrays import (
     flatten,
     matmul,
 )
-from pair_jax.numerics.linalg import conjugate_gradients, spd_inverse
-from pair_jax.pair import Pair
-
-if TYPE_CHECKING:
-    from pair_jax.family import AffineFamily
+from pair_jax.numerics.cg import conjugate_gradients
+from pair_jax.numerics.linalg import spd_inverse
 
 _Answer = TypeVar("_Answer")
 _MOST_ITERATIONS = 500
@@ -43,8 +42,18 @@ _TOLERANCE = 8e-4  # of a posterior standard deviation
 class Factors(struct.PyTreeNode):
     """What one mask costs to prepare: the ``inverse`` of ``N``."""
 
-    weights: Float[Array, "*data"] | Bool[Array, "*data"]
-    inverse: Float[Array, "latent latent"]
+    weights: Float[AnyArray, "*data"] | Bool[AnyArray, "*data"]
+    inverse: Float[AnyArray, "latent latent"]
+
+
+class Affine(Protocol):
+    """What this module asks of an `AffineFamily`."""
+
+    def preconditioner(self, params: PyTree) -> Float[Array, "latent latent"] | None: ...
+
+    def factorise(
+        self, model: Pair, weights: HostWeights, space: str, weight: float
+    ) -> Factors: ...
 
 
 def normal_inverse(
@@ -63,7 +72,7 @@ def prepare(model: Pair, weights: HostWeights, space: str, weight: float) -> Fac
 @remembered
 def _prepare(model: Pair, content: bytes, dtype: np.dtype, space: str, weight: float) -> Factors:
     weights = np.frombuffer(content, dtype).reshape(model.data_shape)
-    return cast("AffineFamily", model.architecture).factorise(model, weights, space, weight)
+    return cast(Affine, model.architecture).factorise(model, weights, space, weight)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -133,7 +142,7 @@ class LinearLsi:
 
     def iterate(self, rhs: Latents) -> tuple[Latents, Flags]:
         model = self.model
-        inverse = cast("AffineFamily", model.architecture).preconditioner(model.params)
+        inverse = cast(Affine, model.architecture).preconditioner(model.params)
         if self.factors is not None:
             inverse = self.factors.inverse
 
@@ -146,16 +155,16 @@ class LinearLsi:
             return residual / (typical + self.weight * model.prior(self.space).precision.diagonal())
 
         def solve(_: object, rhs: Latents) -> tuple[Latents, Flags]:
-            energy = jnp.sum(rhs * precondition(rhs), axis=1)
             scatter = _TOLERANCE**2 * self.weight * rhs.shape[1]
             rounding = (10 * jnp.finfo(rhs.dtype).eps) ** 2
-            return conjugate_gradients(
+            found, converged = conjugate_gradients(
                 lambda z, weights: dataclasses.replace(self, weights=weights)._normal(z),
                 rhs,
                 precondition=precondition,
-                threshold=jnp.clip(scatter, rounding * energy, 1e-5 * energy),
+                threshold=lambda energy: jnp.clip(scatter, rounding * energy, 1e-5 * energy),
                 iterations=_MOST_ITERATIONS,
                 own=self.weights,
             )
+            return found.x, converged
 
         return jax.lax.custom_linear_solve(self._normal, rhs, solve, symmetric=True, has_aux=True)

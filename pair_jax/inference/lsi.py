@@ -2,32 +2,22 @@
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
 import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from pair_jax import limits
-from pair_jax.inference.complex import OfParts, data_in_parts, joined
+from pair_jax.core.observations import Observations, as_batch
+from pair_jax.core.pair import Pair
+from pair_jax.core.result import Result, noise_left
+from pair_jax.core.solver import Options, Request
+from pair_jax.inference.complex import OfParts, joined
 from pair_jax.inference.ensembles import check_samples, with_ensemble
-from pair_jax.inference.nuisance.search import (
-    acquisition_for,
-    as_recorded,
-    named,
-    searched,
-    with_noise,
-)
-from pair_jax.inference.observations import Observations, as_batch, observe
-from pair_jax.inference.result import Result, noise_left
-from pair_jax.inference.solve import Options, Request, Rows
-from pair_jax.inference.zeros import zeros_as_gaps
-from pair_jax.numerics.arrays import Array, Data, PerSample, Scalar, Shape
+from pair_jax.inference.preparation import nuisance_model, observe_for
+from pair_jax.numerics.arrays import Array, Data, Forward, PerSample, Scalar, Shape
 from pair_jax.numerics.batching import is_traced, namespace
-from pair_jax.pair import Pair
-
-if TYPE_CHECKING:
-    from pair_jax.learning.physics import Forward
 
 
 def lsi(
@@ -35,7 +25,7 @@ def lsi(
     y: ArrayLike,
     mask: ArrayLike | None = None,
     *,
-    forward: "Forward | None" = None,
+    forward: Forward | None = None,
     space: Literal["y", "x"] = "y",
     noise: ArrayLike | None = None,
     deviation: ArrayLike | None = None,
@@ -112,22 +102,20 @@ def lsi(
         solver = "lbfgs"
     if noise is not None and deviation is not None:
         raise ValueError("Give either noise or deviation, not both.")
-    if not (acquisition := acquisition_for(model.in_parts, nuisance)):  # which finds dead traces
-        y = zeros_as_gaps(y, model.data_shape, mask, deviation)
-    y, mask, deviation = data_in_parts(model, y, mask, deviation)
+    acquisition = nuisance_model(model, nuisance)
+    observed, mask = observe_for(model, y, mask, deviation, acquisition)
     if regulariser_x and model.complexity.unknown:
         regulariser_x = OfParts(regulariser_x)
     given, model = model, model.in_parts
-    observed = observe(y, mask, model.data_shape, model.dtype, deviation=deviation)
     count = len(observed.values)
     check_samples(samples, model, observed)
     levels = None if noise is None else _noise_levels(noise, count, model.dtype)
     recorded = observed
     if acquisition:
-        search, observed = searched(acquisition, observed, functools.partial(completed, model))
+        state, observed = acquisition.search(observed, functools.partial(completed, model))
         mask = mask if is_traced(observed.mask) else observed.mask
         if noise is None and deviation is None:
-            observed = with_noise(acquisition, search, observed)
+            observed = acquisition.with_noise(state, observed)
     options = Options(
         space=space,
         solver=solver,
@@ -144,17 +132,17 @@ def lsi(
     chosen = model.architecture.solver(model, request)
     if start is not None:
         start = for_each("start", start, model.prior(space).mean.shape, count, model.dtype)
-    rows = Rows.of(model, space, observed, start, levels)
+    rows = model.rows(observed, space, start, levels)
     result = chosen.run(rows)
     if observed.deviation is not None and deviation is None:  # that estimate is only for weighing
         level = noise_left(result.y, observed.values, observed.mask, model.data_scaling.scale)
         result = result.replace(deviation=None, noise=level)
+    if acquisition:
+        result = result.replace(nuisance=acquisition.named(state))
     if samples:
-        if acquisition:
-            result = result.replace(nuisance=named(acquisition, search))
         result = with_ensemble(model, space, chosen, rows, result, samples, key, perturb)
     if acquisition:
-        result = as_recorded(acquisition, search, result, recorded.mask)
+        result = acquisition.as_recorded(result, recorded.mask)
     return joined(given, observed.as_given(result))
 
 

@@ -6,7 +6,7 @@ from typing import TypeVar
 
 import jax
 
-from pair_jax.pair import Pair
+from pair_jax.core.pair import Pair
 
 _Value = TypeVar("_Value")
 

@@ -3,37 +3,50 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
-from pair_jax.inference.complex import data_in_parts, joined
+from pair_jax.core.nuisance import NuisanceModel
+from pair_jax.core.observations import Observations
+from pair_jax.core.pair import Pair
+from pair_jax.core.result import Result, conclude, with_deviation
+from pair_jax.inference.complex import joined
 from pair_jax.inference.ensembles import as_key, check_samples
 from pair_jax.inference.lbfgs import minimise
 from pair_jax.inference.lsi import completed, for_each, lsi
-from pair_jax.inference.nuisance.acquisition import Acquisition, Search
-from pair_jax.inference.nuisance.search import (
-    acquisition_for,
-    as_recorded,
-    corrected_with,
-    found_in,
-    searched,
-    with_source,
-)
-from pair_jax.inference.observations import Observations, observe
-from pair_jax.inference.result import Result, conclude, with_deviation
-from pair_jax.inference.solve import entry_weights, prior_strength
-from pair_jax.inference.zeros import zeros_as_gaps
+from pair_jax.inference.preparation import nuisance_model, observe_for
+from pair_jax.inference.weights import entry_weights, prior_strength
 from pair_jax.limits import check
-from pair_jax.numerics.arrays import Array, Data, Flags, Latents, Masks, Scalar, at_full_precision
+from pair_jax.numerics.arrays import (
+    Array,
+    Data,
+    Flags,
+    Latents,
+    Masks,
+    Scalar,
+    as_batch_of_one,
+    at_full_precision,
+    first_of,
+)
 from pair_jax.numerics.batching import as_pytree, in_batches, namespace
 from pair_jax.numerics.parts import in_parts
 from pair_jax.numerics.wrapping import traceable
-from pair_jax.pair import Pair
+
+
+class _Sample(NamedTuple):
+    """What differs from sample to sample. ``y`` is as it was recorded, with any nuisance."""
+
+    start: Latents
+    y: Data
+    mask: Masks
+    infinite: Flags
+    deviation: Data | None
+    nuisance: PyTree
 
 
 def mlsi(
@@ -79,7 +92,7 @@ def mlsi(
     check("iterations", iterations)
     if model.architecture.takes_physics:
         if not isinstance(start, str):
-            raise ValueError("A size-free pair finds its own start.")
+            raise ValueError(f"A {model.architecture.family} pair finds its own start.")
         found = lsi(
             model,
             y,
@@ -91,40 +104,39 @@ def mlsi(
             samples=samples,
             key=key,
         )
-        return found if limits is None else found.replace(x=_clipped(found.x, *limits))
+        return found if limits is None else found.replace(x=_clipped(found.x, limits[0], limits[1]))
     forward = traceable(forward, model.unknown_shape, model.complexity.unknown)
     _check_forward(model, forward)
     low, high = limits or getattr(forward, "limits", (-math.inf, math.inf))
     if not low < high:
         raise ValueError(f"limits must be a low and a high value, got {limits}.")
-    if not (acquisition := acquisition_for(model.in_parts, nuisance)):
-        y = zeros_as_gaps(y, model.data_shape, mask, deviation)
-    y, mask, deviation = data_in_parts(model, y, mask, deviation)
+    acquisition = nuisance_model(model, nuisance)
+    observed, _ = observe_for(model, y, mask, deviation, acquisition)
     given, model, forward = model, model.in_parts, in_parts(forward, model.complexity)
-    observed = observe(y, mask, model.data_shape, model.dtype, deviation=deviation)
     check_samples(samples, model, observed)
-    recorded, search = observed, None
+    recorded, state = observed, None
     if acquisition:
-        search, observed = searched(acquisition, observed, functools.partial(completed, model))
-    arrays = recorded.values, observed.mask, observed.infinite, observed.deviation, search
+        state, observed = acquisition.search(observed, functools.partial(completed, model))
     z = _start(model, start, observed)
+    batch = _Sample(z, recorded.values, observed.mask, observed.infinite, observed.deviation, state)
     weight, bounds = prior_strength(model, prior_weight), np.array([low, high], model.dtype)
     solve = functools.partial(
         _solve, model, acquisition, as_pytree(forward), weight, bounds, np.int32(iterations)
     )
-    result, search = in_batches(solve, z, *arrays, size=1)
+    result, state = in_batches(solve, batch, size=1)
     if samples:
         normal = jax.random.normal(as_key(key), (samples, z.shape[1]), model.dtype)
         around = model.architecture.decode_unknown(model.params, z)
         spread = model.architecture.unknown_deviation(model.params, around)
         moves = model.prior("x").deviations(normal) if spread is None else spread[:, None] * normal
-        repeated = jax.tree.map(lambda a: namespace(arrays).repeat(a, samples, axis=0), arrays)
+        repeated = jax.tree.map(lambda a: namespace(batch).repeat(a, samples, axis=0), batch)
         starts = (z[:, None] + moves).reshape(-1, z.shape[1])
-        members = in_batches(solve, starts, *repeated, size=1)[0]
+        members = in_batches(solve, repeated._replace(start=starts), size=1)[0]
         xs, ys = (a.reshape(len(z), samples, *a.shape[1:]) for a in (members.x, members.y))
         result = result.replace(samples=xs, y_samples=ys)
     if acquisition:
-        result = as_recorded(acquisition, search, result, recorded.mask)
+        result = result.replace(nuisance=acquisition.named(state))
+        result = acquisition.as_recorded(result, recorded.mask)
     return joined(given, observed.as_given(result))
 
 
@@ -165,46 +177,39 @@ def _start(model: Pair, start: ArrayLike | str, observed: Observations) -> Laten
 @at_full_precision
 def _solve(
     model: Pair,
-    known: Acquisition | None,
+    known: NuisanceModel | None,
     forward: Callable[[Array], Array],
     weight: Scalar,
     limits: Float[Array, "2"],
     iterations: int,
-    start: Latents,
-    y: Data,
-    mask: Masks,
-    infinite: Flags,
-    deviation: Data | None,
-    search: Search | None,
-) -> tuple[Result, Search | None]:
+    batch: _Sample,
+) -> tuple[Result, PyTree]:
     """For a batch of one, as the physics is too costly to wait for the slowest of many."""
-    scale = model.data_scaling.scale
-    weights = mask if deviation is None else entry_weights(model, mask, deviation)
-    first = jax.tree.map(lambda array: array[0], search)
+    scale, one, mask = model.data_scaling.scale, first_of(batch), batch.mask
+    weights = mask if batch.deviation is None else entry_weights(model, mask, batch.deviation)
 
     def unknown(z: Array) -> Array:
-        return jnp.clip(model.decode_unknown(z[None])[0], *limits)
-
-    def fitted(known: Acquisition, simulated: Array) -> Search:
-        return with_source(known, first, y[0], mask[0], jax.lax.stop_gradient(simulated))
-
-    def residual(simulated: Array) -> Array:
-        if known is None:
-            return simulated - y[0]
-        # Variable projection: at its best, a change of the nuisance adds nothing to the gradient.
-        recorded = known.terms.applied(found_in(known, fitted(known, simulated)), simulated)
-        return (recorded - y[0]) / known.terms.gains(found_in(known, first))
+        return jnp.clip(model.decode_unknown(z[None])[0], limits[0], limits[1])
 
     def objective(z: Array) -> Array:
-        left = jnp.where(mask[0], residual(forward(unknown(z))) / scale, 0)
+        y = forward(unknown(z))
+        residual = y - one.y if known is None else known.residual(one.nuisance, one.y, one.mask, y)
+        left = jnp.where(one.mask, residual / scale, 0)
         return jnp.sum(weights[0] * left**2) + weight * model.prior("x").squared_distance(z)
 
-    z, status = minimise(objective, start[0], iterations=iterations)
-    x = unknown(z)
+    z, status = minimise(objective, one.start, iterations=iterations)
+    x, state, y = unknown(z), one.nuisance, one.y
     simulated = forward(x)
     if known is not None:
-        best = fitted(known, simulated)
-        y = mask * corrected_with(known, best, y[0], mask[0], simulated)
-        search = jax.tree.map(lambda array: array[None], best)
-    result = conclude(x[None], simulated[None], z[None], status[None], (y, mask, infinite), scale)
-    return with_deviation(result, deviation, mask, scale), search
+        state, y = known.refined(state, y, one.mask, simulated)
+    result = conclude(
+        x[None],
+        simulated[None],
+        z[None],
+        status[None],
+        values=y[None],
+        mask=mask,
+        infinite=batch.infinite,
+        scale=scale,
+    )
+    return with_deviation(result, batch.deviation, mask, scale), as_batch_of_one(state)

@@ -1,24 +1,25 @@
-"""Finding corrupt entries that nobody marked.
+"""Finding corrupt entries that nobody marked, from the residuals of a fit.
 
-The misfit is a skipped mean: an entry counts in full or, past a threshold, not at all. It is
-minimised by imputation, which needs no new factorisation: distrusted entries are replaced by the
-model's prediction, and the model is fitted again. The threshold starts wide and narrows to the
-noise, so that a poor early fit condemns nothing for good.
+The misfit is a skipped mean: an entry counts in full or, past a threshold, not at all. A slice,
+such as a detector's row or a view, is dropped whole if it is stuck, one-sided or too noisy.
 """
 
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from pair_jax.layers.grid import SHORTEST_AXIS
-from pair_jax.numerics.arrays import Array, Data, Masks, Scalar, flatten, per_sample
+from pair_jax.numerics.arrays import Data, Masks, Scalar, flatten, per_sample
 
-_State = tuple[Data, Masks, Masks]
 _ROUNDS = 16
-_ENTRY_THRESHOLD = 4.5  # noise deviations
+THRESHOLD = 4.5
+"""In deviations of the noise: an entry that lies further off is corrupt."""
 _SLICE_SCATTER = 2.5  # times the noise variance
 _SLICE_OFFSET = 0.4  # noise deviations: the fit absorbs most of a detector's offset, as a ring
+
+_State = tuple[Data, Masks, Masks]
 
 
 def find_corrupt(
@@ -29,7 +30,11 @@ def find_corrupt(
     least_noise: Scalar,
     relative: Data | float = 1.0,
 ) -> Masks:
-    """The measured entries to distrust.
+    """The measured entries to distrust, for a model whose fit is cheap.
+
+    Distrusted entries are replaced by the model's prediction, which needs no new factorisation, and
+    the model is fitted again. The threshold starts wide and narrows to the noise, so that a poor
+    early fit condemns nothing for good.
 
     Args:
         predict: Fits the model to a batch of data, and returns the data that the fit predicts.
@@ -42,26 +47,36 @@ def find_corrupt(
     def refit(index: Array, state: _State) -> _State:
         prediction, slices, _ = state
         residual = jnp.where(mask, y - prediction, 0)
-        noise = jnp.maximum(relative * _deviation(residual / relative, mask), least_noise)
-        threshold = jnp.maximum(_ENTRY_THRESHOLD * noise, 4 * 0.6**index)
+        noise = jnp.maximum(relative * _clipped_deviation(residual / relative, mask), least_noise)
+        threshold = jnp.maximum(THRESHOLD * noise, 4 * 0.6**index)
         wild = jnp.abs(residual) > threshold
         # A slice is judged only once the fit has settled, and by its bulk and not its outliers.
-        scores = jnp.clip(residual / noise, -_ENTRY_THRESHOLD, _ENTRY_THRESHOLD)
-        slices |= _worst_slices(scores, mask & ~slices) & (index >= 5)
-        stuck = constant & (jnp.abs(residual) > noise / 2)
-        slices |= _whole_slices(stuck, mask)
+        scores = jnp.clip(residual / noise, -THRESHOLD, THRESHOLD)
+        slices |= _worst_slices(scores, mask & ~slices, reach=None) & (index >= 5)
+        slices |= _whole_slices(constant & (jnp.abs(residual) > noise / 2), mask)
         distrusted = mask & (wild | slices)
         # Early on, wild entries still pull a little: the sample may just be unusual.
         pull = jnp.where(index < 4, jnp.clip(residual, -threshold, threshold), 0)
         filled = prediction + jnp.where(slices, 0, jnp.where(wild, pull, residual))
         return predict(filled), slices, distrusted
 
-    constant, nothing = _constant_slices(y, mask), jnp.zeros_like(mask)
+    constant, nothing = constant_slices(y, mask), jnp.zeros_like(mask)
     start = jnp.broadcast_to(usual, y.shape), nothing, nothing
     return jax.lax.fori_loop(0, _ROUNDS, refit, start)[2]
 
 
-def _deviation(residual: Data, mask: Masks) -> Array:
+def unexplained(y: Data, mask: Masks, predicted: Data, deviation: Data, *, slices: bool) -> Masks:
+    """The entries that one costly fit does not explain and, if asked, whole ``slices`` too."""
+    scores = jnp.where(mask, (y - predicted) / deviation, 0)
+    scores /= jnp.maximum(_clipped_deviation(scores, mask), 1)
+    found = wild = jnp.abs(scores) > THRESHOLD
+    if slices:
+        found |= _worst_slices(scores, mask & ~wild, reach=1) | _whole_slices(wild, mask)
+        found |= _whole_slices(constant_slices(y, mask) & (jnp.abs(scores) > 1), mask)
+    return mask & found
+
+
+def _clipped_deviation(residual: Data, mask: Masks) -> Array:
     """A standard deviation that ignores outliers, by clipping ever tighter: cheaper than a sort."""
     size, count = flatten(jnp.abs(residual)), jnp.maximum(flatten(mask).sum(axis=1), 1)
     deviation = jnp.ones(len(size), size.dtype)
@@ -77,7 +92,7 @@ def _slice_axes(batch: Data) -> list[tuple[int, ...]]:
     return [tuple(a for a in axes if a != axis) for axis in long if len(long) > 1]
 
 
-def _constant_slices(y: Data, mask: Masks) -> Masks:
+def constant_slices(y: Data, mask: Masks) -> Masks:
     found = jnp.zeros_like(mask)
     for within in _slice_axes(y):
         low = jnp.where(mask, y, jnp.inf).min(within, keepdims=True)
@@ -94,8 +109,8 @@ def _whole_slices(entries: Masks, mask: Masks) -> Masks:
     return found
 
 
-def _worst_slices(scores: Data, mask: Masks) -> Masks:
-    """At most one slice for each axis, because a bad slice spoils the fit of its neighbours."""
+def _worst_slices(scores: Data, mask: Masks, reach: int | None) -> Masks:
+    """A bad slice spoils the fit of others, so only the worst counts, within any ``reach``."""
     found = jnp.zeros_like(mask)
     for within in _slice_axes(mask):
         count = jnp.maximum(mask.sum(within, keepdims=True), 1)
@@ -103,9 +118,16 @@ def _worst_slices(scores: Data, mask: Masks) -> Masks:
             jnp.where(mask, scores**power, 0).sum(within, keepdims=True) / count for power in (1, 2)
         )
         # Each limit leaves room for chance, which matters in a slice with few entries.
-        excess = -1 + jnp.maximum(
+        excess = jnp.maximum(
             offset**2 / (_SLICE_OFFSET**2 + 16 / count),
             scatter / (_SLICE_SCATTER + 6 * jnp.sqrt(2 / count)),
         )
-        found |= (excess > 0) & (excess == per_sample(flatten(excess).max(axis=1), excess))
+        if reach is None:
+            worst = flatten(excess).max(axis=1, keepdims=True)
+        else:  # Bad slices often come side by side, and few fits can be afforded.
+            window = (1, 2 * reach + 1)
+            worst = 0.7 * jax.lax.reduce_window(
+                flatten(excess), 0.0, jax.lax.max, window, (1, 1), "SAME"
+            )
+        found |= (excess > 1) & (flatten(excess) >= worst).reshape(excess.shape)
     return found

@@ -11,20 +11,14 @@ import numpy as np
 from flax import struct
 from jaxtyping import PyTree
 
+from pair_jax.core.pair import Pair
+from pair_jax.core.result import Result, Status, conclude, with_deviation
+from pair_jax.core.solver import Options, Request, Rows, Solver, solve
 from pair_jax.inference import lbfgs
 from pair_jax.inference.direct import data_decoder, unknown_decoder
 from pair_jax.inference.linear_lsi import Factors, LinearLsi, prepare
-from pair_jax.inference.result import Result, Status, conclude, with_deviation
 from pair_jax.inference.robust import find_corrupt
-from pair_jax.inference.solve import (
-    Options,
-    Request,
-    Rows,
-    Solver,
-    entry_weights,
-    prior_strength,
-    solve,
-)
+from pair_jax.inference.weights import entry_weights, prior_strength
 from pair_jax.numerics.arrays import (
     Array,
     Codes,
@@ -40,7 +34,6 @@ from pair_jax.numerics.arrays import (
     per_sample,
 )
 from pair_jax.numerics.batching import is_traced, on_each_core
-from pair_jax.pair import Pair
 
 _NOT_LINEAR = "The linear solver needs an affine data decoder and no regulariser."
 _LIGHT_DATA, _LIGHT_BATCH = 512, 256  # entries, and as many such samples as a core's cache holds
@@ -84,7 +77,7 @@ class LatentSolver(Solver):
             math.prod(self.model.data_shape) <= _LIGHT_DATA and not self.options.regulariser_x
         )
         if self.options.solver == "lbfgs" and not self.in_turn and is_light:
-            return on_each_core(functools.partial(solve, self), *rows, size=_LIGHT_BATCH)
+            return on_each_core(functools.partial(solve, self), rows, size=_LIGHT_BATCH)
         return super().run(rows)
 
     def solve(self, rows: Rows) -> Result:
@@ -99,8 +92,17 @@ class LatentSolver(Solver):
         z, status = self._descend(rows, guess) if self.options.solver == "lbfgs" else guess[:2]
         x = self.decode_unknown(rows, z, guess)
         y, level = self.complete(rows, x, z, guess)
-        observed = values, rows.mask, rows.infinite
-        result = conclude(x, y, self._settle(rows, z), status, observed, scaling.scale, level)
+        result = conclude(
+            x,
+            y,
+            self._settle(rows, z),
+            status,
+            values=values,
+            mask=rows.mask,
+            infinite=rows.infinite,
+            scale=scaling.scale,
+            level=level,
+        )
         return with_deviation(result, rows.deviation, rows.mask, scaling.scale).replace(
             distrusted=distrusted
         )
@@ -239,8 +241,15 @@ class AffineSolver(LatentSolver):
         return (weights[0], True) if (weights == weights[0]).all() else (weights.mean(0), False)
 
     def problem(self, rows: Rows) -> LinearLsi:
-        arrays = self.weight, self.weights(rows), self.factors
-        return LinearLsi(self.model, self.options.space, *arrays, self.exact, rows.pull)
+        return LinearLsi(
+            model=self.model,
+            space=self.options.space,
+            weight=self.weight,
+            weights=self.weights(rows),
+            factors=self.factors,
+            exact=self.exact,
+            pull=rows.pull,
+        )
 
     def guess(self, rows: Rows) -> Guess:
         if self.options.solver == "lbfgs" and not self.starts_linear:

@@ -4,48 +4,20 @@ import math
 from collections.abc import Callable
 
 import flax.linen as nn
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from pair_jax.layers.blocks import AdamDense, Convolution, ResidualBlock, projection
 from pair_jax.layers.grid import SHORTEST_AXIS
 from pair_jax.layers.pixels import shuffle, unshuffle
-from pair_jax.numerics.arrays import AnyArray, Array, Grids, Scalar
+from pair_jax.numerics.arrays import Array, Grids, Scalar
 
 CONTEXT = 5
 """How many numbers describe a sample's noise and mask."""
 
 
-class Convolution(nn.Module):
-    """A 3×3 convolution whose kernel is stored as a matrix, which Muon needs."""
-
-    channels: int
-    gain: float = 1.0
-
-    @nn.compact
-    def __call__(self, x: Grids) -> Grids:
-        height, width = (3 if size > 1 else 1 for size in x.shape[1:3])
-        initial = nn.initializers.variance_scaling(self.gain**2, "fan_in", "uniform")
-        kernel = self.param("kernel", initial, (height * width * x.shape[-1], self.channels))
-        kernel = kernel.reshape(height, width, -1, self.channels)
-        layout = ("NHWC", "HWIO", "NHWC")
-        return jax.lax.conv_general_dilated(x, kernel, (1, 1), "SAME", dimension_numbers=layout)
-
-
-class ResidualBlock(nn.Module):
-    """Two convolutions, with a gain and a bias between them that depend on the ``context``."""
-
-    @nn.compact
-    def __call__(self, x: Grids, context: Float[AnyArray, "batch context"]) -> Grids:
-        channels = x.shape[-1]
-        tuning = nn.Dense(2 * channels, kernel_init=nn.initializers.zeros, name="context")(context)
-        gain, bias = jnp.split(tuning[:, None, None], 2, axis=-1)
-        hidden = nn.relu(Convolution(channels, 1.4)(x) * (1 + gain) + bias)
-        return x + Convolution(channels, 0.4)(hidden)
-
-
-class Round(nn.Module):
+class RefinerRound(nn.Module):
     """Updates the memory at each of its resolutions, and from it the estimate."""
 
     patch: tuple[int, int]
@@ -60,25 +32,20 @@ class Round(nn.Module):
         context: Float[Array, "batch context"],
     ) -> tuple[Grids, Grids, list[Grids]]:
         memory, step = list(memory), self.step
-        gain = nn.Dense(1, kernel_init=nn.initializers.zeros, name="context")(context)
+        gain = AdamDense(1, kernel_init=nn.initializers.zeros, name="context")(context)
         seen = jnp.concatenate([x, 2 * jnp.exp(gain)[:, None, None] * correction], axis=-1)
         memory[0] += Convolution(memory[0].shape[-1], 0.7)(unshuffle(seen, self.patch))
         for level in range(1, len(memory)):
-            down = _dense(memory[level].shape[-1], 0.7, f"down{level}")
+            down = projection(memory[level].shape[-1], 0.7, f"down{level}")
             memory[level] += down(unshuffle(memory[level - 1], step))
         for level in range(len(memory) - 1, 0, -1):
             memory[level] = ResidualBlock()(memory[level], context)
-            up = _dense(math.prod(step) * memory[level - 1].shape[-1], 0.4, f"up{level}")
+            up = projection(math.prod(step) * memory[level - 1].shape[-1], 0.4, f"up{level}")
             memory[level - 1] += shuffle(up(memory[level]), step)
         memory[0] = ResidualBlock()(memory[0], context)
-        output = _dense(2 * math.prod(self.patch) * x.shape[-1], 0.0, "out")(memory[0])
+        output = projection(2 * math.prod(self.patch) * x.shape[-1], 0.0, "out")(memory[0])
         update, gate = jnp.split(shuffle(output, self.patch) / 8, 2, axis=-1)
         return update, gate, memory
-
-
-def _dense(channels: int, gain: float, name: str) -> nn.Dense:
-    initial = nn.initializers.variance_scaling(gain**2, "fan_in", "uniform")
-    return nn.Dense(channels, use_bias=False, kernel_init=initial, name=name)
 
 
 class Refiner(nn.Module):
@@ -119,7 +86,7 @@ class Refiner(nn.Module):
         for index in range(self.rounds):
             # LSI's answer leaves nothing to correct yet, so the first round sees the mean instead.
             correction = correct(x) if index else jnp.broadcast_to(mean / 2, x.shape)
-            update, gate, memory = Round(patch, step)(
+            update, gate, memory = RefinerRound(patch, step, name=f"Round_{index}")(
                 jnp.pad(x, padding), jnp.pad(correction, padding), memory, context
             )
             x += update[:, :height, :width]

@@ -1,30 +1,29 @@
-"""Trees of arrays on disk, through orbax. A checkpoint is whole or absent, never half-written."""
+"""Trees of arrays on disk, through orbax. A checkpoint is whole or absent, never half-written.
+
+Orbax takes a path for a glob pattern, so it only ever sees a copy in the temporary folder.
+"""
 
 import contextlib
 import hashlib
 import json
-import logging
 import os
 import re
 import secrets
 import shutil
-import sys
 import tempfile
-import time
 from collections.abc import Iterator
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
-import orbax.checkpoint as ocp
 from jaxtyping import PyTree
 
+if TYPE_CHECKING:
+    import orbax.checkpoint as ocp
+
 _EPOCH_KEYS = frozenset({"state", "history", "fingerprint"})
-# Seconds. When one array fails others are still under way, and would bring a removed draft back.
-_LATE_WRITES = 0.5
 _DRAFT = re.compile(r"\.pair-jax-draft-[0-9a-f]{16}")
-# Orbax takes a path for a glob pattern, its storage takes it for a key, and both reserve names.
-_PLAIN = re.compile(r"(?!.*(orbax-checkpoint|__lock))[\w .,+=@~/()'&-]+")
 _ORBAX_FILE = re.compile(
     r"_CHECKPOINT_METADATA|_METADATA|_sharding|_strings\.json|commit_success\.txt"
     r"|array_metadatas/process_\d+|(ocdbt\.process_\d+/)?(manifest\.ocdbt|d/[0-9a-f]{32})"
@@ -61,21 +60,14 @@ def is_draft(path: Path) -> bool:
 
 def write_tree(path: Path, tree: PyTree) -> None:
     """Save nested dicts of arrays as a new folder, and make sure that it reads back the same."""
-    path, tree = path.resolve(), jax.device_get(tree)
-    with _detour(path) as place:
+    tree = jax.device_get(tree)
+    with _scratch() as place:
         try:
-            with _quiet():
-                _checkpointer().save(place, tree)
-        except OSError:
-            raise
-        except Exception as error:  # the storage words a full disk as a ValueError of kilobytes
-            time.sleep(_LATE_WRITES)
-            code = re.search(r"os_error_code='(\d+)'", str(error))
-            raise OSError(os.strerror(int(code[1])) if code else str(error)) from error
-        if (note := place / "commit_success.txt").exists():
-            note.write_bytes(b"")  # Orbax names the folder in it, and a run holds no path.
-        if place != path:
-            shutil.copytree(place, path, copy_function=_copy_durably)
+            _checkpointer().save(place, tree)
+        except ValueError as error:  # as its storage words a failure to write
+            raise OSError(str(error)) from error
+        (place / "commit_success.txt").write_bytes(b"")  # It names the folder, and no run may.
+        shutil.copytree(place, path, copy_function=_copy_durably)
     try:
         is_same = _contents(read_tree(path)) == _contents(tree)
     except ValueError:
@@ -86,14 +78,9 @@ def write_tree(path: Path, tree: PyTree) -> None:
 
 def read_tree(path: Path) -> PyTree:
     """Restore to host memory, so that the devices it was saved from do not matter."""
-    source = path.resolve()
     try:
-        with _quiet(), contextlib.ExitStack() as stack:
-            # With no room for a copy, it is still worth a try: most names only spoil writing.
-            with contextlib.suppress(OSError):
-                if (place := stack.enter_context(_detour(source))) != source:
-                    source = shutil.copytree(source, place, copy_function=shutil.copyfile)
-            return _restore(source)
+        with _scratch() as place:
+            return _restore(shutil.copytree(path, place, copy_function=shutil.copyfile))
     except Exception as error:  # orbax and tensorstore raise many kinds, plain Exception too
         raise ValueError(
             f"The checkpoint {path} is missing or damaged. Copy the whole run folder again, "
@@ -159,8 +146,10 @@ def _numbered(folder: Path) -> dict[int, Path]:
     return {int(path.name): path for path in paths if re.fullmatch("[1-9][0-9]*", path.name)}
 
 
-def _checkpointer() -> ocp.Checkpointer:
+def _checkpointer() -> "ocp.Checkpointer":
     """One that waits for no other process: the weights are the same on all, and one writes them."""
+    import orbax.checkpoint as ocp  # slow to import, and the general model needs none
+
     index = jax.process_index()
     alone = ocp.options.MultiprocessingOptions(
         primary_host=index, active_processes={index}, barrier_sync_key_prefix=str(index)
@@ -170,6 +159,8 @@ def _checkpointer() -> ocp.Checkpointer:
 
 
 def _restore(path: Path) -> PyTree:
+    import orbax.checkpoint as ocp
+
     checkpointer = _checkpointer()
     layout = checkpointer.metadata(path).item_metadata.tree
     to_numpy = jax.tree.map(lambda _: ocp.RestoreArgs(restore_type=np.ndarray), layout)
@@ -177,52 +168,9 @@ def _restore(path: Path) -> PyTree:
 
 
 @contextlib.contextmanager
-def _detour(path: Path) -> Iterator[Path]:
-    """``path`` itself if orbax can be trusted with its name, and otherwise a temporary one."""
-
-    def is_plain(path: Path) -> bool:
-        return bool(_PLAIN.fullmatch(path.as_posix().removeprefix(path.drive)))
-
-    if is_plain(path):
-        yield path
-        return
-    roots = (Path(root).resolve() for root in (tempfile.gettempdir(), "/tmp", "/var/tmp"))
-    root = next((root for root in roots if is_plain(root) and os.access(root, os.W_OK)), None)
-    with tempfile.TemporaryDirectory(dir=root, ignore_cleanup_errors=True) as scratch:
-        yield Path(scratch, "checkpoint")
-
-
-@contextlib.contextmanager
-def _quiet() -> Iterator[None]:
-    """Orbax and its event loop log at length what they then raise."""
-    loggers = {logger: logger.disabled for logger in map(logging.getLogger, ("absl", "asyncio"))}
-    _ignore_late_answers()
-    try:
-        for logger in loggers:
-            logger.disabled = True
-        yield
-    finally:
-        for logger, disabled in loggers.items():
-            logger.disabled = disabled
-
-
-def _ignore_late_answers() -> None:
-    """After one array fails, the others answer to a closed event loop, each with a traceback."""
-    report = sys.unraisablehook
-
-    def hook(event: "sys.UnraisableHookArgs") -> None:
-        if event.object is not None or str(event.exc_value) != "Event loop is closed":
-            report(event)
-
-    if getattr(report, "__module__", None) != __name__:
-        sys.unraisablehook = hook
-    logging.getLogger("asyncio").addFilter(_is_not_a_lost_task)
-
-
-def _is_not_a_lost_task(record: logging.LogRecord) -> bool:
-    """Orbax's other failed tasks report themselves whenever they are collected."""
-    message = record.getMessage()
-    return not ("exception was never retrieved" in message and "orbax" in message)
+def _scratch() -> Iterator[Path]:
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        yield Path(folder, "checkpoint")
 
 
 def _copy_durably(source: str, target: str) -> None:

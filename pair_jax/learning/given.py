@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
 from typing import Self
 
 import jax
@@ -10,14 +9,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pair_jax.learning.examples import Examples, Simulated, as_float, checked
-from pair_jax.learning.physics import Forward, Physics, is_affine, simulator
+from pair_jax.learning.physics import Physics, is_affine, simulator
+from pair_jax.numerics.arrays import Forward
 from pair_jax.numerics.linear_maps import LinearMap
+from pair_jax.numerics.operators import Operator
 from pair_jax.numerics.parts import Complexity, in_parts
 from pair_jax.numerics.probing import spatial_axes
 from pair_jax.numerics.wrapping import NotLinear, operator, traceable, traced_type
 
 _LARGE, _LARGE_IF_COMPLEX = 128**2, 2048  # entries, past which no matrix is built
-_OWN_SETTINGS = {"width", "steps", "learning_rate", "from_scratch"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,13 +49,13 @@ class Given:
             raise TypeError("forward returns complex numbers, but y is real. Give both parts.")
         return cls(x, y, forward, Complexity(sides.unknown, sides.data or is_complex))
 
-    def kind_of_physics(self, settings: Mapping[str, object]) -> str | None:
-        """As `Preset.physics`. Another model's settings, or a matrix, keep to that model."""
+    def kind_of_physics(self) -> str | None:
+        """As `Preset.physics`, or None if the physics is unknown, not linear, or has a matrix."""
         if getattr(self.forward, "matrix_free", False):
             return "projector"
         shape = self._unknown.shape
         is_large = math.prod(shape) > (_LARGE_IF_COMPLEX if any(self.complexity) else _LARGE)
-        fits = is_large and len(spatial_axes(shape)) > 1 and settings.keys() <= _OWN_SETTINGS
+        fits = is_large and len(spatial_axes(shape)) > 1
         if self.forward is None or hasattr(self.forward, "to_scipy") or not fits:
             return None
         try:
@@ -70,6 +70,10 @@ class Given:
     ) -> tuple[Examples, Physics | None]:
         """For a preset that takes this ``kind`` of physics."""
         x, y, indices, first = self.x, self.y, np.arange(len(self.x)), as_float(self.x[:3])
+        if kind == "projector" and not isinstance(self.forward, Operator):
+            raise ValueError("A size-free pair learns through a projector. Give one as forward.")
+        if kind and self.forward is None:
+            raise ValueError("A plug-and-play pair needs the physics. Give it as forward.")
         if self.forward is None:
             assert y is not None
             return Examples(x, y, indices), None

@@ -50,6 +50,11 @@ class Training:
         """Randomness that depends on the seed and the position alone, as resuming needs."""
         return np.random.default_rng([self.seed, len(position), *position])
 
+    def stage(self, folder: str, label: str) -> "Training":
+        """For one of several networks, each with a folder of its own for its checkpoints."""
+        checkpoints = self.checkpoints and self.checkpoints / folder
+        return dataclasses.replace(self, checkpoints=checkpoints, label=f"{self.label} {label}")
+
     def lasting(self, steps: int, count: int, size: int, most: int) -> tuple["Training", int]:
         """This training and its steps in an epoch: about ``steps`` in all, if it has no epochs."""
         steps_per_epoch = -(-count // size)

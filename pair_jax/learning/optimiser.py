@@ -2,22 +2,49 @@
 
 import functools
 import math
+from collections.abc import Callable, Collection, Sequence
+from typing import Any
 
+import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
+from pair_jax.layers.blocks import AdamDense
 from pair_jax.numerics.arrays import Array
 
 _LARGEST_KERNEL = 2**17
+LayerPath = tuple[str, ...]
 
 
-def muon_with_adam(rate: float, steps: int, *, decay: float = 0.0) -> optax.GradientTransformation:
-    """Muon for the kernels and Adam for the rest: in few steps, far ahead of Adam alone."""
+def adam_layers(network: nn.Module, inputs: Sequence[PyTree]) -> frozenset[LayerPath]:
+    """Where the network has an `AdamDense`."""
+    found = set()
+
+    def note(call: Callable[..., Any], args: Any, kwargs: Any, at: Any) -> Any:
+        if isinstance(at.module, AdamDense):
+            found.add(at.module.path)
+        return call(*args, **kwargs)
+
+    with nn.intercept_methods(note):
+        jax.eval_shape(lambda: network.init(jax.random.key(0), *inputs))
+    return frozenset(found)
+
+
+def muon_with_adam(
+    rate: float, steps: int, *, adam: Collection[LayerPath], decay: float = 0.0
+) -> optax.GradientTransformation:
+    """Muon for the kernels and Adam for the rest: in few steps, far ahead of Adam alone.
+
+    Args:
+        adam: The layers whose kernels Adam takes too, as `adam_layers` finds them.
+    """
 
     def label(path: jax.tree_util.KeyPath, leaf: Array) -> str:
-        return "muon" if leaf.ndim == 2 and "context" not in jax.tree_util.keystr(path) else "adam"
+        layer = tuple(entry.key for entry in path[:-1])
+        return "muon" if leaf.ndim == 2 and layer not in adam else "adam"
 
     rules = {
         "muon": optax.contrib.muon(rate, beta=0.9, weight_decay=decay),

@@ -7,10 +7,10 @@ from collections.abc import Callable
 import jax
 import numpy as np
 import scipy.sparse
-from jaxtyping import Float
 
 from pair_jax.numerics.arrays import (
     Array,
+    Forward,
     HostData,
     HostUnknowns,
     Shape,
@@ -20,7 +20,6 @@ from pair_jax.numerics.arrays import (
 from pair_jax.numerics.batching import as_pytree, in_batches
 from pair_jax.numerics.linalg import Matrix
 
-Forward = Callable[[Float[Array, "*unknown"]], Float[Array, "*data"]]
 Simulator = Callable[[HostUnknowns], HostData]
 
 _MOST_SPARSE_SHARE = 0.1

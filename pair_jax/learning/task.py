@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pair_jax.inference.observations import as_mask
+from pair_jax.core.observations import as_mask
 from pair_jax.learning.examples import Examples
 from pair_jax.learning.loop import Training
 from pair_jax.learning.physics import Physics

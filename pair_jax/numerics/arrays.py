@@ -1,7 +1,7 @@
 """Names and small operations for batches, whose leading axis counts the samples."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import ParamSpec, TypeVar, cast
 
 import jax
@@ -24,6 +24,10 @@ Flags = Bool[Array, " batch"]
 Codes = Int[Array, " batch"]
 Unknowns = Float[Array, "batch *unknown"]
 Data = Float[Array, "batch *data"]
+Entries = Float[Array, "*data"]
+"""The data of one sample."""
+Mask = Bool[Array, "*data"]
+Forward = Callable[[Float[Array, "*unknown"]], Float[Array, "*data"]]
 Masks = Bool[Array, "batch *data"]
 Latents = Float[Array, "batch latent"]
 Grids = Float[Array, "batch height width channels"]
@@ -55,6 +59,20 @@ def at_full_precision(function: Callable[_P, _R]) -> Callable[_P, _R]:
             return function(*arguments, **keywords)
 
     return exact
+
+
+def first_of(batch: PyTree) -> PyTree:
+    """The first sample of a tree of arrays."""
+    return jax.tree.map(lambda array: array[0], batch)
+
+
+def as_batch_of_one(sample: PyTree) -> PyTree:
+    return jax.tree.map(lambda array: array[None], sample)
+
+
+def stacked(samples: Sequence[PyTree]) -> PyTree:
+    """Like trees as one batch, on the host."""
+    return jax.tree.map(lambda *parts: np.stack(parts), *samples)
 
 
 def flatten(batch: SameArray) -> SameArray:

@@ -49,7 +49,7 @@ def in_batches(function: Batched, *arrays: PyTree, size: int = BATCH_SIZE) -> Py
     zeros, and a lone one to a power of two, so that few shapes are ever compiled. An argument that
     is ``None`` stays ``None``.
     """
-    count, traced = len(arrays[0]), is_traced(arrays, as_pytree(function))
+    count, traced = _count(arrays), is_traced(arrays, as_pytree(function))
     devices = 1 if traced or count == 1 else jax.local_device_count()
     size = devices * min(size, 1 << (-(-count // devices) - 1).bit_length())
     if count > size and traced:
@@ -65,7 +65,7 @@ def in_batches(function: Batched, *arrays: PyTree, size: int = BATCH_SIZE) -> Py
 
 def on_each_core(function: Batched, *arrays: PyTree, size: int = 1) -> PyTree:
     """`in_batches`, for batches too small to fill two cores. On CPU each core takes its own."""
-    count, function = len(arrays[0]), as_pytree(function)
+    count, function = _count(arrays), as_pytree(function)
     shared = jax.local_device_count() > 1 or jax.default_backend() != "cpu"
     is_eager = not is_traced(arrays, function) and not jax.config.values["jax_disable_jit"]
     if count <= size or shared or not is_eager:
@@ -132,6 +132,10 @@ def _on_each_device(function: Batched, *arrays: PyTree) -> PyTree:
         out_specs=PartitionSpec(BATCH),
         check_vma=False,
     )(function, arrays)
+
+
+def _count(arrays: PyTree) -> int:
+    return len(jax.tree.leaves(arrays)[0])
 
 
 def _rows(arrays: PyTree, start: int, size: int) -> PyTree:

@@ -4,29 +4,19 @@ Scaled by the root of its diagonal, ``AᵀWA`` is nearly a convolution (Fessler 
 Image Process. 8:688, 1999). The penalty is scaled alike, so that one FFT preconditions their sum.
 """
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import struct
 from jaxtyping import Array, ArrayLike, Float
 
+from pair_jax.numerics.cg import conjugate_gradients
+from pair_jax.numerics.differences import differences, differences_adjoint
 from pair_jax.numerics.operators import Operator
 
 Image = Float[Array, "height width"]
-Gradient = Float[Array, "2 height width"]
 
 _LEAST_INFORMATION = 0.02  # of the mean, for pixels that hardly any datum sees
 _ISOTROPIC_SHARE = 0.1  # of a ring's mean response: what the preconditioner assumes in a gap
-
-
-def differences(x: Image) -> Gradient:
-    """Forward differences, with a last row or column of zeros."""
-    return jnp.stack([jnp.diff(x, axis=0, append=x[-1:]), jnp.diff(x, axis=1, append=x[:, -1:])])
-
-
-def differences_adjoint(d: Gradient) -> Image:
-    """For differences whose last row or column is zero."""
-    return -jnp.diff(d[0], axis=0, prepend=0.0) - jnp.diff(d[1], axis=1, prepend=0.0)
 
 
 def frequencies(shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
@@ -113,16 +103,13 @@ class LeastSquares(struct.PyTreeNode):
         response = jnp.maximum(self.response, _ISOTROPIC_SHARE * self.rings)
         gain, scale = 1 / (response + roughness * (down + across) + size), self.information**-0.5
 
-        def step(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-            x, residual, direction, before = state
-            smoothed = scale * jnp.fft.irfft2(gain * jnp.fft.rfft2(scale * residual), rhs.shape)
-            energy = jnp.sum(residual * smoothed)
-            direction = smoothed + jnp.where(before > 0, energy / before, 0) * direction
-            image = self.normal(direction) + self.penalty(direction, roughness, size)
-            curvature = jnp.sum(direction * image)
-            length = jnp.where(curvature > 0, energy / curvature, 0)
-            return x + length * direction, residual - length * image, direction, energy
+        def precondition(residual: Array) -> Array:
+            return scale * jnp.fft.irfft2(gain * jnp.fft.rfft2(scale * residual), rhs.shape)
 
-        zero = jnp.zeros_like(rhs)
-        x, residual, *_ = jax.lax.fori_loop(0, iterations, step, (zero, rhs, zero, zero[0, 0]))
-        return x, residual
+        found, _ = conjugate_gradients(
+            lambda x: (self.normal(x[0]) + self.penalty(x[0], roughness, size))[None],
+            rhs[None],
+            precondition=precondition,
+            iterations=iterations,
+        )
+        return found.x[0], found.residual[0]

@@ -12,7 +12,7 @@ from pair_jax.numerics.arrays import Shape, at_full_precision
 from pair_jax.numerics.parts import Complexity
 
 Unknown = Inexact[Array, "*unknown"]
-Entries = Inexact[Array, "*data"]
+Measurement = Inexact[Array, "*data"]
 Function = Callable[[Array], Array]
 
 _TOLERANCE = 2e-3  # for float32, and for operators that interpolate a little differently each way
@@ -55,7 +55,7 @@ class LinearMap(struct.PyTreeNode):
         return Complexity(self.unknown.dtype.kind == "c", self.data.dtype.kind == "c")
 
     @at_full_precision
-    def __call__(self, x: Inexact[ArrayLike, "*unknown"]) -> Entries:
+    def __call__(self, x: Inexact[ArrayLike, "*unknown"]) -> Measurement:
         """``A x``."""
         return self.function(jnp.asarray(x, self.unknown.dtype)).astype(self.data.dtype)
 
@@ -68,7 +68,7 @@ class LinearMap(struct.PyTreeNode):
         x = self.own_adjoint(y).reshape(self.unknown_shape)
         return (x if self.complexity.unknown else x.real).astype(self.unknown.dtype)
 
-    def _transposed(self, y: Entries) -> Unknown:
+    def _transposed(self, y: Measurement) -> Unknown:
         x: Unknown
         try:
             (x,) = jax.linear_transpose(self, self.unknown)(y)

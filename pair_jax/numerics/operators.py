@@ -2,7 +2,6 @@
 
 from typing import Protocol, runtime_checkable
 
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
 
@@ -35,16 +34,3 @@ class Operator(Protocol):
         self, y: Float[Array, "*data"], weights: Float[Array, "*data"]
     ) -> Bool[Array, "height width"]:
         """The pixels that these data do not show to be empty."""
-
-
-@runtime_checkable
-class Rehearsing(Protocol):
-    """Physics that can make up measurements of its own kind, for a prior to train on."""
-
-    def rehearse(
-        self, x: Float[np.ndarray, "side side"], kind: int, gapped: float, rng: np.random.Generator
-    ) -> tuple[Operator, Float[np.ndarray, "*data"], Float[np.ndarray, "*data"]]:
-        """An operator of that ``kind``, noisy data, and their inverse variances with 0 in gaps.
-
-        ``gapped`` is the chance of a gap so wide that it loses what is smooth.
-        """

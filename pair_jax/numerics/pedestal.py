@@ -4,20 +4,55 @@ A bubble is negative if the flats were taken through its bath. Where the data as
 the solve is made again for the object plus a constant, whose data are known, and that is taken off.
 """
 
+import functools
 from collections.abc import Callable
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from pair_jax.numerics.arrays import Scalar
 
-MOST_LIFTS = 3
+_MOST_LIFTS = 3
+_SPOILT = 1.2  # times the squared misfit before a lift
 _DEEP = 0.1  # of the typical value: fringes, and what pixels cannot model, reach less far
 _BEYOND_NOISE = 0.7  # of a lone pixel's noise, which the blur lowers about threefold
 _FITTED, _SOUND = 0.8, 0.95  # of the noise's variance: what a sound fit leaves, and at the most
 _CHANCE = 50.0  # of χ²
 _ROOM = 2.0  # One solve finds only a part of the depth, and the prior flattens what is near 0.
+
+
+class Attempt(NamedTuple):
+    """An ``answer`` on some pedestal, its squared misfit, and how much more the data ask for."""
+
+    answer: PyTree
+    misfit: Scalar
+    lift: Scalar
+
+
+def on_a_pedestal(solve: Callable[[Scalar], Attempt]) -> tuple[PyTree, Scalar]:
+    """The answer for the object plus a constant, and that constant, which is 0 for most objects.
+
+    A lift that spoils the fit is undone: under a wide wedge, it is the floor that holds the answer.
+    """
+
+    def again(state: tuple[Attempt, Scalar, Array]) -> tuple[Attempt, Scalar, Array]:
+        last, pedestal, count = state
+        new = solve(pedestal + last.lift)
+        is_spoilt = (count > 0) & ~(new.misfit <= _SPOILT * last.misfit)
+        undone = last._replace(lift=jnp.zeros_like(last.lift)), pedestal, count
+        taken = new, pedestal + last.lift, count + 1
+        return cast(tuple, jax.tree.map(functools.partial(jnp.where, is_spoilt), undone, taken))
+
+    solve, zero = jax.jit(solve), jnp.float32(0)  # so that it is traced once
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(solve, zero))
+    last, pedestal, _ = jax.lax.while_loop(
+        lambda state: (state[2] == 0) | ((state[0].lift > 0) & (state[2] <= _MOST_LIFTS)),
+        again,
+        (blank, jnp.zeros_like(blank.lift), jnp.array(0)),
+    )
+    return last.answer, pedestal
 
 
 def lift_needed(

@@ -11,7 +11,9 @@ from flax import struct
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from pair_jax.numerics.arrays import Scalar, Shape
-from pair_jax.numerics.linear_maps import Entries, LinearMap, Unknown
+from pair_jax.numerics.cg import conjugate_gradients
+from pair_jax.numerics.differences import differences, differences_adjoint
+from pair_jax.numerics.linear_maps import LinearMap, Measurement, Unknown
 
 _PROBES, _FADED = 3, 0.1
 _SHORTEST_SIDE = 8
@@ -71,10 +73,10 @@ class Normal(struct.PyTreeNode):
         gain = largest[0] * trace**0.5
         return cls(physics, weights, gain, strength, spectrum, diagonal, by_spectrum < by_diagonal)
 
-    def forward(self, x: Unknown) -> Entries:
+    def forward(self, x: Unknown) -> Measurement:
         return self.physics(x) / self.gain
 
-    def back(self, y: Entries) -> Unknown:
+    def back(self, y: Measurement) -> Unknown:
         """``AᴴW y``."""
         return self.physics.adjoint(self.weights * y) / self.gain
 
@@ -88,33 +90,17 @@ class Normal(struct.PyTreeNode):
     ) -> tuple[Unknown, Unknown]:
         """An ``x`` that leaves about ``tolerance`` of the error, and ``N x``."""
 
-        def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
-            count, x, seen, residual, smoothed, direction = state
-            energy, image = inner(residual, smoothed), self.back(self.forward(direction))
-            whole = image + shift * direction
-            whole = whole if roughness is None else whole + roughness * _laplacian(direction)
-            length = energy / jnp.maximum(inner(direction, whole), 1e-30)
-            residual -= length * whole
-            smoothed = self._preconditioned(residual, shift, roughness)
-            turned = smoothed + inner(residual, smoothed) / energy * direction
-            return (
-                count + 1,
-                x + length * direction,
-                seen + length * image,
-                residual,
-                smoothed,
-                turned,
-            )
+        def penalty(x: Unknown) -> Unknown:
+            return x * shift if roughness is None else x * shift + _laplacian(x) * roughness
 
-        zero, first = jnp.zeros_like(rhs), self._preconditioned(rhs, shift, roughness)
-        enough = tolerance**2 * inner(rhs, first) + 1e-30
-        start: tuple[Array, ...] = jnp.array(0), zero, zero, rhs, first, first
-        state = jax.lax.while_loop(
-            lambda state: (state[0] < iterations) & (inner(state[3], state[4]) > enough),
-            step,
-            start,
+        found, _ = conjugate_gradients(
+            lambda x: (self.back(self.forward(x[0])) + penalty(x[0]))[None],
+            rhs[None],
+            precondition=lambda x: self._preconditioned(x[0], shift, roughness)[None],
+            iterations=iterations,
+            threshold=lambda energy: tolerance**2 * energy + 1e-30,
         )
-        return state[1], state[2]
+        return found.x[0], rhs - found.residual[0] - penalty(found.x[0])
 
     def _preconditioned(
         self, x: Unknown, shift: ArrayLike, roughness: float | Array | None
@@ -126,8 +112,8 @@ class Normal(struct.PyTreeNode):
             return jnp.fft.irfftn(found, [x.shape[axis] for axis in axes], axes)
 
         if roughness is not None:
-            point = jnp.zeros_like(x).at[_corner(x.shape)].set(1)
-            slopes = jnp.abs(_transform(_laplacian(point, "wrap")))
+            point = jnp.zeros_like(x).at[_middle(x.shape)].set(1)
+            slopes = jnp.abs(_transform(_laplacian(point)))
             return filtered(
                 jnp.where(self.is_convolution, self.spectrum, 1) + shift + roughness * slopes
             )
@@ -156,12 +142,10 @@ def _transform(x: Unknown) -> Array:
     return (jnp.fft.fftn if jnp.iscomplexobj(x) else jnp.fft.rfftn)(x, axes=spatial_axes(x.shape))
 
 
-def _corner(shape: Shape) -> tuple[int | slice, ...]:
-    return tuple(0 if axis in spatial_axes(shape) else slice(None) for axis in range(len(shape)))
+def _middle(shape: Shape) -> tuple[int | slice, ...]:
+    return tuple(n // 2 if a in spatial_axes(shape) else slice(None) for a, n in enumerate(shape))
 
 
-def _laplacian(x: Unknown, edges: str = "edge") -> Unknown:
+def _laplacian(x: Unknown) -> Unknown:
     """``∇ᴴ∇ x``."""
-    axes, steps = spatial_axes(x.shape), np.eye(x.ndim, dtype=int)
-    bends = (jnp.diff(jnp.pad(x, np.stack([steps[a]] * 2, 1), edges), 2, a) for a in axes)
-    return -sum(bends, jnp.zeros_like(x))
+    return differences_adjoint(differences(x, spatial_axes(x.shape)), spatial_axes(x.shape))

@@ -9,12 +9,12 @@ import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
+from pair_jax.core.pair import Pair
+from pair_jax.core.result import Result
 from pair_jax.inference.direct import invert, sampled_inverse
 from pair_jax.inference.lsi import lsi
 from pair_jax.inference.mlsi import mlsi
-from pair_jax.inference.result import Result
-from pair_jax.learning.physics import Forward
-from pair_jax.pair import Pair
+from pair_jax.numerics.arrays import Forward
 from pair_jax.report.evaluation import Sets
 from pair_jax.report.figures import figure_uri, picture, value_range
 from pair_jax.report.metrics import plain, relative_errors

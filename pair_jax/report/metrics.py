@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
 from skimage.metrics import structural_similarity
 
@@ -30,15 +31,14 @@ def rre(estimates: ArrayLike, truths: np.ndarray) -> float:
 
 def auroc(familiar: ArrayLike, unfamiliar: ArrayLike) -> float:
     """The chance that an unfamiliar sample has a lower p-value than a familiar one."""
-    return float(np.mean(1 + np.sign(np.subtract.outer(familiar, unfamiliar))) / 2)
+    wins = scipy.stats.mannwhitneyu(familiar, unfamiliar, method="asymptotic").statistic
+    return float(wins / (np.size(familiar) * np.size(unfamiliar)))
 
 
 def rank_correlation(first: ArrayLike, second: ArrayLike) -> float:
     """Spearman's, or NaN if either is constant."""
-    from scipy.stats import rankdata
-
-    a, b = (ranks - ranks.mean() for ranks in (rankdata(first), rankdata(second)))
-    return float(a @ b / (np.linalg.norm(a) * np.linalg.norm(b) or np.nan))
+    varies = np.ptp(first) and np.ptp(second)
+    return float(scipy.stats.spearmanr(first, second).statistic) if varies else np.nan
 
 
 def plain(figures: Mapping[str, Any]) -> dict[str, float | None]:

@@ -9,20 +9,22 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
+from pair_jax.core.observations import observe
+from pair_jax.core.pair import Pair
+from pair_jax.core.result import Result
 from pair_jax.inference.direct import encode, invert
-from pair_jax.inference.intervals import LEVELS, MEMBERS
+from pair_jax.inference.ensembles import MEMBERS
 from pair_jax.inference.lsi import lsi
-from pair_jax.inference.observations import observe
-from pair_jax.inference.result import Result
-from pair_jax.learning.physics import Forward
+from pair_jax.numerics.arrays import Forward
 from pair_jax.numerics.batching import in_batches
 from pair_jax.numerics.parts import in_parts, join_if, split_if
-from pair_jax.pair import Pair
 from pair_jax.report.evaluation import Sets
 from pair_jax.report.figures import figure_uri, picture
 from pair_jax.report.metrics import auroc, plain, rank_correlation, relative_errors, visible
 from pair_jax.trust.bounds import Bounds, bounds
-from pair_jax.trust.diagnostics import judge, pair_metrics
+from pair_jax.trust.calibrated import pair_metrics
+from pair_jax.trust.diagnostics import judge
+from pair_jax.trust.intervals import LEVELS
 
 _MOST, _MOST_WITH_LBFGS = 200, 16
 _SCATTERED = 16

@@ -10,18 +10,19 @@ import jax
 import numpy as np
 
 from pair_jax import files
+from pair_jax.core.pair import Pair
 from pair_jax.ct.protocol import standard_masks
+from pair_jax.files.outputs import Savers
 from pair_jax.files.sources import Source
-from pair_jax.files.writers import Savers
 from pair_jax.inference.direct import invert, surrogate
 from pair_jax.inference.lsi import lsi
 from pair_jax.learning.masks import long_axes
-from pair_jax.learning.physics import Forward
-from pair_jax.pair import Pair
+from pair_jax.numerics.arrays import Forward
 from pair_jax.report.evaluation import Contender, Section, Sets, blind
 from pair_jax.runs import methods
+from pair_jax.runs.batch import Batch
 from pair_jax.runs.examples import Arrays, Material
-from pair_jax.runs.flags import PATH, SCAN, Flag
+from pair_jax.runs.flags import PATH, Flag
 from pair_jax.runs.measurements import (
     Measurements,
     Reading,
@@ -189,16 +190,21 @@ class Application(abc.ABC):
     def reconstruct(self, model: Pair, job: Job) -> Reconstruction:
         """From the job's file of data to its file of estimates."""
         for name in job.measured.scan:
-            if name not in (flag.field for flag in SCAN):
-                raise TypeError(f"reconstruct has no option {name!r}.")
             flag = f"--{'no-' * (job.measured.scan[name] is False)}{name.replace('_', '-')}"
             raise ValueError(f"{flag} needs a size-free run, and {job.run} is not one.")
         if jax.process_count() > 1:
             raise ValueError(f"Only a size-free run shares out a scan, and {job.run} is not one.")
         files.check_output(job.out, more=self.savers("x"))
         solve = self.method(model, job.solving)
-        measurements = self.measurements(model, job.measured)
-        return reconstruct(job, measurements, solve, self.savers("x"), self.wavelet())
+        batch = Batch(
+            job,
+            self.measurements(model, job.measured),
+            solve,
+            is_judged=methods.is_judged(model, job.solving),
+            savers=self.savers("x"),
+            wavelet=self.wavelet(),
+        )
+        return reconstruct(job, batch)
 
     # Evaluating
 

@@ -2,23 +2,42 @@
 
 import functools
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from pathlib import Path
+from typing import Protocol
 
 import numpy as np
 
+from pair_jax.core.pair import Pair
 from pair_jax.inference.direct import invert
 from pair_jax.report.evaluation import blind, evaluate
 from pair_jax.report.page import run_page
 from pair_jax.runs import folder
+from pair_jax.runs.application import Application
 from pair_jax.runs.examples import Arrays
-from pair_jax.runs.settings import Effort
+from pair_jax.runs.settings import Effort, Training
 
-if TYPE_CHECKING:
-    from pair_jax.runs.run import Run
+
+class Trained(Protocol):
+    """What a report reads of a `Run`."""
+
+    folder: Path
+
+    @property
+    def model(self) -> Pair: ...
+
+    @property
+    def application(self) -> Application: ...
+
+    @property
+    def training(self) -> Training: ...
+
+    def baselines(self) -> dict[str, Pair]: ...
+
+    def describe(self, *, paths: bool) -> dict[str, str]: ...
 
 
 def write_report(
-    run: "Run", examples: Arrays, sources: Mapping[str, str], effort: Effort, progress: bool
+    run: Trained, examples: Arrays, sources: Mapping[str, str], effort: Effort, progress: bool
 ) -> None:
     """Score the run, and write its page and its metrics. ``sources`` are facts for the page."""
     model, application = run.model, run.application

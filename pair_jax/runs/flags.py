@@ -97,18 +97,20 @@ KEEP = Whole(1, 100_000)
 PROCESSES = Whole(1, 65_536)
 PROCESS_IDS = Whole(0, 65_535)
 METHODS = Choice(("lsi", "pair", "mlsi", "fbp", "tv"))
-SPACES = Choice(("y", "x"))
-STARTS = Choice(("mean", "lsi"))
 
 
 class Flag(NamedTuple):
-    """A flag of a command, which sets the ``field`` of that name. None means not given."""
+    """A flag of a command, which sets the ``field`` of that name. None means not given.
+
+    A flag of ``reconstruct`` that only some ``methods`` take is a keyword of their functions.
+    """
 
     field: str
     values: Values
     help: str
     metavar: str | None = None
     spelling: str | None = None
+    methods: tuple[str, ...] = ()
 
 
 TRAINING = (
@@ -118,7 +120,34 @@ TRAINING = (
     Flag("seed", SEED, "(default: 0)"),
 )
 
-
+RECONSTRUCTING = (
+    Flag("method", METHODS, "(default: lsi)"),
+    Flag("seed", SEED, "of the ensemble (default: 0)"),
+    Flag("report", PATH, "also write a page that shows the first samples", "PAGE.html"),
+)
+MEASURED = (
+    Flag("missing", TEXT, "angles or receivers, counted from 0, as in 60:105,170", "RANGES"),
+    Flag("mask", PATH, "1 where measured: for each angle, entry or sample's entry", "FILE"),
+    Flag("angles", PATH, "ct: the degrees of the views, as in 0:240", "FILE|A:B[:STEP]"),
+    Flag("geometry", PATH, "ct: a .toml file of what differs from the run's scan", "FILE"),
+    Flag("centre", RAY, "ct: where the axis is, counted from 0", "RAY"),
+)
+_LSI, _BOTH = ("lsi",), ("lsi", "mlsi")
+SOLVING = (
+    Flag("samples", SAMPLES, "add an ensemble and 90%% intervals", "N", methods=(*_BOTH, "pair")),
+    Flag("noise", SHARE, "the relative noise level (default: estimated)", methods=_LSI),
+    Flag("robust", SWITCH, "find and drop corrupt entries", methods=_LSI),
+    Flag(
+        "nuisance",
+        SWITCH,
+        "estimate the unit, gains, wavelet and timing of traces (default: seismic)",
+        methods=_BOTH,
+    ),
+    Flag("space", Choice(("y", "x")), "the latent space to search (default: y)", methods=_LSI),
+    Flag("iterations", ITERATIONS, "of L-BFGS (default: the model's; mlsi: 100)", methods=_BOTH),
+    Flag("start", Choice(("mean", "lsi")), "where it starts (default: mean)", methods=("mlsi",)),
+    Flag("weight", POSITIVE, "its weight (default: from the noise)", methods=("tv",)),
+)
 SCAN = (
     Flag("rows", TEXT, "of the detector, counted from 0, as in 100:108 (default: all)", "A:B"),
     Flag("bin", Whole(1, 1024), "take the mean of N rays by N rows", "N"),

@@ -4,8 +4,8 @@ from pathlib import Path
 from typing import Any
 
 from pair_jax import files
-from pair_jax.families.size_free.general import general_model
 from pair_jax.files.sources import Source
+from pair_jax.general import general_model
 from pair_jax.runs.applications.size_free.application import SizeFree
 from pair_jax.runs.notices import keeping_warnings
 from pair_jax.runs.reconstruction import Reconstruction

@@ -8,11 +8,11 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from pair_jax import files
+from pair_jax.core.pair import Pair
 from pair_jax.files.sources import Source
 from pair_jax.inference.zeros import zeros_as_gaps
 from pair_jax.numerics.arrays import Shape, flatten
 from pair_jax.numerics.parts import single_precision
-from pair_jax.pair import Pair
 from pair_jax.runs.methods import Keywords
 from pair_jax.runs.settings import Indices, Measured
 

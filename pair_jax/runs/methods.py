@@ -6,15 +6,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pair_jax.core.observations import observe
+from pair_jax.core.pair import Pair
+from pair_jax.core.result import Result
 from pair_jax.inference.complex import data_in_parts, result_in_parts
 from pair_jax.inference.direct import invert, sampled_inverse
 from pair_jax.inference.lsi import lsi
 from pair_jax.inference.mlsi import mlsi
-from pair_jax.inference.observations import observe
-from pair_jax.inference.result import Result
-from pair_jax.learning.physics import Forward
-from pair_jax.numerics.arrays import flatten, root_mean_square
-from pair_jax.pair import Pair
+from pair_jax.numerics.arrays import Forward, flatten, root_mean_square
 from pair_jax.runs.settings import Solving
 from pair_jax.trust.diagnostics import diagnose, judge
 
@@ -23,10 +22,15 @@ Outputs = dict[str, ArrayLike]
 Method = Callable[[np.ndarray, Keywords], Outputs]
 """It takes a batch, and the keywords of `lsi` that came with it, such as a scanner's noise."""
 
+_LEARNED = ("lsi", "mlsi", "pair")
 _WRITTEN = ("x", "y", "misfit", "noise", "status", "distrusted")
 _WRITTEN_WITH_SAMPLES = ("samples", "std", "y_std", "lower", "upper", "error")
 
 _AS_READ = np.True_  # as a mask: the reader has set each gap to NaN, so a zero is a measurement
+
+
+def is_judged(model: Pair, solving: Solving) -> bool:
+    return solving.method in _LEARNED and bool(model.calibration)
 
 
 def learned(
@@ -36,9 +40,9 @@ def learned(
     physics: Callable[[], Forward],
 ) -> Method:
     """LSI, M-LSI or the direct inverse, with the diagnosis if the model is calibrated."""
-    if solving.method not in ("lsi", "mlsi", "pair"):
+    if solving.method not in _LEARNED:
         raise ValueError(f"--method {solving.method} needs a CT run, and this has no geometry.")
-    given: Keywords = solving.keywords()
+    given: Keywords = solving.options
     forward = physics() if solving.method == "mlsi" else None
 
     def method(y: np.ndarray, known: Keywords) -> Outputs:
@@ -50,15 +54,17 @@ def learned(
             arrays = _arrays(mlsi(model, forward, y, _AS_READ, key=solving.seed, **given))
         else:
             arrays = scored(invert(model, y), y, predict)
-            if solving.samples:
-                samples = sampled_inverse(model, y, None, solving.samples, solving.seed)
+            if count := given.get("samples"):
+                samples = sampled_inverse(model, y, None, count, solving.seed)
                 arrays |= {"samples": samples, "std": samples.std(axis=1)}
         if not model.calibration:
             return arrays
         found = (
-            lsi(model, y, _AS_READ, nuisance=solving.nuisance, **known) if found is None else found
+            lsi(model, y, _AS_READ, nuisance=solving.options.get("nuisance"), **known)
+            if found is None
+            else found
         )
-        if solving.thorough and solving.space != "x":
+        if solving.thorough and solving.options.get("space") != "x":
             verdict = diagnose(model, y, _AS_READ, result=found)
         else:
             real, parts = model.in_parts, data_in_parts(model, y)[0]

@@ -1,28 +1,25 @@
 """From a file of data to a file of estimates, a part at a time."""
 
+import abc
 import dataclasses
 import logging
-import os
+from collections.abc import Iterator
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from pair_jax import files
+from pair_jax.files.outputs import Savers, Voxel
 from pair_jax.files.sources import Source
-from pair_jax.files.writers import Savers
-from pair_jax.inference.result import Status
+from pair_jax.numerics.arrays import flatten
+from pair_jax.numerics.devices import is_leader
 from pair_jax.progress import progress_bar
-from pair_jax.report.nuisance import findings
 from pair_jax.runs.examples import Arrays
-from pair_jax.runs.measurements import Measurements, name_samples, usable_samples
-from pair_jax.runs.methods import Method, Outputs
+from pair_jax.runs.measurements import name_samples
 from pair_jax.runs.notices import warnings_so_far
 from pair_jax.runs.settings import Job, Solving
 
-_SHOWN = 8
-_NOTED = ("misfit", "flagged", "cause")
-_BLANKS = {"status": Status.NO_DATA, "distrusted": False, "flagged": True, "cause": 0}
-_BLANKS |= dict.fromkeys(("reversed", "dead", "wild"), False)
+_NOTE = np.dtype([("misfit", "<f4"), ("flagged", "?"), ("cause", "<i4"), ("distrusted", "<i8")])
 # In the order of `Diagnosis.cause`.
 _WARNINGS = (
     "the estimate is unlike the training examples, so it may show the model's habits "
@@ -68,74 +65,87 @@ class Reconstruction:
         return np.isnan(self.misfit)
 
 
-def reconstruct(
-    job: Job, measurements: Measurements, method: Method, savers: Savers, wavelet: np.ndarray | None
-) -> Reconstruction:
-    solving, out, report = job.solving, job.out, job.report
-    usable, reading = usable_samples(measurements), measurements.reading
-    count, notes, distrusted, length = len(measurements), [], 0, 0
-    shown: list[Arrays] = []
-    found: dict[int, list[str]] = {}
-    with (
-        files.ArrayWriter(out, count=count, single=reading.single, more=savers) as writer,
-        progress_bar("Reconstructing", count, show=job.progress) as advance,
-    ):
-        for indices in measurements.chunks(solving.samples or 1):
-            # A usable sample stands in for each empty one, whose results are then blanked.
-            chosen = np.where(usable[indices], indices, usable.argmax())
-            y = measurements.read(chosen)
-            # Empty samples fill a short last chunk, so that it needs no compiling of its own.
-            length = max(length, len(y))
-            filling = (0, length - len(y))
-            y = np.pad(y, [filling] + [(0, 0)] * (y.ndim - 1), constant_values=np.nan)
-            known = reading.keywords(np.pad(chosen, filling, mode="edge"))
-            results = _blank(method(y, known), ~usable[indices])
-            if "dead" in results:  # Traces of zeros never reached the solver.
-                results["dead"] |= measurements.zeros(indices).all(axis=-1)
-            writer.write(results)
-            notes.append({name: results[name] for name in _NOTED if name in results})
-            distrusted += int(np.sum(results.get("distrusted", 0)))
-            for row in np.flatnonzero(usable[indices]) if "filter" in results else ():
-                found[indices[row]] = findings({name: v[row] for name, v in results.items()})
-            if report and not shown:
-                arrays = results | {"observed": measurements.read(indices[:_SHOWN])}
-                shown = [{k: v[i] for k, v in arrays.items()} for i in range(len(indices[:_SHOWN]))]
-            advance(len(indices))
+class Work(abc.ABC):
+    """The samples of one job, and how to solve them.
 
-    noted = {name: np.concatenate([note[name] for note in notes]) for name in notes[0]}
-    done = Reconstruction(noted["misfit"], noted.get("flagged"), noted.get("cause"), distrusted)
-    _tell_nuisance({index: said for index, said in found.items() if said})
-    warn(done, solving, out)
-    done = dataclasses.replace(done, warnings=warnings_so_far())
-    if report:
-        from pair_jax.report.page import reconstruction_page  # matplotlib is slow to import
+    Attributes:
+        count: Of the samples.
+        single: Whether the output has no axis for them.
+        is_judged: Whether the results hold a diagnosis.
+        voxel: Set if they make up a volume.
+        identity: All that a result depends on. If it is set, a job that was cut short goes on.
+        savers: Further formats for the estimates.
+    """
 
-        facts = {"Run": job.run, "Method": solving.method, "Samples": count}
-        page = reconstruction_page(
-            os.fspath(measurements.source), facts, shown, wavelet, done.warnings
+    count: int
+    single: bool
+    is_judged: bool
+    voxel: Voxel | None = None
+    identity: str | None = None
+    savers: Savers | None = None
+
+    @abc.abstractmethod
+    def results(self, start: int) -> Iterator[Arrays]:
+        """Of the samples from ``start`` on, in order, a few at a time."""
+
+    @abc.abstractmethod
+    def report(self, path: Source) -> dict[str, float] | None:
+        """Write the page once all is solved, and return `Reconstruction.held_out`."""
+
+
+def reconstruct(job: Job, work: Work) -> Reconstruction:
+    """Of several processes, only the first writes anything."""
+    if not is_leader():
+        return _summary(
+            np.concatenate([np.zeros(0, _NOTE), *map(_notes, work.results(0))]), work.is_judged
         )
-        files.write_text(report, page)
-    return done
+    with files.Writer(
+        job.out,
+        count=work.count,
+        single=work.single,
+        more=work.savers,
+        voxel=work.voxel,
+        job=work.identity,
+        note=_NOTE,
+    ) as writer:
+        if start := writer.done:
+            _log.info("Resuming %s after %d of its %d slices.", job.out, start, work.count)
+        elif writer.is_restarted:
+            _log.info("Beginning %s again, as its input or its settings have changed.", job.out)
+        with progress_bar("Reconstructing", work.count, done=start, show=job.progress) as advance:
+            for results in work.results(start):
+                writer.write(results, _notes(results))
+                advance(len(results["x"]))
+        notes = writer.notes()
+    _warn(_summary(notes, work.is_judged), job.solving, job.out)
+    held_out = work.report(job.report) if job.report else None
+    done = _summary(notes[start:], work.is_judged)
+    return dataclasses.replace(done, resumed=start, held_out=held_out, warnings=warnings_so_far())
 
 
-def _tell_nuisance(found: dict[int, list[str]]) -> None:
-    for index in list(found)[:_SHOWN]:
-        _log.warning("Estimated for sample %d: %s.", index, "; ".join(found[index]))
-    if len(found) > _SHOWN:
-        _log.warning("And more for %d others. An .npz output holds it all.", len(found) - _SHOWN)
+def _notes(results: Arrays) -> np.ndarray:
+    notes = np.zeros(len(results["x"]), _NOTE)
+    for name in results.keys() & set(_NOTE.names or ()):
+        notes[name] = flatten(results[name]).sum(axis=1)
+    return notes
 
 
-def warn(done: Reconstruction, solving: Solving, out: Source) -> None:
+def _summary(notes: np.ndarray, is_judged: bool) -> Reconstruction:
+    flagged, cause = (notes[name].copy() if is_judged else None for name in ("flagged", "cause"))
+    return Reconstruction(notes["misfit"].copy(), flagged, cause, int(notes["distrusted"].sum()))
+
+
+def _warn(done: Reconstruction, solving: Solving, out: Source) -> None:
     """``done`` is of all the samples."""
     rest = "" if solving.thorough else " An .npz output holds them."
     if done.failed.any():
         failed = name_samples(np.flatnonzero(done.failed))
         _log.warning("No usable data in %s, so the estimate there is NaN.", failed)
-    if solving.robust:
+    if solving.options.get("robust"):
         _log.warning(
             "Distrusted %d entries as corrupt, and left them out.%s", done.distrusted, rest
         )
-    if solving.samples and rest:
+    if solving.options.get("samples") and rest:
         _log.warning("%s has no room for the ensemble or the intervals.%s", out, rest)
     if done.flagged is not None and (flagged := done.flagged & ~done.failed).any():
         for cause, warning in enumerate(_WARNINGS):
@@ -144,10 +154,3 @@ def warn(done: Reconstruction, solving: Solving, out: Source) -> None:
         _log.warning(
             "That is %d of %d. Chance alone flags about 1 in 20.", flagged.sum(), len(flagged)
         )
-
-
-def _blank(results: Outputs, empty: np.ndarray) -> Arrays:
-    arrays = {name: np.array(values)[: len(empty)] for name, values in results.items()}
-    for name, array in arrays.items():
-        array[empty] = _BLANKS.get(name, np.nan)
-    return arrays

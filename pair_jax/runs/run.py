@@ -3,18 +3,18 @@
 import functools
 import os
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Float, Int
 
 from pair_jax import files
+from pair_jax.core.pair import Pair
 from pair_jax.files.atomic import check_writable, claim_as
 from pair_jax.files.sources import Source
 from pair_jax.learning.noise import add_noise
 from pair_jax.numerics.parts import single_precision
-from pair_jax.pair import Pair
 from pair_jax.runs import applications, flags, folder
 from pair_jax.runs.application import Application
 from pair_jax.runs.examples import require_finite
@@ -153,7 +153,7 @@ class Run:
             require_finite(unknowns, x)
             level = self.application.noise_level if noise is None else noise
             rng = np.random.default_rng(seed)
-            with files.ArrayWriter(out, count=len(x), single=single, main="y", more=more) as writer:
+            with files.Writer(out, count=len(x), single=single, main="y", more=more) as writer:
                 for first in range(0, len(x), _CHUNK):
                     chunk = single_precision(x[first : first + _CHUNK])
                     clean = self.application.simulate(self.model, chunk)
@@ -171,34 +171,13 @@ class Run:
         centre: float | None = None,
     ) -> Float[np.ndarray, " batch *data"]:
         """A file's data as `reconstruct` hands them to the model, with NaN in every gap."""
-        measured = Measured(observed, missing, mask, angles, geometry, centre)
+        measured = Measured(
+            observed, missing=missing, mask=mask, angles=angles, geometry=geometry, centre=centre
+        )
         measurements = self.application.measurements(self.model, measured)
         return measurements.read(np.arange(len(measurements)))
 
-    def reconstruct(
-        self,
-        observed: Source,
-        out: Source,
-        *,
-        method: Literal["lsi", "pair", "mlsi", "fbp", "tv"] = "lsi",
-        samples: int | None = None,
-        seed: int = 0,
-        report: Source | None = None,
-        missing: Indices | None = None,
-        mask: Source | None = None,
-        angles: Source | None = None,
-        geometry: Source | None = None,
-        centre: float | None = None,
-        noise: float | None = None,
-        robust: bool = False,
-        nuisance: bool | None = None,
-        space: Literal["y", "x"] | None = None,
-        iterations: int | None = None,
-        start: Literal["mean", "lsi"] | None = None,
-        weight: float | None = None,
-        progress: bool = False,
-        **scan: Any,
-    ) -> Reconstruction:
+    def reconstruct(self, observed: Source, out: Source, **options: Any) -> Reconstruction:
         """Estimate the unknowns of a file of data with gaps, a part at a time.
 
         Args:
@@ -206,50 +185,11 @@ class Run:
             out: A .npy, .tif or .mat file for the estimates, or a .npz file for all results. A
                 size-free run also writes .h5 and .mrc, and takes up a volume that was cut short.
                 A seismic run also writes .sgy.
-            method: ``"pair"`` is the direct inverse. ``"fbp"`` and ``"tv"`` need a CT run.
-            samples: Add an ensemble of this many, and 90% intervals.
-            seed: Of the ensemble.
-            report: An .html page to write, which shows the first samples.
-            missing: Angles or receivers, counted from 0: a list, or ranges like ``"60:105,170"``.
-            mask: A file that is 1 where measured, for each angle, entry or sample's entry.
-            angles: For CT, the degrees of the views if not the run's: a file, or a range such as
-                ``"0:240"`` or ``"0:180:0.5"``.
-            geometry: For CT, a .toml file of what differs from the run's scan.
-            centre: For CT, the ray on which the axis lies, counted from 0.
-            noise: For LSI, the relative noise level. By default it is estimated.
-            robust: For LSI, find and drop corrupt entries.
-            nuisance: For LSI and M-LSI on time traces, as in `lsi`.
-            space: For LSI, the latent space to search.
-            iterations: Of L-BFGS, in M-LSI or the paper's LSI.
-            start: Of M-LSI.
-            weight: Of TV. By default it follows the noise.
-            progress: Show a progress bar.
-            **scan: For a size-free run, more keywords of `ct.open_scan`, such as ``rows``.
+            **options: The flags of ``pair-jax reconstruct``, such as ``method="tv"``,
+                ``samples=32`` or ``missing="60:105"``, and ``progress`` for a progress bar.
         """
         with folder.guarding(self.folder), keeping_warnings():
-            job = Job.of(
-                self.folder,
-                observed,
-                out,
-                method=method,
-                samples=samples,
-                seed=seed,
-                report=report,
-                missing=missing,
-                mask=mask,
-                angles=angles,
-                geometry=geometry,
-                centre=centre,
-                noise=noise,
-                robust=robust,
-                nuisance=nuisance,
-                space=space,
-                iterations=iterations,
-                start=start,
-                weight=weight,
-                progress=progress,
-                **scan,
-            )
+            job = Job.of(self.folder, observed, out, **options)
             return self.application.reconstruct(self.model, job)
 
     def evaluate(

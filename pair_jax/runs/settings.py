@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, Literal, NotRequired, Self, TypedDict
+from typing import Any, NotRequired, Self, TypedDict
 
 import numpy as np
 
@@ -54,48 +54,26 @@ class Measured:
     """Whether the method can take rays that lie between the run's."""
 
 
-_METHODS_OF_OPTION: dict[str, tuple[flags.Values | None, tuple[str, ...]]] = {
-    "noise": (flags.SHARE, ("lsi",)),
-    "robust": (None, ("lsi",)),
-    "nuisance": (flags.SWITCH, ("lsi", "mlsi")),
-    "space": (flags.SPACES, ("lsi",)),
-    "samples": (flags.SAMPLES, ("lsi", "pair", "mlsi")),
-    "iterations": (flags.ITERATIONS, ("lsi", "mlsi")),
-    "start": (flags.STARTS, ("mlsi",)),
-    "weight": (flags.POSITIVE, ("tv",)),
-}
-
-
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Solving:
-    """A method and its options. ``thorough`` adds the PAIR metrics, which cost another pass."""
+    """A method, and those of `flags.SOLVING` that were given for it.
+
+    ``thorough`` adds the PAIR metrics, which cost another pass.
+    """
 
     method: str = "lsi"
     seed: int = 0
     thorough: bool = False
-    noise: float | None = None
-    robust: bool | None = None
-    nuisance: bool | None = None
-    space: Literal["y", "x"] | None = None
-    samples: int | None = None
-    iterations: int | None = None
-    start: Literal["mean", "lsi"] | None = None
-    weight: float | None = None
+    options: Mapping[str, Any] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
         flags.check("method", self.method, flags.METHODS)
         flags.check("seed", self.seed, flags.SEED)
-        for name, value in self.keywords().items():
-            values, methods = _METHODS_OF_OPTION[name]
-            if values is not None:
-                flags.check(name, value, values)
-            if self.method not in methods:
-                owners = " or ".join(methods)
-                raise ValueError(f"--{name} belongs to --method {owners}, not {self.method}.")
-
-    def keywords(self) -> dict[str, object]:
-        """The options that were given, for the method's function."""
-        return {name: v for name in _METHODS_OF_OPTION if (v := getattr(self, name)) is not None}
+        for flag in (flag for flag in flags.SOLVING if flag.field in self.options):
+            flags.check(flag.field, self.options[flag.field], flag.values)
+            if self.method not in flag.methods:
+                owners = " or ".join(flag.methods)
+                raise ValueError(f"--{flag.field} belongs to --method {owners}, not {self.method}.")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -111,29 +89,24 @@ class Job:
 
     @classmethod
     def of(
-        cls,
-        run: Source,
-        observed: Source,
-        out: Source,
-        *,
-        report: Source | None = None,
-        progress: bool = False,
-        robust: bool = False,
-        **options: Any,
+        cls, run: Source, observed: Source, out: Source, *, progress: bool = False, **options: Any
     ) -> Self:
         """From the keywords of `Run.reconstruct`. It claims the report."""
+        options["robust"] = bool(options.get("robust")) or None  # False suits any method
+        given = {name: value for name, value in options.items() if value is not None}
 
-        def taken(*names: str) -> dict[str, Any]:
-            return {name: options.pop(name) for name in names if name in options}
+        def taken(table: Sequence[flags.Flag]) -> dict[str, Any]:
+            return {flag.field: given.pop(flag.field) for flag in table if flag.field in given}
 
-        thorough = Path(out).suffix.lower() == ".npz"
-        given = taken("method", "seed", *_METHODS_OF_OPTION)
-        solving = Solving(thorough=thorough, robust=robust or None, **given)
-        stated = taken("missing", "mask", "angles", "geometry", "centre")
-        scan = {name: value for name, value in options.items() if value is not None}
+        general = taken(flags.RECONSTRUCTING)
+        report, thorough = general.pop("report", None), Path(out).suffix.lower() == ".npz"
+        solving = Solving(**general, thorough=thorough, options=taken(flags.SOLVING))
+        measured = Measured(observed, **taken(flags.MEASURED), scan=taken(flags.SCAN))
+        if given:
+            raise TypeError(f"reconstruct has no option {min(given)!r}.")
         if report:
             claim_as(report, "report", (".html", ".htm"))
-        return cls(run, Measured(observed, **stated, scan=scan), solving, out, report, progress)
+        return cls(run, measured, solving, out, report, progress)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from pair_jax import files
+from pair_jax.core.pair import Pair
 from pair_jax.files.atomic import check_writable
 from pair_jax.numerics.devices import is_leader, wait_for_all
-from pair_jax.pair import Pair
 from pair_jax.runs import flags, folder
 from pair_jax.runs.application import Application, require_same
 from pair_jax.runs.evaluation import write_report

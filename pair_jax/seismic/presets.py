@@ -8,16 +8,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pair_jax import fitting
+from pair_jax.core.pair import Pair
 from pair_jax.families.autoencoders.fit import ASPP, NARROW_ASPP
 from pair_jax.families.linear.fit import PRESET as LINEAR
-from pair_jax.families.traces.fit import DEFAULT, QUICK
-from pair_jax.learning.field import with_strict_acquisition
-from pair_jax.learning.task import Symmetry
-from pair_jax.pair import Pair
+from pair_jax.families.traces.fit import DEFAULT, QUICK, fit_traces
+from pair_jax.learning.task import Symmetry, Task
+from pair_jax.numerics.arrays import HostData
+from pair_jax.seismic.nuisance.model import Acquisition
+from pair_jax.seismic.nuisance.statistics import FEWEST, SHORTEST, fit_clean_traces
 from pair_jax.seismic.simulation import simulate
 from pair_jax.seismic.survey import Survey
 
 _WELLS = 2
+_MOST_EXAMPLES = 1200  # from which to learn what clean traces look like
 
 
 def fit(
@@ -47,8 +50,8 @@ def fit(
     survey.check_velocities(models)
     symmetries = _symmetries(survey, models)
     presets = [
-        DEFAULT.with_settings(symmetries=symmetries, spreads=_WELLS),
-        QUICK.with_settings(symmetries=symmetries, spreads=_WELLS),
+        DEFAULT._replace(fitter=_fit_for_the_field).with_settings(symmetries=symmetries),
+        QUICK._replace(fitter=_fit_for_the_field).with_settings(symmetries=symmetries),
         ASPP,
         NARROW_ASPP.with_settings(symmetries=symmetries),
         LINEAR.with_settings(latent=1024, ridge=True, symmetries=symmetries[:1]),
@@ -65,9 +68,23 @@ def fit(
             f"The survey's data have shape {survey.data_shape}, got {np.shape(data)[1:]}."
         )
     options.setdefault("gaps", functools.partial(_gaps, survey))
-    return with_strict_acquisition(
-        fitting.fit(models, data, preset=chosen, **options), data, _WELLS
-    )
+    model = fitting.fit(models, data, preset=chosen, **options)
+    clean = np.asarray(data)[:_MOST_EXAMPLES].astype(model.dtype, copy=False)
+    return model if model.acquisition else _with_acquisition(model, clean, tolerant=False)
+
+
+@functools.wraps(fit_traces)
+def _fit_for_the_field(task: Task, **settings: Any) -> Pair:
+    """It has its acquisition before it is calibrated, and so is calibrated with a nuisance."""
+    model = fit_traces(task, **settings)
+    return _with_acquisition(model, task.examples.sample(_MOST_EXAMPLES).pairs()[1], tolerant=True)
+
+
+def _with_acquisition(model: Pair, clean: HostData, *, tolerant: bool) -> Pair:
+    if len(clean) < FEWEST or clean.shape[-1] < SHORTEST:
+        return model
+    known = fit_clean_traces(clean, _WELLS, tolerant=tolerant)
+    return model.replace(acquisition=Acquisition.of(known))
 
 
 def receiver_mask(missing: float, survey: Survey | None = None, *, seed: int = 0) -> np.ndarray:

@@ -7,14 +7,14 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
+from pair_jax.core.observations import as_batch, as_mask
+from pair_jax.core.pair import Pair
 from pair_jax.inference.complex import data_in_parts, unknowns_in_parts
 from pair_jax.inference.lsi import lsi
-from pair_jax.inference.observations import as_batch, as_mask
-from pair_jax.learning.physics import Forward, batched_forward, is_affine, simulator
-from pair_jax.numerics.arrays import AnyArray, Array
+from pair_jax.learning.physics import batched_forward, is_affine, simulator
+from pair_jax.numerics.arrays import AnyArray, Array, Forward
 from pair_jax.numerics.batching import Batched, in_batches
 from pair_jax.numerics.parts import in_parts
-from pair_jax.pair import Pair
 from pair_jax.trust.lipschitz import norms, operator_norm, sampled_constant, secants
 
 _SLACK = 1e-3  # for rounding, when an assumption is checked

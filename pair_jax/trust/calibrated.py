@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from pair_jax.inference.intervals import COVERAGE, LEVELS, Intervals, with_intervals
-from pair_jax.inference.result import Result
+from pair_jax.core.pair import Calibration, Pair, Verdict
+from pair_jax.core.result import Result
 from pair_jax.numerics.arrays import (
     Array,
     Data,
@@ -25,7 +25,7 @@ from pair_jax.numerics.arrays import (
 )
 from pair_jax.numerics.batching import in_batches
 from pair_jax.numerics.record import Record
-from pair_jax.pair import Calibration, Pair, Verdict
+from pair_jax.trust.intervals import COVERAGE, LEVELS, Intervals, with_intervals
 from pair_jax.trust.scores import CAUSES, Novelty, Reference, p_values, scores
 
 FEWEST = 16
@@ -76,8 +76,8 @@ class Calibrated(Calibration):
         return with_intervals(model, self.intervals, result, mask)
 
     def judge(self, model: Pair, result: Result, y: Data, mask: Masks) -> Verdict:
-        arrays = result.x, result.y, y, mask, result.deviation
-        return in_batches(functools.partial(_judge, self, model), *arrays)
+        judge = functools.partial(_judge, self, model)
+        return in_batches(judge, result.x, result.y, y, mask, result.deviation)
 
     def metrics(self, model: Pair, result: Result, y: Data, mask: Masks) -> dict[str, PerSample]:
         if result.z.shape[1:] != model.prior("y").mean.shape:

@@ -9,28 +9,27 @@ import numpy as np
 import optax
 from jaxtyping import PyTree
 
-from pair_jax.inference.intervals import (
+from pair_jax.core.pair import Calibration, Pair
+from pair_jax.inference.ensembles import MEMBERS
+from pair_jax.inference.lsi import lsi
+from pair_jax.inference.preparation import as_trained
+from pair_jax.learning.examples import floor_of
+from pair_jax.learning.loop import initial_variables
+from pair_jax.learning.task import Task
+from pair_jax.numerics.arrays import Array, Variables, flatten, per_sample, root_mean_square
+from pair_jax.numerics.batching import in_batches
+from pair_jax.trust.calibrated import FEWEST, Calibrated, KeptPairs
+from pair_jax.trust.intervals import (
     COVERAGE,
     LEVELS,
-    MEMBERS,
     OVERALL,
     ErrorModel,
     Intervals,
     features,
     noise_feature,
 )
-from pair_jax.inference.lsi import lsi
-from pair_jax.inference.nuisance.search import as_trained
-from pair_jax.learning.examples import floor_of
-from pair_jax.learning.field import in_the_field
-from pair_jax.learning.loop import initial_variables
-from pair_jax.learning.task import Task
-from pair_jax.numerics.arrays import Array, Variables, flatten, per_sample, root_mean_square
-from pair_jax.numerics.batching import in_batches
-from pair_jax.pair import Calibration, Pair
-from pair_jax.progress import progress_bar
-from pair_jax.trust.calibrated import FEWEST, Calibrated, KeptPairs
-from pair_jax.trust.scores import Novelty, fit_novelty, fit_reference, scores
+from pair_jax.trust.scores import fit_novelty, scores
+from pair_jax.trust.trials import Trials, run_trials
 
 _FIRST_MASK = 10_000  # past those of training
 _ENTRIES_OF_EACH = 1024
@@ -53,26 +52,35 @@ def calibration_of(model: Pair, task: Task, *, brief: bool) -> Calibration:
     masks, size = (20, 32) if model.architecture.solves_quickly else (8, 8)
     masks = 5 if brief else masks
     size = 16 if brief or math.prod(model.data_shape) > 2**15 else size
-    trials, rng = [], task.training.rng(0, 0, 0, 0, 0)
-    order = np.resize(rng.permutation(len(task.held)), (masks, size))
-    with progress_bar("Calibrating", masks, show=task.training.progress) as advance:
-        for index, positions in enumerate(order):
-            x, y = task.held.pairs(positions)
-            mask = task.mask(_FIRST_MASK + index)
-            known_traces = model.acquisition
-            y = in_the_field(known_traces, y, rng) if known_traces else _renoised(task, x, y, rng)
-            trials.append(_trial(model, novelty, x, y, mask, air, positions, rng))
-            advance()
-    positions, values, conditions, *entries = (
-        np.concatenate(column) for column in zip(*trials, strict=True)
-    )
+    order = np.resize(task.training.rng(0, 0, 0, 0, 0).permutation(len(task.held)), (masks, size))
+
+    def trial(index: int, rng: np.random.Generator) -> Trials:
+        (x, y), mask = task.held.pairs(order[index]), task.mask(_FIRST_MASK + index)
+        y = model.acquisition.spoiled(y, rng) if model.acquisition else _renoised(task, x, y, rng)
+        result, masks = lsi(model, y, mask, samples=MEMBERS), np.broadcast_to(mask, y.shape)
+        trusted = masks if result.distrusted is None else masks & ~result.distrusted
+        plain, seen = as_trained(model, result, y, trusted)
+        score = functools.partial(scores, model, novelty)
+        values, conditions = in_batches(score, plain.x, plain.y, seen, trusted)
+        noise = noise_feature(model, result, masks)
+        return Trials(
+            example=order[index],
+            features=features(model, result.x, result.samples, masks, noise),
+            errors=np.abs(flatten(np.asarray(result.x) - x)) / scale,
+            inside=flatten(x > air),
+            scores=values,
+            conditions=conditions,
+        )
+
+    entries = min(math.prod(model.unknown_shape), _ENTRIES_OF_EACH)
+    trials = run_trials(trial, masks, task.training, entries=entries)
     each = 4 * (math.prod(model.unknown_shape) + math.prod(model.data_shape))
     x, y = task.held.sample(int(np.clip(_KEPT_BYTES // each, FEWEST, _MOST_KEPT))).pairs()
     return Calibrated.on_device(
         model.dtype,
         novelty=novelty,
-        reference=fit_reference(values, conditions, model.dtype),
-        intervals=_fit_intervals(entries, positions),
+        reference=trials.reference(model.dtype),
+        intervals=_fit_intervals(trials),
         examples=KeptPairs.on_device(model.dtype, x=x, y=y),
         air=air,
         axis=_gap_axis(task),
@@ -92,36 +100,12 @@ def _renoised(task: Task, x: np.ndarray, y: np.ndarray, rng: np.random.Generator
     return np.where(per_sample(np.arange(len(y)) % 3 == 2, y), noisy, y)
 
 
-def _trial(
-    model: Pair,
-    novelty: Novelty,
-    x: np.ndarray,
-    y: np.ndarray,
-    mask: np.ndarray,
-    air: float,
-    positions: np.ndarray,
-    rng: np.random.Generator,
-) -> list[np.ndarray]:
-    """Positions, scores, conditions; and some entries' features, errors and whether inside."""
-    result, masks = lsi(model, y, mask, samples=MEMBERS), np.broadcast_to(mask, y.shape)
-    trusted = masks if result.distrusted is None else masks & ~result.distrusted
-    plain, seen = as_trained(model, result, y, trusted)
-    judged = in_batches(functools.partial(scores, model, novelty), plain.x, plain.y, seen, trusted)
-    chosen = rng.permutation(x[0].size)[:_ENTRIES_OF_EACH]
-    inputs = np.asarray(
-        features(model, result.x, result.samples, masks, noise_feature(model, result, masks))
-    )
-    errors = np.abs(flatten(np.asarray(result.x) - x)) / float(model.unknown_scaling.scale)
-    columns = positions, *judged, inputs[:, chosen], errors[:, chosen], flatten(x > air)[:, chosen]
-    return [np.asarray(column)[np.asarray(result.ok)] for column in columns]
-
-
-def _fit_intervals(entries: list[np.ndarray], positions: np.ndarray) -> Intervals:
+def _fit_intervals(trials: Trials) -> Intervals:
     """Fit the error model, then scale its widths on examples that it cannot have learned."""
-    scaling = positions % 5 < 2
+    scaling = trials.example % 5 < 2
     (inputs, errors, inside), others = (
-        [array[rows].reshape(-1, *array.shape[2:]) for array in entries]
-        for rows in (~scaling, scaling)
+        [np.concatenate(array) for array in (some.features, some.errors, some.inside)]
+        for some in map(trials.take, (~scaling, scaling))
     )
     batches = np.random.default_rng(0).integers(len(errors), size=(_STEPS, _STEP_ENTRIES))
     weights = np.where(inside, 1, _AIR_WEIGHT).astype(errors.dtype)
@@ -138,7 +122,7 @@ def _fit_intervals(entries: list[np.ndarray], positions: np.ndarray) -> Interval
     last, power = network["params"]["Dense_2"], best_power(widths(), errors)
     last.update({name: values.at[..., 0].multiply(power) for name, values in last.items()})
     # As in conformal prediction, a new example may be the worst of them all.
-    count = len(np.unique(positions[scaling]))
+    count = len(np.unique(trials.example[scaling]))
     levels = np.minimum(np.multiply(LEVELS, 1 + 1 / count), np.add(LEVELS, 1) / 2)
     return Intervals(network=network, factors=np.quantile(errors / widths(), levels))
 

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int
 
+from pair_jax.core.pair import Pair
 from pair_jax.inference.direct import data_decoder
 from pair_jax.inference.lsi import lsi
 from pair_jax.numerics.arrays import Array, flatten, root_mean_square
 from pair_jax.numerics.batching import in_batches
 from pair_jax.numerics.linalg import leading_eigenpairs, spd_inverse
-from pair_jax.pair import Pair
 from pair_jax.progress import progress_bar
 from pair_jax.trust.diagnostics import require_calibration
 

@@ -1,26 +1,19 @@
 """Whether a reconstruction can be believed, judged without the truth."""
 
-from typing import TYPE_CHECKING
-
 import jax
 from flax import struct
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int
 
-from pair_jax.inference.complex import data_in_parts, result_in_parts
+from pair_jax.core.observations import Observations
+from pair_jax.core.pair import Pair
+from pair_jax.core.result import Result
+from pair_jax.inference.complex import result_in_parts
 from pair_jax.inference.lsi import lsi
-from pair_jax.inference.nuisance.search import as_trained, corrected_by
-from pair_jax.inference.observations import Observations, observe
-from pair_jax.inference.result import Result
-from pair_jax.inference.zeros import zeros_as_gaps
-from pair_jax.numerics.arrays import Array, Masks
+from pair_jax.inference.preparation import as_trained, nuisance_model, observe_for
+from pair_jax.numerics.arrays import Array, Forward, Masks
 from pair_jax.numerics.batching import namespace
-from pair_jax.pair import Pair
 from pair_jax.trust.calibrated import FEWEST
-from pair_jax.trust.calibrated import pair_metrics as pair_metrics
-
-if TYPE_CHECKING:
-    from pair_jax.learning.physics import Forward
 
 THRESHOLD = 0.05
 
@@ -51,7 +44,7 @@ def diagnose(
     mask: ArrayLike | None = None,
     *,
     result: Result | None = None,
-    forward: "Forward | None" = None,
+    forward: Forward | None = None,
     deviation: ArrayLike | None = None,
 ) -> Diagnosis:
     """Say whether data are like those that the model was trained on.
@@ -75,10 +68,8 @@ def diagnose(
     """
     require_calibration(model)
     model = model if forward is None else model.with_physics(forward, y)
-    y = y if model.acquisition else zeros_as_gaps(y, model.data_shape, mask, deviation)
-    y, mask, deviation = data_in_parts(model, y, mask, deviation)
+    observed, _ = observe_for(model, y, mask, deviation, model.acquisition)
     result, model = result and result_in_parts(model, result), model.in_parts
-    observed = observe(y, mask, model.data_shape, model.dtype, deviation=deviation)
     if result is None:
         result = lsi(model, observed.values, observed.mask, deviation=observed.deviation)
     elif observed.single:
@@ -89,7 +80,8 @@ def diagnose(
     if observed.deviation is not None:
         result = result.replace(deviation=observed.deviation)
     trusted = _trusted(observed, result)
-    y = corrected_by(model, result, observed.values, trusted)
+    known = nuisance_model(model, result.nuisance is not None)
+    y = known.removed(result, observed.values, trusted) if known else observed.values
     metrics = model.calibration.metrics(model, result, y, trusted)
     verdict = judge(model, observed, result)
     return observed.as_given(verdict.replace(metrics=metrics | verdict.metrics))

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from pair_jax.core.pair import Pair
 from pair_jax.numerics.arrays import (
     Array,
     Codes,
@@ -29,7 +30,6 @@ from pair_jax.numerics.arrays import (
 )
 from pair_jax.numerics.linalg import principal_axes
 from pair_jax.numerics.record import Record
-from pair_jax.pair import Pair
 
 CAUSES = ("novelty", "inconsistency", "size")
 _SHARES = np.array([0.8, 0.15, 0.05], np.float32)  # of the false alarms

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import pair_jax as pj
-from pair_jax.inference.solve import solve
+from pair_jax.core.solver import solve
 from pair_jax.report.metrics import rre
 
 KEPT = np.r_[:60, 105:170, 171:181]
@@ -100,6 +100,15 @@ def test_robust_reports_what_it_distrusted(command, run, y):
         assert out["misfit"].max() < 0.12
 
 
+def test_radians_give_what_degrees_give(command, run, y):
+    np.save("y.npy", y)
+    for name, angles in {"degrees": np.arange(181), "radians": np.deg2rad(np.arange(181))}.items():
+        np.savetxt(f"{name}.txt", angles)
+        code = command("reconstruct", run, "y.npy", "--angles", f"{name}.txt", "-o", f"{name}.npy")
+        assert code[0] == 0
+    np.testing.assert_allclose(np.load("radians.npy"), np.load("degrees.npy"), atol=1e-3)
+
+
 def test_an_empty_sample_is_named_and_the_rest_are_kept(command, run, y):
     y[1] = np.nan
     np.save("y.npy", y)
@@ -119,7 +128,6 @@ def test_an_empty_sample_is_named_and_the_rest_are_kept(command, run, y):
         (["y.npy", "--missing", "170:200"], "out of range"),
         (["y.npy", "--missing", "60-105"], "60:105"),
         (["y.npy", "--mask", "five.txt"], "does not fit"),
-        (["y.npy", "--angles", "radians.txt"], "radians"),
         (["y.npy", "--method", "tv", "--robust"], "belongs to --method lsi"),
         (["y.npy", "--noise", "10"], "0.1 is 10%"),
         (["y.npy", "--report", "y.npy"], ".html"),
@@ -130,7 +138,6 @@ def test_a_mistake_gets_its_cause_and_loses_nothing(command, run, y, arguments, 
     np.save("short.npy", y[..., :100])
     np.save("images.npy", np.ones((3, 12, 12)))
     np.savetxt("five.txt", np.ones(5))
-    np.savetxt("radians.txt", np.deg2rad(np.arange(181)))
     y[3, 4, 5] = -np.inf
     np.save("infinite.npy", y)
     Path("x.npy").write_text("earlier work")

@@ -134,7 +134,7 @@ def test_any_console_prints(command, monkeypatch, encoding):
         monkeypatch.setattr(sys, stream, io.TextIOWrapper(io.BytesIO(), encoding))
     codes = [command(*line.split())[0] for line in ("info 中", "evaluate --help", "info 中文")]
     assert codes == [0, 0, 2]
-    assert b"8 x 8" in sys.stdout.buffer.getvalue()
+    assert rb"8 \xd7 8" in sys.stdout.buffer.getvalue()
     assert rb"\u4e2d\u6587" in sys.stderr.buffer.getvalue()
 
 

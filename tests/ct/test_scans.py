@@ -63,7 +63,9 @@ def test_fan_beam_fbp_recovers_the_blob(arc):
 
 def test_the_axis_is_found():
     geometry = dataclasses.replace(TARGET, ray_spacing=1.25, offset=3.7)
-    assert axis.axis_offset(blob(geometry)[None], geometry) == pytest.approx(3.7, abs=0.05)
+    unknown = dataclasses.replace(geometry, offset=0)
+    found = axis.find_axis(np.asarray(blob(geometry))[None], unknown, is_contained=True)
+    assert axis.with_centre(unknown, found.centre).offset == pytest.approx(3.7, abs=0.05)
 
 
 def test_beam_hardening_is_measured_and_undone(monkeypatch):

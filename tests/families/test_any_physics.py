@@ -35,7 +35,25 @@ def test_deblurring_beats_the_best_wiener_filter_and_bounds_the_noise(photo):
     assert error(found.x) < 0.9 * min(error(x[8:-8, 8:-8]) for x in filtered)
     assert 0.02 <= found.noise < 0.03
     assert 0.75 < np.mean((found.lower <= TRUTH) & (found.upper >= TRUTH)) < 0.99
-    assert 0 <= pj.diagnose(pj.general_model(), y, result=found, forward=blur).p_value <= 1
+
+
+def test_data_of_another_physics_are_flagged(photo):
+    y = photo[0]
+    known = {"forward": blur, "deviation": 0.02 * np.sqrt(np.mean(y**2))}
+    verdict = pj.diagnose(pj.general_model(), np.stack([y, y * (np.arange(64) // 4 % 2)]), **known)
+    assert verdict.flagged[1]
+    assert verdict.p_value[1] < verdict.p_value[0]
+
+
+def test_a_denoiser_learns_from_random_weights():
+    x = pj.ct.phantoms(34, size=24)
+    y, physics = pj.add_noise(x[32:], 0.2), pj.operator(jnp.positive, (24, 24))
+    settings = {"forward": physics, "preset": "quick-plug-and-play", "width": 8, "calibrate": False}
+    untrained, trained = (
+        error(pj.lsi(pj.fit(x[:32], steps=100, learning_rate=rate, **settings), y).x, x[32:])
+        for rate in (1e-9, 0.02)
+    )
+    assert trained < 0.85 * untrained
 
 
 def test_units_and_a_bad_neighbour_change_nothing(photo):

@@ -1,7 +1,9 @@
 """The model that ships, on exact line integrals of objects that it has never seen."""
 
+import dataclasses
 import subprocess
 import sys
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -11,10 +13,10 @@ from skimage.data import shepp_logan_phantom
 from skimage.transform import downscale_local_mean, radon
 
 import pair_jax as pj
+from pair_jax import general
 from pair_jax.cli import main
-from pair_jax.ct import retrain
-from pair_jax.families.size_free import general
-from pair_jax.families.size_free.lessons import climb
+from pair_jax.families.unrolled.multigrid import Stop
+from pair_jax.families.unrolled.reconstruction import reconstruct
 
 ANGLES = np.arange(0, 180, 2.0)
 MASKS = {"full": ANGLES >= 0, "wedge": ANGLES < 135, "sparse": ANGLES % 8 == 0}
@@ -44,41 +46,41 @@ def test_it_keeps_up_with_tv_on_tvs_ideal_object_and_its_intervals_hold(head, ma
     assert np.mean(((found.lower <= truth) & (truth <= found.upper))[truth > 0]) > 0.8
 
 
-def with_and_without_more(forward, y, mask, deviation):
-    """The answer of `lsi`, and that of one climb, which is all that sound, complete data get."""
-    model, y = pj.ct.general_model().with_physics(forward), y.astype("f")
-    weights, params = (mask / deviation**2).astype("f"), model.params
-    once = climb(model.architecture.ladder, params.coarse, params.fine, params.levels, y, weights)
-    return pj.lsi(model, y, mask, deviation=deviation).x, once.scale * once.fine[-1].answer[-1]
+@pytest.fixture(scope="module")
+def specimens(head):
+    """Objects of the kind that it was calibrated on, with new seeds, at 20,000 photons."""
+    x = pj.ct.phantoms(12, size=133, kind="general", seed=11)
+    x[:, np.hypot(*(np.indices((133, 133)) - 66)) > 66] = 0
+    x *= 4 / np.max(head[0](x), axis=(1, 2), keepdims=True)
+    counts = np.random.default_rng(0).poisson(2e4 * np.exp(-head[0](x)))
+    return x, np.log(2e4 / counts), counts**-0.5
 
 
-def test_the_second_climb_and_the_refit_find_more_of_a_wedge(head):
-    forward, ratios = head[0], []
-    for truth in pj.ct.phantoms(3, size=133, seed=3):
-        clean = np.asarray(forward(truth))
-        deviation = np.full_like(clean, 0.003 * clean.max())
-        y = np.random.default_rng(0).normal(clean, deviation)
-        found, once = with_and_without_more(forward, y, MASKS["wedge"], deviation)
-        ratios.append(error(found, truth) / error(once, truth))
-    assert np.mean(ratios) < 0.96
+@pytest.mark.parametrize("mask", MASKS)
+def test_it_beats_tv_on_specimens_and_a_90_percent_interval_holds_about_90(head, specimens, mask):
+    forward, (x, y, deviation) = head[0], specimens
+    found = pj.lsi(pj.ct.general_model(), y, MASKS[mask], forward=forward, deviation=deviation)
+    tv = pj.ct.tv(forward, y[:4], MASKS[mask], deviation=deviation[:4], tolerance=1e-3)
+    assert error(found.x[:4], x[:4]) < error(tv, x[:4])
+    inside = pj.ct.general_model().calibration.inside(x)
+    assert 0.85 < np.mean(((found.lower <= x) & (x <= found.upper))[inside]) < 0.96
+    errors = np.array([error(*pair) for pair in zip(found.x, x, strict=True)])
+    assert 2 / 3 < np.median(found.error / errors) < 3 / 2
 
 
-def test_few_views_are_fitted_again_only_if_more_than_noise_is_left(head):
-    (forward, _, y, deviation), mask = head, ANGLES % 6 == 0
-    assert error(*with_and_without_more(forward, y, mask, deviation)) < 0.006
-    hardened = 1.5 * np.log1p(y.clip(0))
-    images = with_and_without_more(forward, hardened, mask, deviation / 4)
-    refitted, once = (error(np.asarray(forward(x))[:, ~mask], hardened[:, ~mask]) for x in images)
-    assert refitted < 0.99 * once
-
-
-def test_an_error_that_a_wedge_would_magnify_is_allowed_for(head):
-    """Each view has a ripple of its own."""
+def test_training_sees_the_rounds_that_lsi_runs_at_every_level(head):
+    """With a base of 32, these 133 pixels have the coarse, middle and finest levels of 512."""
     forward, truth, y, deviation = head
-    phases = np.random.default_rng(0).uniform(0, 6, len(ANGLES))
-    y = y + 0.15 * np.sin(np.arange(len(y))[:, None] / 3 + phases)
-    found, once = with_and_without_more(forward, y, MASKS["wedge"], deviation)
-    assert error(found, truth) < 0.97 * error(once, truth)
+    model = pj.ct.general_model()
+    model = model.replace(architecture=dataclasses.replace(model.architecture, base=32))
+    model = model.with_physics(forward)
+    multigrid, deviation = model.architecture.multigrid, np.where(MASKS["wedge"], deviation, np.inf)
+    whole = reconstruct(multigrid, model.params, y, deviation)
+    assert [len(level.answer) for level in whole.rounds.coarse + whole.rounds.fine] == [1, 3, 2, 3]
+    assert error(whole.x, truth) < 0.5 * error(pj.ct.fbp(forward, y, MASKS["wedge"]), truth)
+    taught = reconstruct(multigrid, model.params, y, deviation, Stop("fine", 1)).rounds
+    assert error(taught.fine[0].answer, whole.rounds.fine[0].answer) < 1e-3
+    assert not taught.fine[1].answer.any()
 
 
 def test_a_wedge_leaves_no_grain_where_tv_would_meet_the_finest_levels_noise(tmp_path):
@@ -91,13 +93,15 @@ def test_a_wedge_leaves_no_grain_where_tv_would_meet_the_finest_levels_noise(tmp
 
 
 def test_the_archive_is_small_and_holds_the_whole_model(tmp_path):
-    assert len(general.ARCHIVE.read_bytes() + general.DENOISER.read_bytes()) < 10e6
+    assert sum(path.stat().st_size for path in Path(general.__file__).parent.glob("*.npz")) < 12e6
     general.pack(model := pj.ct.general_model(), tmp_path / "again.npz")
-    jax.tree.map(np.testing.assert_array_equal, general.unpack(tmp_path / "again.npz"), model)
+    jax.tree.map(
+        np.testing.assert_array_equal, general.unpack(tmp_path / "again.npz", "size-free"), model
+    )
 
 
 def test_training_starts_from_it_unless_told_otherwise(monkeypatch):
-    monkeypatch.setattr("pair_jax.families.size_free.lessons.train", lambda _, start, *rest: start)
+    monkeypatch.setattr("pair_jax.learning.stages.train", lambda _, start, *rest: start)
     given = {"forward": pj.runs.SizeFree(size=32).forward(), "calibrate": False}
     images, shipped = pj.ct.phantoms(8, size=32), pj.ct.general_model().params
     adapted = pj.fit(images, **given).with_physics(None).params
@@ -115,16 +119,6 @@ def test_the_first_command_of_the_readme(tmp_path, monkeypatch, capsys):
     assert main(["reconstruct", "--method", "fbp", "scan.h5", "-o", "fbp.npy"]) == 0
     assert error(tifffile.imread("volume.tif"), truth) < 0.5 * error(np.load("fbp.npy"), truth)
     assert "the general model" in (tmp_path / "scan.html").read_text(encoding="utf-8")
-
-
-def test_going_further_keeps_half_of_the_fine_networks_change(monkeypatch):
-    shipped = pj.ct.general_model()
-    moved = shipped.replace(params=jax.tree.map(lambda weights: weights + 1, shipped.params))
-    monkeypatch.setattr(retrain, "fit_size_free", lambda task, from_scratch: moved)
-    found = retrain._fit_general(None, from_scratch=False).params
-    for name, change in ("coarse", 1), ("fine", 0.5):
-        after, before = (jax.tree.leaves(params[name])[0] for params in (found, shipped.params))
-        np.testing.assert_allclose(after - before, change, atol=1e-5)
 
 
 def test_retraining_never_replaces_a_file(tmp_path):

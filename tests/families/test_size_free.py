@@ -8,8 +8,7 @@ import pytest
 
 import pair_jax as pj
 from pair_jax.cli import main
-from pair_jax.families.size_free import calibration, fit
-from pair_jax.families.size_free.outliers import stray
+from pair_jax.families.unrolled import calibration, fit, training
 
 IMAGES = pj.ct.phantoms(32, size=32)
 TINY = {"width": 8, "rounds": 2, "base": 16, "steps": 16}
@@ -113,9 +112,25 @@ def test_robust_finds_wild_entries_and_dead_rays_with_the_noise_unknown(prior, s
     assert (errors(found.x, x) < 1.4 * clean).all()
 
 
-def test_the_edges_of_clean_data_are_not_taken_for_strays(scan):
-    _, _, y, deviation = scan
-    assert stray(y[0], np.ones(y[0].shape, bool), lambda _: deviation[0]).mean() < 0.01
+def test_the_edges_of_clean_data_are_not_distrusted(prior, scan):
+    forward, _, y, _ = scan
+    assert pj.lsi(prior, y, forward=forward, robust=True).distrusted.mean() < 0.01
+
+
+def test_every_round_of_every_level_learns(monkeypatch):
+    """With this base, 72 pixels have the four levels that 512 have with the default one."""
+    monkeypatch.setattr(training, "SCANNERS", (0,))
+    forward = pj.runs.SizeFree(size=72).forward()
+    settings = TINY | {"rounds": 1, "steps": 30, "calibrate": False}
+    model = pj.fit(pj.ct.phantoms(16, size=72), forward=forward, preset="quick", **settings)
+    assert [one.unknown_shape[0] for one in model.params.levels] == [72, 36, 18, 9]
+    for stack in model.params.coarse, model.params.fine:
+        last = np.asarray(stack["params"]["Convolution_0"]["kernel"])
+        assert np.abs(np.diff(last, axis=0)).max(axis=(1, 2)).min() > 0
+    x = pj.ct.phantoms(2, size=72, seed=1)
+    y, mask = pj.add_noise(forward(x), 0.03), np.array(forward.geometry.angles) < 135
+    found = pj.lsi(model, y, mask).x
+    assert (errors(found, x) < 0.5 * errors(pj.ct.fbp(forward, y, mask), x)).all()
 
 
 def test_killed_training_resumes_to_the_same_weights(prior, tmp_path):

@@ -17,7 +17,7 @@ def guarded_in_own_folder(tmp_path, monkeypatch):
 
 
 def write(path):
-    with files.ArrayWriter(path, count=1) as writer:
+    with files.Writer(path, count=1) as writer:
         writer.write({"x": np.zeros((1, 2, 2))})
 
 

@@ -7,7 +7,7 @@ import tifffile
 from PIL import Image
 from scipy import io
 
-from pair_jax.files import ArrayWriter, checks, read_array, read_dataset, read_images
+from pair_jax.files import Writer, checks, read_array, read_dataset, read_images
 
 STACK = np.random.default_rng(0).integers(0, 2**16, (5, 8, 8), np.uint16)
 GREY = (STACK[0] >> 8).astype(np.uint8)
@@ -200,7 +200,7 @@ def test_scipys_stacks_are_settled_by_the_size_or_refused(tmp_path):
 
 def test_our_own_matlab_output_reads_back(tmp_path):
     cube = np.random.default_rng(0).integers(0, 99, (8, 8, 8))
-    with ArrayWriter(tmp_path / "a.mat", count=8) as writer:
+    with Writer(tmp_path / "a.mat", count=8) as writer:
         writer.write({"x": cube})
     np.testing.assert_array_equal(read_images(tmp_path / "a.mat"), cube)
 

@@ -6,6 +6,7 @@ from PIL import Image
 from scipy import io
 
 from pair_jax.files import parse_ranges, read_indices, read_mask, read_numbers
+from pair_jax.files.checks import BadFile
 
 ANGLES = [-1.5, 0, 22.25]
 
@@ -64,9 +65,15 @@ def test_a_title_that_may_be_a_value_gets_a_notice(text, caplog):
     assert "'angle / about 0' for a title" in caplog.text
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-32", "cp1252"])
 def test_encodings(text, encoding):
     assert read_numbers(text("Größe (°)\r\n-1,5\r\n0\r\n22,25\r\n", encoding)).tolist() == ANGLES
+
+
+def test_utf_16_is_read_by_its_byte_order_mark(text):
+    assert read_numbers(text("\ufeff-1.5\n0\n22.25", "utf-16-be")).tolist() == ANGLES
+    with pytest.raises(BadFile, match="UTF-16 without its byte order mark"):
+        read_numbers(text("-1.5\n0\n22.25", "utf-16-be"))
 
 
 @pytest.mark.parametrize(

@@ -12,6 +12,7 @@ import pytest
 from PIL import Image, ImageOps
 
 from pair_jax.files import read, read_dataset, read_mask
+from pair_jax.files.checks import BadFile
 
 DATA = Path(__file__).parents[3] / "shared" / "data"
 STACK = np.arange(3 * 5 * 6, dtype=np.int16).reshape(3, 5, 6)
@@ -24,11 +25,13 @@ def test_pgm_keeps_its_values(tmp_path, maximum):
     raster = image.astype(">u2" if maximum > 255 else "u1").tobytes()
     for content, expected in [
         (b"P5" + header + raster, image),
-        ((b"P5" + header + raster) * 2, [image] * 2),
         (b"P2" + header + " \r\n".join(map(str, image.ravel())).encode() + b"\n", image),
     ]:
         (tmp_path / "a.pgm").write_bytes(content)
         np.testing.assert_array_equal(read(tmp_path / "a.pgm"), expected)
+    (tmp_path / "a.pgm").write_bytes((b"P5" + header + raster) * 2)
+    with pytest.raises(BadFile, match="more than one image"):
+        read(tmp_path / "a.pgm")
 
 
 @pytest.mark.parametrize(

@@ -4,14 +4,14 @@ import tracemalloc
 import numpy as np
 import pytest
 
-from pair_jax.files import ArrayWriter, check_output, read_array, write_text
+from pair_jax.files import Writer, check_output, read_array, write_text
 
 X = np.arange(3 * 5 * 4, dtype=np.float32).reshape(3, 5, 4)
 SUFFIXES = [".npy", ".npz", ".tif", ".TIFF", ".mat"]
 
 
 def write(path, batches, **options):
-    with ArrayWriter(path, **options) as writer:
+    with Writer(path, **options) as writer:
         for batch in batches:
             writer.write(batch)
 
@@ -64,7 +64,7 @@ def test_batches_that_do_not_add_up_write_nothing(tmp_path, rest):
 
 @pytest.mark.parametrize("suffix", [".npy", ".npz", ".tif"])
 def test_memory_stays_below_the_size_of_the_file(tmp_path, suffix):
-    path, batch = tmp_path / f"out{suffix}", {"x": np.ones((1, 256, 256), np.float32)}
+    path, batch = tmp_path / f"out{suffix}", {"x": np.ones((1, 1024, 1024), np.float32)}
     write(path, [batch], count=1)  # Imports are not what is measured.
     tracemalloc.start()
     write(path, [batch] * 32, count=32)

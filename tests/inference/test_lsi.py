@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import pair_jax as pj
-from pair_jax.families.hybrid.second_look import _first
+from pair_jax.families.hybrid.reweighting import _first
 from pair_jax.report.metrics import rre
 
 
@@ -14,8 +14,7 @@ def test_lsi_repairs_a_block_of_missing_angles(model, unseen, block):
     result = pj.lsi(model, y, block)
     assert result.ok.all()
     assert rre(result.y, y) < rre(model.decode_data(model.encode_data(y * block)), y)
-    if model.architecture.family != "resnet":  # its latent map needs minutes of training for this
-        assert rre(result.x, x) < rre(pj.invert(model, y, block), x)
+    assert rre(result.x, x) < rre(pj.invert(model, y, block), x)
     expected = np.linalg.norm(((result.y - y) * block).reshape(8, -1), axis=1)
     expected /= np.linalg.norm((y * block).reshape(8, -1), axis=1)
     np.testing.assert_allclose(result.misfit, expected, rtol=1e-4)

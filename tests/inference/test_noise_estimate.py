@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from pair_jax.inference.noise import estimate_deviation
+from pair_jax.numerics.noise import estimate_deviation
 
 estimate = jax.jit(estimate_deviation)
 RAYS, ANGLES = np.linspace(-1, 1, 150)[:, None], np.linspace(0, np.pi, 120)

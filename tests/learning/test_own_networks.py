@@ -7,7 +7,7 @@ import pytest
 from flax import nnx
 
 import pair_jax as pj
-from pair_jax.layers.networks import call, in_mode
+from pair_jax.layers.own_networks import call, in_mode
 
 X = np.random.default_rng(0).normal(size=(32, 3)).astype(np.float32)
 Y = X @ np.tri(3, 5, 1, np.float32)

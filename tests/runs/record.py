@@ -10,7 +10,7 @@ import numpy as np
 
 import pair_jax as pj
 from pair_jax.cli import main
-from pair_jax.saving import FORMAT_VERSION
+from pair_jax.migrations import FORMAT_VERSION
 
 
 def record(model, y, folder):

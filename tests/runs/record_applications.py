@@ -4,13 +4,11 @@ It runs with the first release, commit 946dab3. Old folders are never redone.
 """
 
 import contextlib
-import json
 import shutil
 import tempfile
 from pathlib import Path
 
 import h5py
-import jax
 import numpy as np
 from pair_jax.learning.paper import fit_resnet
 
@@ -64,14 +62,6 @@ def record(name, root):
     settings.write_text(settings.read_text().replace(f"{Path.cwd()}/", ""))
 
 
-def reachable(folder):
-    """The shape of every array that a program can look up on the model."""
-    model = pj.load(folder)
-    trees = {"params": model.params, "priors": model.priors, "calibration": model.calibration}
-    leaves = jax.tree.leaves_with_path(trees)
-    return {jax.tree_util.keystr(path): list(leaf.shape) for path, leaf in leaves}
-
-
 if __name__ == "__main__":
     root = Path(__file__).resolve().parent / "1" / "applications"
     # No flag sets these, and the preset's own would take megabytes.
@@ -84,6 +74,3 @@ if __name__ == "__main__":
             shutil.copy(name, root)
     for note in root.rglob("commit_success.txt"):
         note.write_text("")  # orbax names the folder in it
-    families = [path.parent for path in sorted(root.parent.glob("*/config.json"))]
-    shapes = {path.name: reachable(path) for path in families if path.name != "custom"}
-    (root.parent / "reachable.json").write_text(json.dumps(shapes, separators=(",", ":")) + "\n")

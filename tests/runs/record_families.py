@@ -12,10 +12,10 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+from pair_jax.families.size_free import calibration, fit
 
 import pair_jax as pj
 from pair_jax.cli import main
-from pair_jax.families.size_free import calibration, fit
 
 ROOT = Path(__file__).resolve().parent / "1"
 SCAN = pj.ct.Geometry(size=40, rays=58, angles=np.arange(0, 180, 4))

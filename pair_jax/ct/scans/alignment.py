@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable, Iterator
 
 import numpy as np
+import scipy
 from jaxtyping import Float
 from scipy import ndimage, sparse
 
@@ -51,7 +52,7 @@ def axis_direction(images: Images, angles: np.ndarray) -> tuple[float, bool]:
     """
     order = np.argsort(angles)
     images, angles = images[order], angles[order]
-    taper = np.outer(*(_taper(n, 0.15) for n in images.shape[1:]))
+    taper = np.outer(*(scipy.signal.windows.tukey(n, 0.15) for n in images.shape[1:]))
     disagreement, coarse = _common_line(images, taper), np.arange(-44.0, 136, 2)
     scores = np.array([disagreement(degrees) for degrees in coarse])
     best = coarse[scores.argmin()]
@@ -69,12 +70,6 @@ def axis_direction(images: Images, angles: np.ndarray) -> tuple[float, bool]:
     square = 90 * round(direction / 90)
     is_as_good = disagreement(square) < 1.01 * disagreement(direction)
     return float(square if abs(direction - square) < 0.1 or is_as_good else direction), is_sure
-
-
-def _taper(length: int, share: float) -> np.ndarray:
-    """Tukey's window, which fades over this share of its length."""
-    inwards = 1 - np.abs(np.linspace(-1, 1, length))
-    return np.sin(np.pi / 2 * np.minimum(inwards / share, 1)) ** 2
 
 
 def _is_contained(images: Images, angles: np.ndarray) -> bool:
@@ -121,7 +116,7 @@ def find_shifts(images: Images, angles: np.ndarray) -> tuple[Shifts, float]:
     if not is_contained:
         shifts = _by_neighbours(images, angles)
     slopes = np.gradient(_moved(images, shifts).mean(axis=2), axis=1)
-    shifts[:, 0] += _register(slopes * _taper(slopes.shape[1], 0.2))[0]
+    shifts[:, 0] += _register(slopes * scipy.signal.windows.tukey(slopes.shape[1], 0.2))[0]
     shifts[:, 0] -= np.median(shifts[:, 0])
     if is_contained:
         mass = _moved(images, shifts)[:, _always_seen(shifts[:, 0], images.shape[1])].mean(axis=1)
@@ -186,7 +181,7 @@ def _neighbours(
     Yields their indices, the shortening, the first one's shift, and their correlation.
     """
     shape, middle = np.array(detail.shape[1:]), (np.array(detail.shape[1:]) - 1) / 2
-    taper = np.outer(*(_taper(n, 0.4) for n in shape))
+    taper = np.outer(*(scipy.signal.windows.tukey(n, 0.4) for n in shape))
     start, widths = int(np.abs(angles).argmin()), np.abs(np.cos(np.radians(angles))).clip(0.2)
     for view in [*range(start + 1, len(detail)), *range(start - 1, -1, -1)]:
         last = view - int(np.sign(view - start))

@@ -17,11 +17,10 @@ from scipy import fft, ndimage
 from pair_jax.ct.geometry import Geometry
 from pair_jax.ct.scans.angles import round_the_circle, typical_step
 from pair_jax.ct.scans.counts import Sinograms
-from pair_jax.ct.scans.noise import MAD
+from pair_jax.numerics.noise import mad
 
 LEAST_ARC = 170.0
 """In degrees: a shorter scan cannot calibrate a run."""
-BY_MASS = "the object's centre of mass"
 _SURE = 0.125  # rays: two such errors make a quarter of a ray
 _ONE_VIEW = 0.06  # rays
 _MOST_PAIRS = 180
@@ -82,16 +81,6 @@ def _round_the_circle(y: Sinograms, angles: np.ndarray) -> tuple[Sinograms, np.n
     return y[:, first].astype(float), angles
 
 
-def axis_offset(sinograms: Float[np.ndarray, "rows rays angles"], geometry: Geometry) -> float:
-    """`Geometry.offset` by the centre of mass alone, as runs for one geometry are calibrated."""
-    sinogram = np.nan_to_num(sinograms).mean(axis=0)
-    mass = np.maximum(sinogram - 0.05 * np.quantile(sinogram, 0.99), 0)
-    seen = mass.sum(axis=0) > 0
-    positions = (np.arange(geometry.rays) - (geometry.rays - 1) / 2) * geometry.ray_spacing
-    centres = positions @ mass[:, seen] / mass[:, seen].sum(axis=0)
-    return -float(np.linalg.lstsq(circling(np.array(geometry.angles)[seen]), centres)[0][0])
-
-
 def centre_of(geometry: Geometry) -> float:
     """The ray on which the axis lies, counted from 0."""
     return (geometry.rays - 1) / 2 - geometry.offset / geometry.ray_spacing
@@ -111,17 +100,11 @@ def circling(angles: np.ndarray) -> Float[np.ndarray, "views 3"]:
 
 
 def least(function: Callable[[float], float], near: float, reach: float, tolerance: float) -> float:
-    """By golden sections. SciPy's optimisers would slow the start of every CT command."""
-    share, (low, high) = (5**0.5 - 1) / 2, (near - reach, near + reach)
-    inner = low + share * (high - low)
-    value = function(inner)
-    while abs(high - low) > tolerance:
-        trial = high - share * (high - low)
-        if (other := function(trial)) < value:
-            high, inner, value = inner, trial, other
-        else:
-            low, high = high, trial
-    return inner
+    """Where ``function`` is least, within ``reach`` of ``near``."""
+    from scipy.optimize import minimize_scalar  # slow to import
+
+    bounds = near - reach, near + reach
+    return float(minimize_scalar(function, bounds=bounds, options={"xatol": tolerance}).x)
 
 
 def _from_mass(y: Sinograms, angles: np.ndarray, geometry: Geometry) -> Axis | None:
@@ -131,7 +114,7 @@ def _from_mass(y: Sinograms, angles: np.ndarray, geometry: Geometry) -> Axis | N
     # Even a faint holder, taken for air, would tilt the air's level.
     smooth = ndimage.uniform_filter(sinogram, (5, 3 + 2 * (len(rays) // 200)))
     air = smooth - smooth[:, [0, -1]].mean(axis=1, keepdims=True)
-    scatter = MAD * np.median(np.abs(np.diff(sinogram[:, [0, 1, -2, -1]], axis=0)))
+    scatter = mad(np.diff(sinogram[:, [0, 1, -2, -1]], axis=0))
     inside = air > 0.002 * np.quantile(smooth, 0.99) + 1.5 * scatter
     shadow = np.flatnonzero(inside.any(axis=0))
     if not shadow.size:
@@ -157,11 +140,11 @@ def _from_mass(y: Sinograms, angles: np.ndarray, geometry: Geometry) -> Axis | N
     slow = np.sqrt(max(np.mean(misses[1:] * misses[:-1]), 0))
     leverage = np.linalg.pinv(terms.T @ terms)[0, 0]
     variance = leverage * (np.var(misses, ddof=terms.shape[1]) + len(angles) * (slow**2 / 2 + 4e-5))
-    stripes = MAD * np.median(np.abs(np.diff(mass.mean(axis=0), 2)[~is_air[1:-1]])) / np.sqrt(6)
+    stripes = mad(np.diff(mass.mean(axis=0), 2)[~is_air[1:-1]]) / np.sqrt(6)
     variance += np.sum((rays[~is_air] - fitted[0]) ** 2) * (stripes / totals.mean()) ** 2
     if not 0 <= fitted[0] <= rays[-1]:
         return None
-    return Axis(float(fitted[0]), float(np.sqrt(variance)), BY_MASS)
+    return Axis(float(fitted[0]), float(np.sqrt(variance)), "the object's centre of mass")
 
 
 def _from_opposed_rays(y: Sinograms, angles: np.ndarray, geometry: Geometry) -> Axis | None:

@@ -10,6 +10,7 @@ from pair_jax.ct.fbp import fbp
 from pair_jax.ct.geometry import Geometry
 from pair_jax.ct.projector import projector
 from pair_jax.ct.resampling import resample
+from pair_jax.numerics.noise import mad
 
 _LEAST_NOISE = 0.01
 _CALIBRATION_SIZE = 256
@@ -70,8 +71,7 @@ def measure_response(
     density = float(np.median(image[inside]))
     measured = resample(sinogram, scan, target)
     if not one_material:
-        bends = np.abs(np.diff(measured, 2, axis=1))
-        noise = 1.4826 * np.nanmedian(bends) / np.sqrt(6 * np.nanmean(measured**2))
+        noise = mad(measured, 2) / np.sqrt(np.nanmean(measured**2))
         return Response(density, max(2 * noise, _LEAST_NOISE), rays=scan.rays, offset=scan.offset)
 
     # Hardening brightens the rim, so an edge lies halfway up to the material beside it.

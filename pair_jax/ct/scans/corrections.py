@@ -14,8 +14,9 @@ from pair_jax.ct.scans.counts import Conversion, Sinogram, Sinograms
 from pair_jax.ct.scans.defects import Defects, filled, find_defects
 from pair_jax.ct.scans.extent import Margins, margins
 from pair_jax.ct.scans.fields import means
-from pair_jax.ct.scans.noise import MAD, Noise, fit_noise
+from pair_jax.ct.scans.noise import Noise, fit_noise
 from pair_jax.ct.scans.recording import Decisions, Recording
+from pair_jax.numerics.noise import mad
 
 _SAMPLE_ENTRIES = 2**21
 _FEWEST_ROWS, _MOST_ROWS, _ROWS_AT_ONCE = 3, 9, 128
@@ -244,7 +245,7 @@ def locate_axis(
         geometry = dataclasses.replace(geometry, angles=tuple(np.array(geometry.angles)[views]))
     except ValueError:  # so narrow an arc that it passes for radians
         return None
-    noise = MAD * np.median(np.abs(np.diff(y))) / np.sqrt(2)
+    noise = mad(y, 1)
     if ndimage.uniform_filter(y, (1, 5, 5), float).std() <= noise / 2:  # It shows only noise.
         return None
     inside = margins(y, np.array(geometry.angles), knows_air=knows_air).is_air.all(axis=1)

@@ -29,7 +29,6 @@ class Conversion:
         zero: The value of no signal, in place of a dark field.
         ceiling: The value of a saturated pixel.
         knows_air: Whether the line integral of air is known to come out as 0.
-        keeps_starved: Read 0 among few counts as half a count, for it shows a dense object.
         sign: Of line integrals: -1 if the object is darker than its background.
     """
 
@@ -38,7 +37,6 @@ class Conversion:
     zero: float = 0.0
     ceiling: float = np.inf
     knows_air: bool = True
-    keeps_starved: bool = True
     sign: int = 1
 
     def sinograms(
@@ -70,8 +68,8 @@ class Conversion:
             else:
                 flat = (beam := self.beam * ratios) + dark
             counts = raw - dark
-            if self.values == "counts" and self.keeps_starved:
-                counts[_starved(counts)] = 0.5
+            if self.values == "counts":
+                counts[_starved(counts)] = 0.5  # Such a ray shows that the object is dense.
             with np.errstate(divide="ignore", invalid="ignore"):
                 y = np.log(beam) - np.log(counts)
             # Where the open beam itself saturates, a saturated ray is air, which is worth knowing.

@@ -12,7 +12,7 @@ from pair_jax.ct.geometry import Geometry
 from pair_jax.ct.scans.angles import typical_step
 from pair_jax.ct.scans.counts import MOST_INTEGRAL, Sinograms
 from pair_jax.ct.scans.defects import filled
-from pair_jax.ct.scans.noise import MAD
+from pair_jax.numerics.noise import mad
 
 _WIDEST = 3.0  # times the view: the rest of a wider object only adds a constant
 _FLATTEST = 30.0  # times the view: a wider disc has no curvature to measure
@@ -43,10 +43,10 @@ class Margins:
             return None
         levels = np.moveaxis(self.levels, 1, 0)[:, self.is_air]
         drift = np.median(levels.astype(float), axis=1)
-        noise = MAD * np.median(np.abs(np.diff(drift))) / np.sqrt(2)
+        noise = mad(drift, 1)
         if levels.shape[1] > 1:  # The sides and rows agree on a flicker, and not on their noise.
             apart = np.diff(levels - np.median(levels, axis=0))
-            noise = min(noise, MAD * np.median(np.abs(apart)) / levels.shape[1] ** 0.5)
+            noise = min(noise, mad(apart) / levels.shape[1] ** 0.5)
         noise += 1e-4 * self.peak
         if drift.std() > 3 * noise:
             return drift
@@ -68,11 +68,7 @@ def margins(y: Sinograms, angles: np.ndarray, *, knows_air: bool) -> Margins:
         np.median(outer[..., -width:], axis=-1),
     )
     peak = max(float(np.quantile(y, 0.99)), 1e-30)
-    noise = (
-        MAD * np.median(np.abs(np.diff(outer[..., 0], axis=1))) / np.sqrt(2)
-        if y.shape[1] > 1
-        else 0
-    )
+    noise = mad(outer[..., 0], 1, axis=1) if y.shape[1] > 1 else 0
     chance = 3 * noise / np.sqrt(width)
     usual = np.median(levels, axis=1)
     is_steady = np.quantile(levels, 0.97, axis=1) - usual < 0.04 * peak + chance

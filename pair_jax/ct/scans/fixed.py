@@ -3,74 +3,62 @@
 import dataclasses
 import logging
 import math
+import re
 
 import numpy as np
 from jaxtyping import Float
 
 from pair_jax.ct.geometry import Geometry
 from pair_jax.ct.scans import corrections
-from pair_jax.ct.scans.axis import BY_MASS, LEAST_ARC, Axis, axis_offset, centre_of, with_centre
-from pair_jax.ct.scans.counts import Conversion, Sinograms
+from pair_jax.ct.scans.axis import LEAST_ARC, centre_of, with_centre
+from pair_jax.ct.scans.counts import Sinograms
 from pair_jax.ct.scans.defects import filled
 from pair_jax.ct.scans.extent import Margins, cut_sides, margins
-from pair_jax.ct.scans.moving import put_back
+from pair_jax.ct.scans.placing import placed
 from pair_jax.ct.scans.recording import Decisions, Recording
-from pair_jax.ct.scans.values import decide_conversion, kind_of, outer_levels
+from pair_jax.ct.scans.values import kind_of, outer_levels
 from pair_jax.files.checks import check_size
 
 Batch = Float[np.ndarray, "rows rays angles"]
 
 _SAMPLED = 4
 _WILD = 1e20  # as users put under their gaps
-_SAME_AXIS, _OFF_AXIS = 0.25, 0.6  # rays
+_OFF_AXIS = 0.6  # rays
+
+_UNAVAILABLE = re.compile(r"(?<=\.) --(?!centre|angles).*")
 
 _log = logging.getLogger("pair_jax")
 
 
 class _WithoutOptions(Decisions):
-    """Such a run takes none of the flags that override what the values are."""
+    """Such a run takes few of the flags that override a decision."""
 
     def say(self, line: str) -> None:
-        super().say(line.partition(" --")[0])
+        super().say(_UNAVAILABLE.sub("", line))
 
     def doubt(self, line: str) -> None:
-        super().doubt(line.partition(" --")[0])
+        super().doubt(_UNAVAILABLE.sub("", line))
 
 
 def read_whole(
     recording: Recording, centre: float | None, usual_offset: float = 0.0
 ) -> tuple[Batch, Geometry]:
-    """Every row's line integrals. The axis is at ``centre``, or where found, or as usual."""
-    geometry, views = recording.geometry(), np.arange(len(recording.angles))
+    """Every row's line integrals, uncleaned. The axis of a short scan is at ``usual_offset``."""
     check_size(recording.name, recording.frames.shape, np.float32)
-    rows = corrections.sample_rows(corrections.with_occupied_rows(recording))
-    conversion = decide_conversion(recording, views, rows, None, _WithoutOptions())
-    conversion = dataclasses.replace(conversion, keeps_starved=False)
-    plan = corrections.Corrections(recording, conversion, np.argsort(recording.angles, stable=True))
-    if back := put_back(plan, _WithoutOptions()):
-        recording, conversion = back[0], Conversion("integrals", knows_air=conversion.knows_air)
-    y = np.empty((recording.rows, *geometry.sinogram_shape), np.float32)
-    for row, (sinogram, _) in enumerate(conversion.sinograms(recording, np.arange(len(y)))):
-        y[row] = sinogram.T
-    if conversion.values != "integrals" and (unusable := int(np.isnan(y).sum())):
+    is_short = np.ptp(recording.angles) < LEAST_ARC and not recording.is_tilt_series
+    stated = {"offset": usual_offset} if is_short and centre is None else {}
+    found = placed(recording, _WithoutOptions(), stated=stated, centre=centre)
+    rows = np.arange(found.corrections.recording.rows)
+    y = np.stack([sinogram.T for sinogram, _ in found.corrections(rows)]).astype(np.float32)
+    if found.corrections.conversion.values != "integrals" and (unusable := int(np.isnan(y).sum())):
         _log.warning(
             "%s: %d counts are saturated or not above the dark field, and count as missing.",
             recording.name,
             unusable,
         )
-    if centre is not None:
-        return y, with_centre(geometry, centre)
-    geometry = dataclasses.replace(geometry, offset=usual_offset)
-    if np.ptp(geometry.angles) >= LEAST_ARC and (sample := _sample(y, geometry)):
-        axis = corrections.locate_axis(*sample, geometry, conversion.knows_air)
-        by_mass = dataclasses.replace(geometry, offset=axis_offset(y, geometry))
-        # Such runs are calibrated by the centre of mass, so it holds if nothing speaks against it.
-        if axis and abs(centre_of(by_mass) - axis.centre) <= max(_SAME_AXIS, 2 * axis.error):
-            is_contained = _margins(*sample, geometry, conversion.knows_air).is_contained
-            axis = Axis(centre_of(by_mass), axis.error, BY_MASS) if is_contained else axis
-        return y, corrections.report_axis(axis, geometry, Decisions())
-    _log.info("The rotation axis is at ray %.2f of %d.", centre_of(geometry), geometry.rays)
-    return y, geometry
+    if stated or centre is not None:
+        _log.info("The rotation axis is at ray %.2f of %d.", centre_of(found.geometry), y.shape[1])
+    return y, found.geometry
 
 
 def as_integrals(name: object, y: Batch, geometry: Geometry) -> Batch:

@@ -7,9 +7,8 @@ from jaxtyping import Float
 from scipy import ndimage
 
 from pair_jax.ct.scans.counts import Sinogram, Sinograms
+from pair_jax.numerics.noise import mad
 
-MAD = 1.4826
-"""A normal distribution's deviation over its median absolute value."""
 _LEVELS, _FEWEST_ENTRIES = 8, 40
 _POISSON = (0.5, 1.6)  # a gain in this range cannot be told from 1
 _LEAST_GAIN = 2e-3  # below it the counts were computed, not drawn
@@ -48,10 +47,10 @@ def fit_noise(y: Sinograms, counts: Sinograms | None, *, are_photons: bool) -> N
     known, inner = ~np.isnan(both), np.s_[:, 1:-1, 1:-1]
     level = ndimage.uniform_filter(np.nan_to_num(y), (1, 3, 3))[inner][known]
     scale = 1 if counts is None else np.sqrt(counts[inner][known])
-    both, along = np.abs(both[known]) * scale, np.abs(along[known]) * scale
+    both, along = both[known] * scale, along[known] * scale
     if not (groups := _by_level(level)):
         return fallback
-    deviations, wider = (MAD * np.array([np.median(a[g]) for g in groups]) for a in (both, along))
+    deviations, wider = (np.array([mad(a[g]) for g in groups]) for a in (both, along))
     if deviations.min() <= 1e-6 * np.abs(level).max() * np.median(scale):
         return fallback
     variances = (deviations * np.clip(np.min(wider / deviations), 1, _MOST_BLUR)) ** 2

@@ -9,11 +9,11 @@ from pair_jax.ct.geometry import Geometry
 from pair_jax.ct.scans import corrections as decide
 from pair_jax.ct.scans import extent
 from pair_jax.ct.scans.angles import Angles
-from pair_jax.ct.scans.axis import centre_of, with_centre
+from pair_jax.ct.scans.axis import centre_of
 from pair_jax.ct.scans.cones import slab_of
 from pair_jax.ct.scans.counts import Sinograms
 from pair_jax.ct.scans.formats import Frames, open_recording
-from pair_jax.ct.scans.placing import in_place, located, without_moves
+from pair_jax.ct.scans.placing import placed
 from pair_jax.ct.scans.recording import Decisions, Recording, Values, with_size
 from pair_jax.ct.scans.scan import OpenScan, Scan
 from pair_jax.ct.scans.settings import (
@@ -24,7 +24,6 @@ from pair_jax.ct.scans.settings import (
     chosen,
     masked,
     stated_fields,
-    stated_geometry,
 )
 from pair_jax.files.sources import Source
 
@@ -106,25 +105,19 @@ def open_scan(
     )
     recording.geometry()  # refuses a scan past the limits before any of it is read
     recording = recording if mask is None else masked(recording, mask)
-    recording = decide.with_occupied_rows(recording)
-    left_out = chosen(() if missing is None else missing, len(recording.angles), "missing")
-    views = decide.measured_views(recording, left_out, decisions)
-    is_told = centre is not None or "offset" in stated
-    shift = recording.is_tilt_series and not is_told if align is None else align
-    images = in_place(
-        recording, views, values, decisions, shift=shift, direction=tilt_axis, clean=clean
+    plan, own, sample, y, shifts = placed(
+        recording,
+        decisions,
+        stated=stated,
+        centre=centre,
+        missing=missing,
+        values=values,
+        clean=clean,
+        align=align,
+        tilt_axis=tilt_axis,
     )
-    images = images if align is False else without_moves(images, decisions)
-    recording, knows_air = images.corrections.recording, images.corrections.conversion.knows_air
+    recording, knows_air = plan.recording, plan.conversion.knows_air
     wanted = _wanted_rows(recording, rows, bin)
-    own = stated_geometry(recording, stated)
-    own = own if centre is None else with_centre(own, centre)
-    knows_axis = is_told or (shift and images.shifts is not None)
-    may_turn = tilt_axis is None and align is not False and not recording.is_tilt_series
-    plan, own, sample, y, shifts = located(
-        images, own, decisions, knows_axis=knows_axis, may_turn=may_turn
-    )
-
     found = extent.margins(y, np.array(own.angles)[sample.views], knows_air=knows_air)
     air = decide.decide_air(found, sample, plan.views, decisions) if clean else None
     plan = dataclasses.replace(plan, air=air, centre=centre_of(own))

@@ -1,7 +1,7 @@
 """Where a scan's images lie: their shifts, the sense of rotation, the axis and its lean."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,12 +9,13 @@ from pair_jax.ct.geometry import Geometry
 from pair_jax.ct.scans import corrections as decide
 from pair_jax.ct.scans import tilts
 from pair_jax.ct.scans.alignment import Shifts
-from pair_jax.ct.scans.axis import Axis, centre_of
+from pair_jax.ct.scans.axis import Axis, centre_of, with_centre
 from pair_jax.ct.scans.corrections import Corrections, Sample
 from pair_jax.ct.scans.counts import Conversion, Sinograms
 from pair_jax.ct.scans.moving import moved, put_back
 from pair_jax.ct.scans.recording import Decisions, Recording, Values
 from pair_jax.ct.scans.rotation import turns_the_other_way
+from pair_jax.ct.scans.settings import Indices, chosen, stated_geometry
 from pair_jax.ct.scans.values import decide_conversion
 
 
@@ -36,7 +37,40 @@ class Located(NamedTuple):
     shifts: Shifts | None
 
 
-def in_place(
+def placed(
+    recording: Recording,
+    decisions: Decisions,
+    *,
+    stated: dict[str, Any],
+    centre: float | None,
+    missing: Indices | None = None,
+    values: Values | None = None,
+    clean: bool = False,
+    align: bool | None = None,
+    tilt_axis: float | None = None,
+) -> Located:
+    """The way from a recording to line integrals on a known geometry. See `open_scan`."""
+    recording = decide.with_occupied_rows(recording)
+    left_out = chosen(() if missing is None else missing, len(recording.angles), "missing")
+    views = decide.measured_views(recording, left_out, decisions)
+    is_told = centre is not None or "offset" in stated
+    shift = recording.is_tilt_series and not is_told if align is None else align
+    images = _in_place(
+        recording, views, values, decisions, shift=shift, direction=tilt_axis, clean=clean
+    )
+    images = images if align is False else _without_moves(images, decisions)
+    recording = images.corrections.recording
+    geometry = stated_geometry(recording, stated)
+    return _located(
+        images,
+        geometry if centre is None else with_centre(geometry, centre),
+        decisions,
+        knows_axis=is_told or (shift and images.shifts is not None),
+        may_turn=tilt_axis is None and align is not False and not recording.is_tilt_series,
+    )
+
+
+def _in_place(
     recording: Recording,
     views: np.ndarray,
     values: Values | None,
@@ -65,7 +99,7 @@ def in_place(
     return Images(plan) if aligned is None else Images(_of_moved(plan, aligned[0]), aligned[1])
 
 
-def without_moves(images: Images, decisions: Decisions) -> Images:
+def _without_moves(images: Images, decisions: Decisions) -> Images:
     """Without the moves of the sample that the file states."""
     plan = images.corrections
     if plan.recording.shifts is None or not np.ptp(plan.recording.shifts, axis=0).any():
@@ -75,7 +109,7 @@ def without_moves(images: Images, decisions: Decisions) -> Images:
     return images if back is None else Images(_of_moved(plan, back[0]), back[1], images.lean)
 
 
-def located(
+def _located(
     images: Images, geometry: Geometry, decisions: Decisions, *, knows_axis: bool, may_turn: bool
 ) -> Located:
     """With ``may_turn``, an axis that clearly leans is set upright."""

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from scipy import ndimage
 
 from pair_jax.ct.scans.counts import Sinogram
-from pair_jax.ct.scans.noise import MAD
+from pair_jax.numerics.noise import mad
 
 Profile = Float[np.ndarray, " rays"]
 Profiles = Float[np.ndarray, "groups rays"]
@@ -51,7 +51,7 @@ def _strong_stripes(
     typical = np.r_[0, np.cumsum(np.median(np.diff(profiles), axis=0))]
     level = np.r_[0, np.cumsum(np.diff(typical) - around(np.diff(typical)))]
     height, rays = level - around(level), np.arange(len(level))
-    limit = max(2.5 * MAD * np.median(np.abs(np.diff(height))), least)
+    limit = max(2.5 * mad(np.diff(height)), least)
     bands = [ndimage.find_objects(ndimage.label(sign * height > limit)[0]) for sign in (1, -1)]
     stripes = [height * np.isin(rays, rays[band]) for band in bands[0] + bands[1]]
     stripes = [stripe for stripe in stripes if _is_steady(profiles, stripe)]

@@ -11,7 +11,7 @@ import numpy as np
 from pair_jax.families.autoencoders.model import Autoencoders
 from pair_jax.layers.convolution import convolution
 from pair_jax.layers.grid import from_grid, to_grid
-from pair_jax.layers.networks import Networks
+from pair_jax.layers.own_networks import Networks
 from pair_jax.layers.pixels import shuffle, unshuffle
 from pair_jax.numerics.arrays import Array, Shape, flatten
 

@@ -11,18 +11,19 @@ import numpy as np
 import optax
 from jaxtyping import PyTree
 
+from pair_jax.core.pair import Pair
+from pair_jax.core.statistics import Scaling
 from pair_jax.families.autoencoders.aspp import Aspp
 from pair_jax.families.autoencoders.model import Autoencoders, Custom, PairModule, Weights
 from pair_jax.families.autoencoders.resnet import ResNet
 from pair_jax.family import Preset
-from pair_jax.layers.networks import Networks, call, in_mode
+from pair_jax.layers.own_networks import Networks, call, in_mode
 from pair_jax.learning.loop import Loss, LossValue, initial_variables, train
 from pair_jax.learning.losses import LossWeights, pair_loss
 from pair_jax.learning.optimiser import muon_for_convolutions
 from pair_jax.learning.task import Symmetry, Task
 from pair_jax.numerics.arrays import Array, Data, Unknowns, Variables
 from pair_jax.numerics.devices import spread
-from pair_jax.pair import Pair, Scaling
 
 _MOST_CODES = 2048  # enough for the scalings and the latent priors
 _TermWeights = tuple[float, float, float, float]
@@ -99,7 +100,10 @@ def fit_custom(
 ) -> Pair:
     """Train a pair of the user's ``networks``."""
     x, y = task.examples.pairs(slice(1))
-    latents = _latent_size("unknown", *networks[:2], x), _latent_size("data", *networks[2:], y)
+    latents = (
+        _latent_size("unknown", networks.encode_unknown, networks.decode_unknown, x),
+        _latent_size("data", networks.encode_data, networks.decode_data, y),
+    )
     architecture = Custom(**_shapes(task), modules=networks, latents=latents)
     return _fit(task, architecture, loss_weights, 0.0, learning_rate, batch_size)
 
@@ -187,12 +191,12 @@ def _fit(
                 x[chosen], y[chosen] = symmetry(x[chosen], y[chosen])
         return x, y, seed
 
-    loss = paper_loss(module, scalings, LossWeights(*loss_weights), kl_weight)
+    loss = paper_loss(module, scalings, LossWeights._make(loss_weights), kl_weight)
     initial = initial_variables(module, training.seed, x[:1], y[:1])
     steps = -(-len(examples) // size)
     falling = muon_for_convolutions(learning_rate, training.epochs * steps)
     optimiser = falling if muon else optax.adam(learning_rate)
     params = train(loss, initial, optimiser, batch_at, steps, training)
     if architecture.inverse_only:
-        return Pair(architecture, Weights.of(params), *scalings, jnp.zeros(()), {})
+        return Pair(architecture, Weights.of(params), scalings[0], scalings[1], jnp.zeros(()), {})
     return Pair.fitted(architecture, Weights.of(params), x, y, scalings)

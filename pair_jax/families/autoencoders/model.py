@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
+from pair_jax.core.pair import Calibration, Pair
 from pair_jax.family import Family
-from pair_jax.layers.networks import Networks, call, in_mode
+from pair_jax.layers.own_networks import Networks, call, in_mode
 from pair_jax.numerics.arrays import Array, Data, Latents, Unknowns, Variables
 from pair_jax.numerics.record import Record
-from pair_jax.pair import Calibration, Pair
 
 if TYPE_CHECKING:
     from pair_jax.learning.task import Task

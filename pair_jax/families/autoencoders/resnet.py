@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from pair_jax.families.autoencoders.model import Autoencoders
 from pair_jax.layers.convolution import convolution
-from pair_jax.layers.networks import Networks
+from pair_jax.layers.own_networks import Networks
 from pair_jax.layers.pixels import shuffle
 from pair_jax.numerics.arrays import Array, Shape, flatten
 

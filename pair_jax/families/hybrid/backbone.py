@@ -7,9 +7,12 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
+from pair_jax.core.pair import Pair
+from pair_jax.core.statistics import Gaussian, Scaling
 from pair_jax.families.hybrid.coverage import footprints
-from pair_jax.families.hybrid.model import Hybrid, HybridParams
+from pair_jax.families.hybrid.model import Hybrid
 from pair_jax.families.hybrid.noise_probe import fit_probes
+from pair_jax.families.hybrid.params import HybridParams
 from pair_jax.families.hybrid.regression import is_white, regress
 from pair_jax.layers.grid import is_image
 from pair_jax.learning.augment import Augmenter
@@ -18,7 +21,6 @@ from pair_jax.learning.physics import Physics, Simulator, matrix_of
 from pair_jax.numerics import sparse
 from pair_jax.numerics.arrays import flatten, root_mean_square
 from pair_jax.numerics.linalg import spd_inverse
-from pair_jax.pair import Gaussian, Pair, Scaling
 
 _LEAST_NOISE = 5e-3  # of the data's deviation: keeps the normal matrix invertible in float32
 _NO_FLOOR = -1e30
@@ -129,7 +131,8 @@ def fit_backbone(
     inverse = spd_inverse(information + weight * precision)
     params = params.replace(complete_inverse=jnp.asarray(inverse))
     prior = Gaussian(jnp.zeros(len(precision), x.dtype), jnp.asarray(precision))
-    pair = Pair(architecture, params, *scalings, jnp.asarray(deviation**2, x.dtype), {"y": prior})
+    variance = jnp.asarray(deviation**2, x.dtype)
+    pair = Pair(architecture, params, scalings[0], data_scaling, variance, priors={"y": prior})
     return Backbone(pair, simulate, levels)
 
 

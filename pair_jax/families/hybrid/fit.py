@@ -3,27 +3,31 @@
 import dataclasses
 import functools
 import math
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from pair_jax import limits
+from pair_jax.core.pair import Pair
 from pair_jax.families.hybrid.backbone import Backbone, fit_backbone
 from pair_jax.families.hybrid.model import Hybrid
 from pair_jax.families.hybrid.multiscale import Multiscale
-from pair_jax.families.hybrid.polish import Polish, brightness
-from pair_jax.families.hybrid.solver import evidence_of, family_of, thinned
+from pair_jax.families.hybrid.params import Polish
+from pair_jax.families.hybrid.polish import brightness
+from pair_jax.families.hybrid.solver import evidence_of, thinned
 from pair_jax.family import Preset
 from pair_jax.inference.linear_lsi import Factors, LinearLsi
 from pair_jax.inference.lsi import lsi
 from pair_jax.layers.grid import is_image, is_spatial, to_grid
 from pair_jax.layers.refiner import CONTEXT
 from pair_jax.learning.augment import Augmenter
+from pair_jax.learning.blend import best_blend
 from pair_jax.learning.examples import floor_of
-from pair_jax.learning.loop import LossValue, initial_variables, train
+from pair_jax.learning.loop import LossValue
 from pair_jax.learning.losses import log_error_loss, squared_errors
-from pair_jax.learning.optimiser import muon_with_adam
+from pair_jax.learning.stages import train_stage
 from pair_jax.learning.task import Task, Uninformative
 from pair_jax.numerics.arrays import (
     Array,
@@ -36,7 +40,6 @@ from pair_jax.numerics.arrays import (
 )
 from pair_jax.numerics.batching import in_batches
 from pair_jax.numerics.devices import spread
-from pair_jax.pair import Pair
 
 _MOST_HELD = 128
 _MOST_EPOCHS = 60  # by default: a small set is learned by heart after that
@@ -67,8 +70,8 @@ def fit_hybrid(
             principal components.
         masks: How many training masks are kept factorised at a time.
         unfamiliar: The share of the images that are distorted into other objects.
-        polish: For images of up to ``latent`` pixels whose physics is known, let LSI take a second
-            look at samples that the network was not trained for.
+        polish: For images of up to ``latent`` pixels whose physics is known, let LSI reweight
+            samples that the network was not trained for.
     """
     task.require_enough()
     examples, physics, shape = task.examples, task.physics, task.examples.unknown_shape
@@ -94,32 +97,32 @@ def fit_hybrid(
         architecture = Multiscale(**vars(architecture), latent=3 * latent // 4)
     rng = task.training.rng()
     backbone = fit_backbone(architecture, examples, held, physics, augmenter, latent, rng)
-    _require_information(backbone.pair, *held)
+    _require_information(backbone.pair, x=held[0], y=held[1])
 
     size = min(batch_size, len(examples))
     training, steps_per_epoch = task.training.lasting(steps, len(examples), size, _MOST_EPOCHS)
     batches = _Batches(backbone, task, augmenter, size, steps_per_epoch, masks)
-    optimiser = muon_with_adam(learning_rate, training.epochs * steps_per_epoch)
-    initial = _initial_network(architecture, held[0], training.seed)
-    network = train(_loss, initial, optimiser, batches.at, steps_per_epoch, training)
+    grid = to_grid(held[0][:1], spatial)
+    network = train_stage(
+        architecture.refiner,
+        (grid, grid, 0, lambda x: x, np.zeros((1, CONTEXT))),
+        _loss,
+        batches.at,
+        training,
+        steps=steps_per_epoch,
+        learning_rate=learning_rate,
+        decay=0,
+    )
     pair = backbone.pair.replace(params=backbone.pair.params.replace(network=network))
     if physics:
         can_polish = is_image(shape) and math.prod(shape) <= latent
         return _with_polish(pair, task) if polish and can_polish else pair
-    blend = _blend(pair, batches.first_masks(), *held)
+    blend = _blend(pair, batches.first_masks(), x=held[0], y=held[1])
     return pair.replace(params=pair.params.replace(blend=blend))
 
 
-PRESETS = (
-    Preset("default", fit_hybrid, rival="nonlinear"),
-    Preset(
-        "quick",
-        fit_hybrid,
-        {"steps": 100, "rounds": 2, "width": 24, "masks": 4},
-        brief=True,
-        rival="quick-nonlinear",
-    ),
-)
+_QUICK = {"steps": 100, "rounds": 2, "width": 24, "masks": 4}
+PRESETS = Preset("hybrid", fit_hybrid), Preset("quick-hybrid", fit_hybrid, _QUICK, brief=True)
 
 
 @dataclasses.dataclass
@@ -163,14 +166,17 @@ class _Batches:
         if slot not in self._slots or self._slots[slot][0] != generation:
             pair, mask = self.backbone.pair, self.task.mask(generation * self.masks + slot)
             weight = pair.architecture.prior_weight * float(pair.noise_variance)
-            self._slots[slot] = generation, family_of(pair).factorise(pair, mask, "y", weight)
+            self._slots[slot] = (
+                generation,
+                cast(Hybrid, pair.architecture).factorise(pair, mask, "y", weight),
+            )
         return self._slots[slot][1]
 
 
 @jax.jit
 def _estimates(pair: Pair, factors: Factors, y: Data) -> tuple[Unknowns, Unknowns]:
     """The normalised estimate before and after the network."""
-    architecture = family_of(pair)
+    architecture = cast(Hybrid, pair.architecture)
     y, mask = pair.data_scaling.normalise(y), jnp.broadcast_to(factors.weights, y.shape)
     problem = thinned(LinearLsi(pair, "y", jnp.zeros(()), mask, factors, exact=True))
     z, _ = problem.minimise(y)
@@ -184,11 +190,6 @@ def _loss(network: Variables, batch: tuple[Pair, Factors, Unknowns, Data]) -> Lo
     pair = pair.replace(params=pair.params.replace(network=network))
     _, refined = _estimates(pair, factors, spread(y))
     return log_error_loss(refined, pair.unknown_scaling.normalise(spread(x))), ({}, {})
-
-
-def _initial_network(architecture: Hybrid, x: np.ndarray, seed: int) -> Variables:
-    grid, context = to_grid(x[:1], architecture.spatial), np.zeros((1, CONTEXT))
-    return initial_variables(architecture.refiner, seed, grid, grid, 0, lambda x: x, context)
 
 
 def _require_information(pair: Pair, x: np.ndarray, y: np.ndarray) -> None:
@@ -224,13 +225,8 @@ def _with_polish(pair: Pair, task: Task) -> Pair:
 
 
 def _blend(pair: Pair, bank: list[Factors], x: np.ndarray, y: np.ndarray) -> Array:
-    """How much of the network's change to keep: on few pairs it may have learned them by heart."""
-    truth = np.asarray(pair.unknown_scaling.normalise(x))
-    shares, scores = np.linspace(0, 1, 11, dtype=x.dtype), np.zeros(11)
+    truth, shares = pair.unknown_scaling.normalise(x), []
     for factors in bank:
-        linear, refined = map(
-            np.asarray, in_batches(functools.partial(_estimates, pair, factors), y)
-        )
-        for index, share in enumerate(shares):
-            scores[index] += np.log(np.mean((linear + share * (refined - linear) - truth) ** 2))
-    return jnp.asarray(shares[np.argmin(scores)])
+        linear, refined = in_batches(functools.partial(_estimates, pair, factors), y)
+        shares.append(best_blend(linear, refined, truth))
+    return jnp.asarray(np.mean(shares), x.dtype)

@@ -10,18 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PyTree
 
+from pair_jax.core.pair import Pair
+from pair_jax.core.result import Result
+from pair_jax.core.solver import Request, Solver
 from pair_jax.families.hybrid import coverage
-from pair_jax.families.hybrid.noise_probe import Probes, estimate_deviation
-from pair_jax.families.hybrid.polish import Polish
-from pair_jax.families.hybrid.second_look import SecondLook
+from pair_jax.families.hybrid.noise_probe import probed_deviation
+from pair_jax.families.hybrid.params import HybridParams
+from pair_jax.families.hybrid.reweighting import ReweightingSolver
 from pair_jax.families.hybrid.solver import Evidence, HybridFactors, HybridSolver
 from pair_jax.family import AffineFamily
 from pair_jax.inference.linear_lsi import normal_inverse
-from pair_jax.inference.result import Result
-from pair_jax.inference.solve import Request, Solver
 from pair_jax.layers.grid import from_grid, to_grid
 from pair_jax.layers.refiner import Refiner
-from pair_jax.numerics import sparse
 from pair_jax.numerics.arrays import (
     AnyArray,
     Array,
@@ -33,71 +33,13 @@ from pair_jax.numerics.arrays import (
     PerSample,
     Scalar,
     Unknowns,
-    Variables,
     flatten,
     matmul,
 )
 from pair_jax.numerics.linalg import Matrix, gram, principal_axes
-from pair_jax.numerics.record import Record
-from pair_jax.pair import Pair
 
 Draw = Callable[[int], Float[np.ndarray, "batch entries"]]
 """Up to so many varied examples, normalised and less their mean."""
-
-
-class HybridParams(Record):
-    """The arrays of a `Hybrid`, in normalised units.
-
-    Attributes:
-        decoder: The linear part of ``d_y``, unless that is ``sparse_decoder``.
-        complete_inverse: The inverse of LSI's normal matrix for complete data.
-        floor: The least value of the unknown.
-        blend: How much of the network's change to keep.
-        basis: The principal components, if the latent holds those.
-        footprints: What `coverage.footprints` gives, for images.
-        fine_gain: In a `Multiscale`, the filter for the frequencies that the latent lacks.
-        polish: For images whose physics is known. Without it every sample is solved alike.
-        network: The refiner's, once it is trained.
-    """
-
-    unknown_mean: Float[Array, " entries"]
-    data_mean: Float[Array, " measurements"]
-    complete_inverse: Float[Array, "latent latent"]
-    probes: Probes
-    floor: Scalar
-    blend: Scalar
-    decoder: Float[Array, "measurements columns"] | None = None
-    sparse_decoder: sparse.Packed | None = None
-    basis: Float[Array, "latent entries"] | None = None
-    footprints: Float[Array, "measurements 3"] | None = None
-    fine_gain: Float[Array, " entries"] | None = None
-    polish: Polish | None = None
-    network: Variables | None = None
-
-    def matrix(self) -> Matrix:
-        """The decoder, on the host."""
-        packed = self.sparse_decoder
-        return np.asarray(self.decoder) if packed is None else sparse.unpack(packed)
-
-    def squared(self) -> "HybridParams":
-        """With each entry of the decoder squared."""
-        if self.sparse_decoder is None:
-            return self.replace(decoder=jnp.asarray(self.decoder) ** 2)
-        parts = self.sparse_decoder.items()
-        squares = {name: part.replace(values_=part.values_**2) for name, part in parts}
-        return self.replace(sparse_decoder=sparse.Packed(**squares))
-
-    def project(self, rows: Float[Array, "batch columns"]) -> Float[Array, "batch measurements"]:
-        if self.sparse_decoder is None:
-            return matmul(rows, jnp.asarray(self.decoder).T)
-        return sparse.multiply(self.sparse_decoder, rows)
-
-    def backproject(
-        self, rows: Float[Array, "batch measurements"]
-    ) -> Float[Array, "batch columns"]:
-        if self.sparse_decoder is None:
-            return matmul(rows, jnp.asarray(self.decoder))
-        return sparse.multiply(sparse.transpose(self.sparse_decoder), rows)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -188,13 +130,15 @@ class Hybrid(AffineFamily[HybridParams]):
     ) -> HybridFactors:
         information = self.information(model.params, space, weights)
         inverse = normal_inverse(model, information, space, weight)
-        return HybridFactors(*jax.device_put((weights, inverse, information @ inverse)))
+        return jax.device_put(HybridFactors(weights, inverse, resolution=information @ inverse))
 
     def solver(self, model: Pair, request: Request) -> Solver:
         options = request.options
         own_prior = options.regulariser_z, options.regulariser_x, request.prior_weight
         is_plain = options.solver != "lbfgs" and all(part is None for part in own_prior)
-        return (SecondLook if is_plain and model.params.polish else HybridSolver).of(model, request)
+        return (ReweightingSolver if is_plain and model.params.polish else HybridSolver).of(
+            model, request
+        )
 
     def misfit_variance(self, model: Pair, levels: Float[AnyArray, " batch"]) -> Scalar:
         """One weight serves every noise level: the network adapts instead."""
@@ -213,7 +157,7 @@ class Hybrid(AffineFamily[HybridParams]):
     def estimate_noise(self, params: HybridParams, y: Data, mask: Masks) -> PerSample:
         """The standard deviation of each sample's noise, from its measured entries."""
         centred = y - params.data_mean.reshape(self.data_shape)
-        return estimate_deviation(params.probes, centred, mask)
+        return probed_deviation(params.probes, centred, mask)
 
     def refine(self, params: HybridParams, z: Latents, evidence: Evidence) -> Unknowns:
         """``d_x`` for LSI's answer ``z``."""

@@ -17,7 +17,9 @@ import scipy.fft
 import scipy.sparse
 from jaxtyping import Float
 
-from pair_jax.families.hybrid.model import Draw, Hybrid, HybridParams
+from pair_jax.core.pair import Pair
+from pair_jax.families.hybrid.model import Draw, Hybrid
+from pair_jax.families.hybrid.params import HybridParams
 from pair_jax.families.hybrid.solver import Evidence, HybridFactors
 from pair_jax.inference.linear_lsi import normal_inverse
 from pair_jax.layers.refiner import Refiner
@@ -34,7 +36,6 @@ from pair_jax.numerics.arrays import (
 )
 from pair_jax.numerics.devices import core_count
 from pair_jax.numerics.linalg import Matrix, weighted_rows
-from pair_jax.pair import Pair
 
 _ROWS_AT_ONCE = 2048
 _MOST_THINNED_SHARE = 0.3
@@ -127,7 +128,7 @@ class Multiscale(Hybrid):
         inverse = normal_inverse(
             model, self.information(model.params, space, weights), space, weight
         )
-        factors, matrix = HybridFactors(*jax.device_put((weights, inverse))), model.params.matrix()
+        factors, matrix = jax.device_put(HybridFactors(weights, inverse)), model.params.matrix()
         room = int(_MOST_THINNED_SHARE * matrix.nnz)  # one size, so that nothing recompiles
         if np.diff(matrix.indptr)[weights.ravel() > 0].sum() > room:
             return factors

@@ -1,4 +1,4 @@
-"""Estimating noise: white noise from the measured entries alone, and other noise from a residual.
+"""Estimating white noise from the measured entries, by probes that training has calibrated.
 
 A probe is an entry's distance from the mean, or its second difference along an axis. Its square is
 the noise's variance plus a leak from the signal, which is known from training. Probes count by the
@@ -7,18 +7,13 @@ inverse variance of that square, so the estimate leans on air rays and smooth st
 
 from collections.abc import Iterator
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
-from pair_jax.numerics.arrays import AnyArray, Array, Data, Masks, PerSample, flatten, matmul
+from pair_jax.core.pair import Pair
+from pair_jax.numerics.arrays import AnyArray, Array, Data, Masks, PerSample, flatten
 from pair_jax.numerics.record import Record
-from pair_jax.pair import Pair
-
-_KNOTS = 8
-_STIFFNESS = 100.0  # about as many entries as it takes to bend the polyline
-_Sample = Float[Array, " measurements"]
 
 
 class Probes(Record):
@@ -37,7 +32,7 @@ def fit_probes(
     return Probes.on_device(dtype, leaks=leaks, range=np.array([least, usual, most], centred.dtype))
 
 
-def estimate_deviation(probes: Probes, centred: Data, mask: Masks) -> PerSample:
+def probed_deviation(probes: Probes, centred: Data, mask: Masks) -> PerSample:
     """Each sample's noise. Where the probes say little, it falls back on the usual level."""
     least, usual, _ = probes.range
     excess = information = jnp.zeros(len(centred), centred.dtype)
@@ -59,33 +54,6 @@ def typical_deviation(model: Pair, deviation: Data, mask: Masks) -> PerSample:
     shares = mask * jnp.sqrt(mean**2 + params.probes.leaks["entry"]) / (1 + deviation**2) ** 2
     total = flatten(shares).sum(axis=1) + 1e-30
     return jnp.exp(flatten(shares * jnp.log(deviation)).sum(axis=1) / total)
-
-
-def deviation_by_signal(
-    signal: _Sample, residual: _Sample, freedom: _Sample, mask: Bool[Array, " measurements"]
-) -> _Sample:
-    """One sample's noise, with a log-variance that is a smooth polyline in the fitted ``signal``.
-
-    It is level for white noise, and straight for the logs of photon counts.
-
-    Args:
-        freedom: The share of each entry's variance that the fit leaves in its ``residual``.
-    """
-    low = jnp.min(signal, where=mask, initial=jnp.inf)
-    span = jnp.max(signal, where=mask, initial=-jnp.inf) - low
-    places = jnp.where(mask.any(), jnp.clip((signal - low) / (span + 1e-6), 0, 1), 0) * (_KNOTS - 1)
-    hats = jnp.maximum(1 - jnp.abs(places - jnp.arange(_KNOTS)[:, None]), 0)
-    counts = jnp.maximum(matmul(hats, mask * freedom), 0.02 * matmul(hats, 1.0 * mask)) + 1e-3
-    bends = np.diff(np.eye(_KNOTS, dtype=signal.dtype), 2, axis=0)
-    normal = jnp.diag(counts) + _STIFFNESS * bends.T @ bends
-    squares = mask * (residual**2 + 1e-8)
-
-    def improve(_: Array, knots: Array) -> Array:
-        found = matmul(hats, squares * jnp.exp(-matmul(knots, hats))) + 1e-3
-        return jnp.linalg.solve(normal, counts * (knots + jnp.log(found / counts)))
-
-    knots = jax.lax.fori_loop(0, 4, improve, jnp.zeros(_KNOTS, signal.dtype))
-    return jnp.exp(matmul(knots, hats) / 2)
 
 
 def _probes(values: AnyArray, mask: AnyArray) -> Iterator[tuple[str, AnyArray, AnyArray]]:

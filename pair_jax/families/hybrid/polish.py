@@ -7,7 +7,7 @@ slopes, which flattens noise and costs a high edge none of its contrast. All uni
 
 import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import flax.linen as nn
 import jax
@@ -16,12 +16,11 @@ import numpy as np
 from flax import struct
 from jaxtyping import Bool, Float
 
-from pair_jax.families.hybrid.noise_probe import deviation_by_signal
+from pair_jax.families.hybrid.params import HybridParams
 from pair_jax.numerics.arrays import Array, PerSample, Scalar, flatten
-from pair_jax.numerics.record import Record
-
-if TYPE_CHECKING:
-    from pair_jax.families.hybrid.model import HybridParams
+from pair_jax.numerics.cg import conjugate_gradients
+from pair_jax.numerics.differences import differences, differences_adjoint, squared_magnitude
+from pair_jax.numerics.noise import residual_deviation
 
 Images = Float[Array, "batch height width"]
 Entries = Float[Array, "batch measurements"]
@@ -29,22 +28,6 @@ Entries = Float[Array, "batch measurements"]
 _ITERATIONS = 15
 _SMALL_SLOPE, _SMALL_SLOPE_ALONE = 0.03, 0.1
 _NEAR_FLOOR = 0.15
-
-
-class Polish(Record):
-    """When and how far the data may overrule the network.
-
-    Attributes:
-        ceiling: The brightest value that it was trained on, but for a hundredth of the examples.
-        brightness: Likewise, the most `brightness` of a whole image.
-        freedom: The deviation of a change to its answer, beside an edge of height 1.
-        smoothing: ``λ``.
-    """
-
-    ceiling: Scalar
-    brightness: Scalar
-    freedom: Scalar
-    smoothing: Scalar
 
 
 def background(floor: Scalar) -> Scalar:
@@ -75,7 +58,7 @@ class Measured(struct.PyTreeNode):
         noise_is_known: Otherwise each round estimates it anew.
     """
 
-    params: "HybridParams"
+    params: HybridParams
     y: Entries
     mask: Bool[Array, "batch measurements"]
     clipped: Entries
@@ -91,20 +74,20 @@ class Measured(struct.PyTreeNode):
         return counts / jnp.maximum(state.deviation, self.params.probes.range[0] / 4) ** 2
 
     def noise(self, state: State, unexplained: Callable[[Entries], Entries]) -> Entries:
-        """From the residual of a fit, for which ``unexplained`` is as in `Round`."""
+        """From the residual of a fit, for which ``unexplained`` is as in `Quadratic`."""
         if self.noise_is_known:
             return state.deviation
         residual, sound = self.residual(state.x), self.mask & (self.clipped == 0)
         signs = np.random.default_rng(0).choice(np.array([-1, 1], self.y.dtype), self.y.shape[1])
         freedom = unexplained(jnp.broadcast_to(signs, residual.shape))
-        return jax.vmap(deviation_by_signal)(self.y - residual, residual, freedom, sound)
+        return jax.vmap(residual_deviation)(self.y - residual, residual, freedom, sound)
 
     @jax.jit
     def polished(self, start: State) -> State:
         """Two rounds around the network's answer."""
 
         def once(_: Array, state: State) -> State:
-            problem = Round.near(self.params, self.weights(state), state.x)
+            problem = Quadratic.near(self.params, self.weights(state), state.x)
             state = state._replace(x=problem.minimise(self.residual(state.x), state.x, start.x))
             return state._replace(deviation=self.noise(state, problem.unexplained))
 
@@ -114,8 +97,8 @@ class Measured(struct.PyTreeNode):
     def alone(self, start: State) -> State:
         """Six rounds that know nothing of the training images, and so of no ceiling."""
 
-        def problem(x: Images, convex: Array | bool) -> Round:
-            return Round.alone(self.params, self.weights(start._replace(x=x)), x, convex)
+        def problem(x: Images, convex: Array | bool) -> Quadratic:
+            return Quadratic.alone(self.params, self.weights(start._replace(x=x)), x, convex)
 
         def once(index: Array, x: Images) -> Images:
             return problem(x, index < 3).minimise(self.residual(x), x, x)
@@ -125,16 +108,16 @@ class Measured(struct.PyTreeNode):
 
 
 @dataclasses.dataclass(frozen=True)
-class Round:
+class Quadratic:
     """One quadratic problem. ``stiffness`` is ``1 / v``, and ``edges`` is ``e``."""
 
-    params: "HybridParams"
+    params: HybridParams
     weights: Entries
     stiffness: Images
     edges: Images
 
     @classmethod
-    def near(cls, params: "HybridParams", weights: Entries, x: Images) -> "Round":
+    def near(cls, params: HybridParams, weights: Entries, x: Images) -> "Quadratic":
         """For a good estimate, whose errors lie at its edges and hardly at all in the air."""
         assert params.polish is not None
         high, low = (nn.max_pool(v[..., None], (3, 3), padding="SAME")[..., 0] for v in (x, -x))
@@ -145,8 +128,8 @@ class Round:
 
     @classmethod
     def alone(
-        cls, params: "HybridParams", weights: Entries, x: Images, convex: Array | bool
-    ) -> "Round":
+        cls, params: HybridParams, weights: Entries, x: Images, convex: Array | bool
+    ) -> "Quadratic":
         """With no network to lean on. A ``convex`` round is one of total variation."""
         squares = _squared_slopes(x) + _SMALL_SLOPE_ALONE**2
         variance = _off_floor(params, x, 0.1) * (2 + x**2)
@@ -167,7 +150,7 @@ class Round:
         return self.params.backproject(entries).reshape(self.edges.shape)
 
     def _roughness(self, x: Images) -> Images:
-        return jax.grad(lambda x: jnp.sum(self.edges * _squared_slopes(x)) / 2)(x)
+        return differences_adjoint(self.edges * differences(x))
 
     def _solve(self, rhs: Images) -> Images:
         def normal(x: Images) -> Images:
@@ -175,32 +158,16 @@ class Round:
             return seen + self.stiffness * x + self._roughness(x)
 
         information = self.params.squared().backproject(self.weights).reshape(rhs.shape)
-        return _some_steps(normal, rhs, information / 2 + self.stiffness + 4 * self.edges)
+        diagonal = information / 2 + self.stiffness + 4 * self.edges
+        found, _ = conjugate_gradients(
+            normal, rhs, precondition=lambda r: r / diagonal, iterations=_ITERATIONS
+        )
+        return found.x
 
 
-def _off_floor(params: "HybridParams", x: Images, least: float) -> Images:
+def _off_floor(params: HybridParams, x: Images, least: float) -> Images:
     return jnp.minimum(jnp.maximum(x - params.floor, 0) / _NEAR_FLOOR + least, 1)
 
 
 def _squared_slopes(x: Images) -> Images:
-    down, across = jnp.diff(x, axis=1, append=x[:, -1:]), jnp.diff(x, axis=2, append=x[:, :, -1:])
-    return down**2 + across**2
-
-
-def _some_steps(normal: Callable[[Images], Images], rhs: Images, diagonal: Images) -> Images:
-    """Of conjugate gradients. Their number is fixed, so that ``jax.grad`` can pass through."""
-
-    def dot(a: Images, b: Images) -> Array:
-        return jnp.sum(a * b, axis=(1, 2), keepdims=True) + 1e-12
-
-    def step(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        solution, residual, direction, energy = state
-        image = normal(direction)
-        length = energy / dot(direction, image)
-        residual -= length * image
-        lower = dot(residual, residual / diagonal)
-        turned = residual / diagonal + lower / energy * direction
-        return solution + length * direction, residual, turned, lower
-
-    start = jnp.zeros_like(rhs), rhs, rhs / diagonal, dot(rhs, rhs / diagonal)
-    return jax.lax.fori_loop(0, _ITERATIONS, step, start)[0]
+    return squared_magnitude(differences(x))

@@ -2,14 +2,16 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING, ClassVar, cast
+from typing import ClassVar, Protocol, cast
 
 import jax.numpy as jnp
 from jaxtyping import Float
 
+from pair_jax.core.pair import Pair
+from pair_jax.core.solver import Request, Rows
 from pair_jax.families.hybrid.noise_probe import typical_deviation
+from pair_jax.families.hybrid.params import HybridParams
 from pair_jax.inference.linear_lsi import Factors, LinearLsi
-from pair_jax.inference.solve import Request, Rows
 from pair_jax.inference.solvers import AffineSolver, Guess
 from pair_jax.numerics.arrays import (
     Array,
@@ -25,10 +27,6 @@ from pair_jax.numerics.arrays import (
     root_mean_square,
 )
 from pair_jax.numerics.sparse import Packed
-from pair_jax.pair import Pair
-
-if TYPE_CHECKING:
-    from pair_jax.families.hybrid.model import Hybrid
 
 
 class HybridFactors(Factors):
@@ -62,8 +60,20 @@ class Evidence:
     shift: Latents | float = 0.0
 
 
-def family_of(model: Pair) -> "Hybrid":
-    return cast("Hybrid", model.architecture)
+class Refining(Protocol):
+    """What the solvers ask of a `Hybrid`, which describes each of these."""
+
+    def complete(self, params: HybridParams, x: Unknowns) -> Data: ...
+
+    def estimate_noise(self, params: HybridParams, y: Data, mask: Masks) -> PerSample: ...
+
+    def linear_estimate(self, params: HybridParams, z: Latents) -> Unknowns: ...
+
+    def refine(self, params: HybridParams, z: Latents, evidence: Evidence) -> Unknowns: ...
+
+
+def family_of(model: Pair) -> Refining:
+    return cast(Refining, model.architecture)
 
 
 def thinned(problem: LinearLsi) -> LinearLsi:

@@ -8,12 +8,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pair_jax import limits
+from pair_jax.core.pair import Pair
+from pair_jax.core.statistics import Gaussian, Scaling
 from pair_jax.families.linear.model import Linear, LinearParams
 from pair_jax.family import Preset
 from pair_jax.learning.task import Symmetry, Task
 from pair_jax.numerics.arrays import Shape, flatten
 from pair_jax.numerics.linalg import leading_eigenpairs, principal_axes
-from pair_jax.pair import Gaussian, Pair, Scaling
 
 _LEAST_NOISE = 1e-6  # of the data's variance: keeps LSI's normal matrix invertible
 
@@ -26,10 +27,10 @@ def fit_linear(
     Args:
         ridge: Shrink ``m←`` as cross-validation finds best, which noise-free data need.
     """
-    given = task.examples.sample().pairs()
-    variants = [given, *(symmetry(*given) for symmetry in symmetries)]
+    x, y = task.examples.sample().pairs()
+    variants = [(x, y), *(symmetry(x, y) for symmetry in symmetries)]
     x, y = (np.concatenate(arrays) for arrays in zip(*variants, strict=True))
-    del given, variants
+    del variants
     scalings = Scaling.of(x), Scaling.of(y)
     means, axes, codes = [], [], []
     for values, scaling in zip((x, y), scalings, strict=True):
@@ -143,5 +144,5 @@ def _assemble(
     }
     noise_variance = max(noise_variance, _LEAST_NOISE * data_variances.sum() / len(means[1]))
     architecture = Linear(unknown_shape=shapes[0], data_shape=shapes[1])
-    pair = Pair(architecture, params, *scalings, jnp.asarray(noise_variance), priors)
+    pair = Pair(architecture, params, scalings[0], scalings[1], jnp.asarray(noise_variance), priors)
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, pair.dtype), pair)

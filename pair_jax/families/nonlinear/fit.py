@@ -9,16 +9,25 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from pair_jax.core.pair import Pair
+from pair_jax.core.statistics import Gaussian, Scaling
 from pair_jax.families.nonlinear.mixture import fit_mixture
-from pair_jax.families.nonlinear.model import Coordinates, Nonlinear, NonlinearParams, Perceptron
+from pair_jax.families.nonlinear.model import Nonlinear
+from pair_jax.families.nonlinear.networks import (
+    Perceptron,
+    encoder_outputs,
+    predict_data,
+    propose,
+    run_perceptron,
+)
+from pair_jax.families.nonlinear.params import Coordinates, NonlinearParams
 from pair_jax.families.nonlinear.statistics import coordinates, residual_model, with_trust
 from pair_jax.family import Preset
-from pair_jax.learning.loop import LossValue, initial_variables, train
-from pair_jax.learning.optimiser import muon_with_adam
+from pair_jax.learning.loop import LossValue
+from pair_jax.learning.stages import train_stage
 from pair_jax.learning.task import Task, Uninformative
-from pair_jax.numerics.arrays import Array, Variables, flatten
+from pair_jax.numerics.arrays import AnyArray, Array, Variables, flatten
 from pair_jax.numerics.devices import spread
-from pair_jax.pair import Gaussian, Pair, Scaling
 
 _MOST_EXAMPLES, _MOST_KNOWN, _IMAGINED = 50_000, 1024, 40_000
 _MOST_COORDINATES = 256
@@ -54,23 +63,23 @@ def fit_nonlinear(
     data = coordinates(y, _MOST_COORDINATES, _MOST_COORDINATES, whiten=False)
     shapes = {"unknown_shape": task.examples.unknown_shape, "data_shape": task.examples.data_shape}
     family = Nonlinear(**shapes, latent=min(latent, unknown.size), width=width)
-    course = _Course(task, family, len(x), steps, learning_rate, min(batch_size, len(x)))
+    trainer = _Trainer(task, family, len(x), steps, learning_rate, min(batch_size, len(x)))
     codes, held_codes = (np.asarray(unknown.of_values(values)) for values in (x, held_x))
     z, held_z = codes[:, : family.latent], held_codes[:, : family.latent]
 
-    surrogate = course.regress("surrogate", z, np.asarray(data.of_values(y)))
-    predict = jax.jit(functools.partial(family.predict, surrogate, data))
+    surrogate = trainer.regress("surrogate", z, np.asarray(data.of_values(y)))
+    predict = jax.jit(functools.partial(predict_data, surrogate, data))
     residuals = held_y - np.asarray(predict(held_z))
-    _require_relation(*(np.asarray(v / data.scale) for v in (residuals, held_y - data.mean)))
+    _require_relation(residuals / data.scale, centred=(held_y - data.mean) / data.scale)
     errors, variance = residual_model(residuals)
-    detail = course.detail(codes, held_codes) if unknown.size > family.latent else None
+    detail = trainer.detail(codes, held_codes) if unknown.size > family.latent else None
     density = fit_mixture(z[:8192], held_z, rng)
 
     # Pairs that d_y imagines keep e_y from learning the few real ones by heart.
     imagined = density.sample(min(_IMAGINED, 2**26 // y.shape[1]), rng)
     pools = (z, y), (imagined, np.asarray(predict(imagined)))
     importance = np.var(z, axis=0) * _importance(unknown)[: family.latent]
-    encoder = course.encoder(data, pools, errors, variance, importance / importance.sum())
+    encoder = trainer.encoder(data, pools, errors, variance, importance / importance.sum())
     params = NonlinearParams.on_device(
         x.dtype,
         unknown=unknown,
@@ -89,7 +98,8 @@ def fit_nonlinear(
     priors = {
         k: Gaussian(jnp.zeros(n, x.dtype), jnp.eye(n, dtype=x.dtype)) for k, n in sizes.items()
     }
-    return with_trust(Pair(family, params, *scalings, params.variance.mean(), priors), task)
+    pair = Pair(family, params, scalings[0], scalings[1], params.variance.mean(), priors)
+    return with_trust(pair, task)
 
 
 PRESETS = (
@@ -98,7 +108,7 @@ PRESETS = (
 )
 
 
-def _require_relation(residuals: np.ndarray, centred: np.ndarray) -> None:
+def _require_relation(residuals: AnyArray, centred: AnyArray) -> None:
     if not np.sum(residuals**2) < 0.98 * np.sum(centred**2):
         raise Uninformative(
             "On pairs set aside, no model does better than guessing the mean. Check that x[i] and "
@@ -113,7 +123,7 @@ def _importance(unknown: Coordinates) -> np.ndarray:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Course:
+class _Trainer:
     task: Task
     family: Nonlinear
     count: int
@@ -127,7 +137,7 @@ class _Course:
 
         def loss(variables: Variables, batch: tuple[Array, Array]) -> LossValue:
             """Each output's variance is its own, so that a noisy one does not drown the rest."""
-            squares = (network.run(variables, spread(batch[0])) - spread(batch[1])) ** 2
+            squares = (run_perceptron(variables, spread(batch[0])) - spread(batch[1])) ** 2
             return jnp.log(squares.mean(axis=0) + floor).mean(), ({}, {})
 
         def batch(rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
@@ -142,12 +152,12 @@ class _Course:
             np.split(c, [self.family.latent], 1) for c in (codes, held)
         )
         variables = dataclasses.replace(self, steps=-(-self.steps // 2)).regress("detail", z, rest)
-        guess = np.asarray(Perceptron(self.family.width, rest.shape[1]).run(variables, held_z))
+        guess = np.asarray(run_perceptron(variables, held_z))
         agreement = np.sum(guess * held_rest, axis=0) / (np.sum(guess**2, axis=0) + 1e-30)
         last = jax.tree.map(
-            lambda array: array * agreement.clip(0, 1), variables["params"]["context"]
+            lambda array: array * agreement.clip(0, 1), variables["params"]["output"]
         )
-        return {"params": {**variables["params"], "context": last}}
+        return {"params": {**variables["params"], "output": last}}
 
     def encoder(
         self,
@@ -164,7 +174,7 @@ class _Course:
 
         def loss(variables: Variables, batch: tuple[Array, ...]) -> LossValue:
             z, y, mask = spread(batch)
-            found = self.family.propose(variables, data, y, mask)
+            found = propose(variables, data, y, mask)
             squares = ((found.centres - z[:, None]) * jnp.exp(-found.log_deviations)) ** 2
             logs = jax.nn.log_softmax(found.logits) - (squares / 2 + found.log_deviations).sum(-1)
             error = jnp.log((found.mean - z) ** 2 @ importance + 0.01).mean()
@@ -179,7 +189,8 @@ class _Course:
             y[real:] += rng.standard_normal((sizes[1], len(errors))) @ errors
             return z, y, masks[rng.integers(count, size=len(y))]
 
-        return self._train("encoder", self.family.encoder, 2 * data.size, loss, batch)
+        network = Perceptron(self.family.width, encoder_outputs(self.family.latent))
+        return self._train("encoder", network, 2 * data.size, loss, batch)
 
     def _train(
         self,
@@ -194,12 +205,14 @@ class _Course:
         steps = (
             one_pass if whole.epochs else -(-min(self.steps, _MOST_PASSES * one_pass) // _EPOCHS)
         )
-        training = dataclasses.replace(
-            whole,
-            epochs=whole.epochs or _EPOCHS,
-            checkpoints=whole.checkpoints and whole.checkpoints / name,
-            label=f"{whole.label} the {name}",
+        training = whole.stage(name, f"the {name}")
+        return train_stage(
+            network,
+            [np.zeros((1, inputs), np.float32)],
+            loss,
+            lambda epoch, step: batch(training.rng(epoch, step)),
+            dataclasses.replace(training, epochs=whole.epochs or _EPOCHS),
+            steps=steps,
+            learning_rate=self.learning_rate,
+            decay=0.1,
         )
-        start = initial_variables(network, training.seed, np.zeros((1, inputs), np.float32))
-        optimiser = muon_with_adam(self.learning_rate, steps * training.epochs, decay=0.1)
-        return train(loss, start, optimiser, lambda *at: batch(training.rng(*at)), steps, training)

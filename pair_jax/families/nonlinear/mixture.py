@@ -6,6 +6,7 @@ import numpy as np
 import scipy.special
 from jaxtyping import Array, Float
 
+from pair_jax.numerics.arrays import AnyArray
 from pair_jax.numerics.record import Record
 
 _Rows = Float[np.ndarray, "rows latent"]
@@ -20,7 +21,7 @@ class Mixture(Record):
 
     log_weights: Float[Array, " parts"]
     means: Float[Array, "parts latent"]
-    factors: Float[Array, "parts latent latent"]
+    factors: Float[AnyArray, "parts latent latent"]
 
     def log_parts(self, z: Float[Array, " latent"]) -> Float[Array, " parts"]:
         white = jnp.einsum("pi,pij->pj", z - self.means, self.factors, precision="highest")
@@ -49,16 +50,16 @@ def fit_mixture(z: _Rows, held: _Rows, rng: np.random.Generator) -> Mixture:
     best, most = None, -np.inf
     for count in (count for count in _COUNTS if count == 1 or 20 * count <= len(z)):
         parts = _maximise(z, count, rng)
-        score = scipy.special.logsumexp(_log_parts(held, *parts), axis=1).mean()
+        score = scipy.special.logsumexp(_log_parts(held, parts), axis=1).mean()
         if score > most + _WORTH_MORE_PARTS:
             best, most = parts, score
         elif score < most - 0.5:
             break
     assert best is not None
-    return Mixture.on_device(z.dtype, log_weights=best[0], means=best[1], factors=best[2])
+    return Mixture.on_device(z.dtype, **best)
 
 
-def _maximise(z: _Rows, count: int, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
+def _maximise(z: _Rows, count: int, rng: np.random.Generator) -> Mixture:
     """Expectation-maximisation. A part with few members leans on the spread of all parts."""
     size, seeds = z.shape[1], z[rng.choice(len(z), count, replace=False)]
     logs = 8 * (z @ seeds.T - np.sum(seeds**2, axis=1) / 2)
@@ -72,11 +73,13 @@ def _maximise(z: _Rows, count: int, rng: np.random.Generator) -> tuple[np.ndarra
         scatter += scatter.sum(axis=0) / len(z) * (size / 4 + 1)
         covariances = scatter / (members + size / 4 + 1)[:, None, None]
         factors = np.linalg.cholesky(np.linalg.inv(covariances + _LEAST_VARIANCE * np.eye(size)))
-        parts = np.log(members / len(z)) + np.linalg.slogdet(factors)[1], means, factors
-        logs = _log_parts(z, *parts)
+        log_weights = np.log(members / len(z)) + np.linalg.slogdet(factors)[1]
+        parts = Mixture(log_weights=log_weights, means=means, factors=factors)
+        logs = _log_parts(z, parts)
     return parts
 
 
-def _log_parts(z: _Rows, weights: np.ndarray, means: np.ndarray, factors: np.ndarray) -> np.ndarray:
+def _log_parts(z: _Rows, parts: Mixture) -> np.ndarray:
+    means, factors = np.asarray(parts.means), np.asarray(parts.factors)
     squares = [np.sum(((z - m) @ f) ** 2, axis=1) for m, f in zip(means, factors, strict=True)]
-    return weights - np.transpose(squares) / 2
+    return np.asarray(parts.log_weights) - np.transpose(squares) / 2

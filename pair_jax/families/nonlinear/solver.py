@@ -2,16 +2,17 @@
 
 import dataclasses
 import functools
-from typing import NamedTuple, Self, cast
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Float, PyTree
 
-from pair_jax.families.nonlinear.model import Nonlinear
+from pair_jax.core.pair import Pair
+from pair_jax.core.result import Result, Status
+from pair_jax.core.solver import Request, Rows
+from pair_jax.families.nonlinear.networks import predict_data, propose
 from pair_jax.families.nonlinear.posterior import SETTLING, Modes, Posterior
-from pair_jax.inference.result import Result, Status
-from pair_jax.inference.solve import Request, Rows
 from pair_jax.inference.solvers import Guess, LatentSolver
 from pair_jax.numerics.arrays import (
     Array,
@@ -26,7 +27,6 @@ from pair_jax.numerics.arrays import (
     root_mean_square,
 )
 from pair_jax.numerics.batching import in_batches
-from pair_jax.pair import Pair
 
 _NEAREST = 3  # training latents, as starts
 _CHAINS = 16
@@ -52,10 +52,6 @@ class PosteriorSolver(LatentSolver):
         chosen = {"solver": "posterior" if is_plain else "lbfgs", "batching": "vmap"}
         return solver.replace(options=dataclasses.replace(solver.options, **chosen))  # type: ignore[arg-type]
 
-    @property
-    def family(self) -> Nonlinear:
-        return cast(Nonlinear, self.model.architecture)
-
     def guess(self, rows: Rows) -> Guess:
         modes = self.modes(rows)
         best = modes.z[jnp.arange(len(modes.z)), modes.shares.argmax(axis=1)]
@@ -73,20 +69,20 @@ class PosteriorSolver(LatentSolver):
         return self.model.unknown_scaling.restore(proposed + share * (searched - proposed))
 
     def answers(self, rows: Rows, modes: Modes) -> Answers:
-        params, family = self.model.params, self.family
+        params, family = self.model.params, self.model.architecture
         # One key for all, so that an answer is the same in every call and every batch.
         z = self._chains(rows, modes, jax.random.key(0), _CHAINS)[:, :, SETTLING::2]
-        z = z.reshape(len(z), -1, z.shape[-1])[..., : family.latent]
+        z = z.reshape(len(z), -1, z.shape[-1])[..., : params.known.shape[1]]
         x = jax.vmap(lambda some: family.decode_unknown(params, some).mean(axis=0))(z)
-        proposal = family.propose(params.encoder, params.data, rows.values, rows.mask)
+        proposal = propose(params.encoder, params.data, rows.values, rows.mask)
         spread = jnp.log(z.var(axis=1).mean(axis=1) + 1e-8) / 2
         return Answers(x, family.decode_unknown(params, proposal.mean), spread)
 
     def modes(self, rows: Rows) -> Modes:
-        params, family = self.model.params, self.family
-        proposal = family.propose(params.encoder, params.data, rows.values, rows.mask)
+        params = self.model.params
+        proposal = propose(params.encoder, params.data, rows.values, rows.mask)
         known, weights = (
-            family.predict(params.surrogate, params.data, params.known),
+            predict_data(params.surrogate, params.data, params.known),
             self._weights(rows),
         )
         centred, y = known - params.data.mean, flatten(rows.values) - params.data.mean
@@ -94,7 +90,7 @@ class PosteriorSolver(LatentSolver):
         nearest = params.known[jax.lax.top_k(closeness, min(_NEAREST, len(known)))[1]]
         starts = jnp.concatenate([proposal.mean[:, None], proposal.centres, nearest], axis=1)
         if rows.start is not None:
-            starts = rows.start[:, None, : family.latent]
+            starts = rows.start[:, None, : params.known.shape[1]]
         starts = jax.vmap(self.model.latent_forward)(starts)
 
         def one(y: Array, weights: Array, starts: Array) -> Modes:
@@ -107,7 +103,7 @@ class PosteriorSolver(LatentSolver):
     ) -> tuple[Unknowns, Data] | None:
         if self.options.solver == "lbfgs":
             return None
-        return in_batches(functools.partial(_members, self, jnp.zeros(count), key), *rows)
+        return in_batches(functools.partial(_members, self, jnp.zeros(count), key), rows)
 
     def _weights(self, rows: Rows) -> Float[Array, "batch entries"]:
         scaling, variance = self.model.data_scaling, self.model.params.variance
@@ -124,7 +120,7 @@ class PosteriorSolver(LatentSolver):
         model, is_told = self.model, rows.deviation is not None or rows.level is not None
 
         def decode(z: Array) -> Array:
-            return self.family.decode_data(model.params, z[None]).ravel()
+            return model.architecture.decode_data(model.params, z[None]).ravel()
 
         known = _SURE if is_told else _UNSURE
         return Posterior(
@@ -140,9 +136,9 @@ class PosteriorSolver(LatentSolver):
 
 @jax.jit
 @at_full_precision
-def _members(solver: PosteriorSolver, like: Array, key: Array, *given: PyTree) -> PyTree:
+def _members(solver: PosteriorSolver, like: Array, key: Array, rows: Rows) -> PyTree:
     """The ends of as many chains as ``like`` has entries."""
-    model, rows = solver.model, Rows(*given)
+    model = solver.model
     rows = rows._replace(values=model.data_scaling.normalise(rows.values))
     z = solver._chains(rows, solver.modes(rows), key, len(like))[:, :, -1]
     x = jax.vmap(lambda some: model.decode_unknown(model.latent_inverse(some)))(z)
@@ -151,7 +147,6 @@ def _members(solver: PosteriorSolver, like: Array, key: Array, *given: PyTree) -
 
 @jax.jit
 @at_full_precision
-def answers(solver: PosteriorSolver, *given: PyTree) -> Answers:
-    rows = Rows(*given)
+def answers(solver: PosteriorSolver, rows: Rows) -> Answers:
     rows = rows._replace(values=solver.model.data_scaling.normalise(rows.values))
     return solver.answers(rows, solver.modes(rows))

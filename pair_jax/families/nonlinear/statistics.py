@@ -6,15 +6,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from pair_jax.families.nonlinear.model import Coordinates
+from pair_jax.core.observations import observe
+from pair_jax.core.pair import Pair
+from pair_jax.core.solver import Options
+from pair_jax.families.nonlinear.params import Coordinates
 from pair_jax.families.nonlinear.solver import PosteriorSolver, answers
-from pair_jax.inference.observations import observe
-from pair_jax.inference.solve import Options, Rows
 from pair_jax.learning.task import Task
 from pair_jax.numerics.arrays import flatten
 from pair_jax.numerics.batching import in_batches
 from pair_jax.numerics.linalg import principal_axes
-from pair_jax.pair import Pair
 
 _Rows = Float[np.ndarray, "rows entries"]
 _MOST_DIRECTIONS = 16
@@ -54,7 +54,7 @@ def with_trust(pair: Pair, task: Task) -> Pair:
     """With the temper, and LSI's share in the answer, that do best on the examples set aside."""
     x, y = task.held.pairs(np.arange(_TRIALS) % len(task.held))
     masks = np.stack([task.mask(_FIRST_MASK + index) for index in range(_TRIALS)])
-    rows = Rows.of(pair, "y", observe(y, masks, pair.data_shape, pair.dtype), None, None)
+    rows = pair.rows(observe(y, masks, pair.data_shape, pair.dtype))
     truth = flatten(np.asarray(pair.unknown_scaling.normalise(x)))
     options = Options(
         space="y",
@@ -69,7 +69,7 @@ def with_trust(pair: Pair, task: Task) -> Pair:
     for temper in _TEMPERS:
         params = pair.params.replace(temper=jnp.asarray(temper, pair.dtype))
         solver = PosteriorSolver(pair.replace(params=params), options, pair.noise_variance)
-        found = in_batches(functools.partial(answers, solver), *rows)
+        found = in_batches(functools.partial(answers, solver), rows)
         searched, proposed = (flatten(np.asarray(array)) - truth for array in found[:2])
         trust, error = _shares(np.nan_to_num(searched), proposed, np.asarray(found.log_spread))
         if error >= least:

@@ -13,23 +13,24 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Float
 
-from pair_jax.families.traces.lessons import Lessons
+from pair_jax.core.pair import Pair
+from pair_jax.core.statistics import Gaussian, Scaling
 from pair_jax.families.traces.model import Patterns, Traces, TracesParams, Waveforms
+from pair_jax.families.traces.reader_training import ReaderExamples
 from pair_jax.families.traces.spectra import aligned_spectra
 from pair_jax.family import Preset
 from pair_jax.inference.direct import invert
 from pair_jax.layers.grid import to_grid
+from pair_jax.learning.blend import best_blend
 from pair_jax.learning.examples import Examples
-from pair_jax.learning.field import with_acquisition
-from pair_jax.learning.loop import LossValue, initial_variables, train
+from pair_jax.learning.loop import LossValue
 from pair_jax.learning.losses import log_error_loss
-from pair_jax.learning.optimiser import muon_with_adam
+from pair_jax.learning.stages import train_stage
 from pair_jax.learning.task import Symmetry, Task
 from pair_jax.numerics.arrays import Array, HostData, Latents, Unknowns, Variables, flatten
 from pair_jax.numerics.batching import in_batches
 from pair_jax.numerics.devices import spread
 from pair_jax.numerics.linalg import leading_eigenpairs, principal_axes
-from pair_jax.pair import Gaussian, Pair, Scaling
 
 _MOST_EXAMPLES = 4096
 _MOST_FOR_AXES = 3072
@@ -45,7 +46,6 @@ def fit_traces(
     task: Task,
     *,
     symmetries: Sequence[Symmetry] = (),
-    spreads: int = 1,
     steps: int = 4000,
     rounds: int = 2,
     width: int = 48,
@@ -56,7 +56,7 @@ def fit_traces(
 ) -> Pair:
     """``latent`` counts the waveform's principal components. The unknown has half as many.
 
-    Each of the two networks trains for ``steps``. ``spreads`` is as in `fit_acquisition`.
+    Each of the two networks trains for ``steps``.
     """
     task.require_enough()
     examples = task.examples
@@ -90,15 +90,19 @@ def fit_traces(
         )
 
     grid = to_grid(x[:1])
-    initial = initial_variables(
-        architecture.refiner, training.seed, grid, grid, 0, lambda x: x, np.zeros((1, 1))
+    network = train_stage(
+        architecture.refiner,
+        (grid, grid, 0, lambda x: x, np.zeros((1, 1))),
+        _loss,
+        batch_at,
+        training,
+        steps=steps_per_epoch,
+        learning_rate=learning_rate,
+        decay=0.2,
     )
-    optimiser = muon_with_adam(learning_rate, training.epochs * steps_per_epoch, decay=0.2)
-    network = train(_loss, initial, optimiser, batch_at, steps_per_epoch, training)
     pair = pair.replace(params=pair.params.replace(network=network))
-    blend = _blend(pair, *task.held.sample(256).pairs())
-    pair = pair.replace(params=pair.params.replace(blend=blend))
-    return with_acquisition(pair, task, spreads)
+    blend = _blend(pair, task.held.sample(256))
+    return pair.replace(params=pair.params.replace(blend=blend))
 
 
 DEFAULT = Preset("default", fit_traces)
@@ -130,9 +134,9 @@ def _linear_part(
     # What d_y misses is smooth, so it does the harm of far more white noise.
     smoothness = held[0].size / len(data.mean)
     noise = smoothness * max(float(jnp.mean(residual**2)), _LEAST_NOISE**2)
-    lessons = Lessons.of(architecture, waveforms, data.codes, task, noise)
-    reading = lessons.taught(unknown.codes[:, : -(-len(unknown.basis) // 2)], task, steps)
-    features = lessons.features(reading, rng)
+    waves = ReaderExamples.of(architecture, waveforms, data.codes, task, noise)
+    reading = waves.trained(unknown.codes[:, : -(-len(unknown.basis) // 2)], task, steps)
+    features = waves.features(reading, rng)
     feature_mean = features.mean(axis=0)
     features -= feature_mean
     scale = np.sqrt(np.mean(features**2) * features.shape[1] + 1e-20)
@@ -155,10 +159,9 @@ def _linear_part(
         reading=reading,
     )
     spreads = {"x": unknown.variances, "y": np.r_[data.variances, unknown.variances]}
-    priors = {
-        space: Gaussian(*jax.device_put((0 * v, np.diag(1 / v)))) for space, v in spreads.items()
-    }
-    return Pair(architecture, params, *scalings, params.decoder_error, priors), x, estimates
+    priors = {space: Gaussian(jnp.zeros_like(v), jnp.diag(1 / v)) for space, v in spreads.items()}
+    pair = Pair(architecture, params, scalings[0], scalings[1], params.decoder_error, priors)
+    return pair, x, estimates
 
 
 class _Components(NamedTuple):
@@ -207,8 +210,8 @@ def _compressed(
     compress = jax.jit(lambda y: architecture.compress(patterns, scalings[1].normalise(y)))
     xs, cores = [], []
     for first in range(0, len(examples), 64):
-        given = examples.pairs(slice(first, first + 64))
-        variants = [given, *(symmetry(*given) for symmetry in symmetries)]
+        x, y = examples.pairs(slice(first, first + 64))
+        variants = [(x, y), *(symmetry(x, y) for symmetry in symmetries)]
         xs.append(np.stack([x for x, _ in variants], axis=1))
         cores.append(np.stack([in_batches(compress, y) for _, y in variants], axis=1))
     x, core = (np.concatenate(parts).reshape(-1, *parts[0].shape[2:]) for parts in (xs, cores))
@@ -238,15 +241,10 @@ def _ridge(features: np.ndarray, targets: np.ndarray, group: int) -> tuple[np.nd
     return min(fits, key=lambda fit: fit[0])[1:]
 
 
-def _blend(pair: Pair, x: np.ndarray, y: np.ndarray) -> Array:
-    """How much of the network's change to keep: on few pairs it may have learned them by heart."""
-    refined, linear = (
-        np.asarray(
-            invert(pair.replace(params=pair.params.replace(blend=jnp.asarray(share, x.dtype))), y)
-        )
-        for share in (1, 0)
+def _blend(pair: Pair, held: Examples) -> Array:
+    x, y = held.pairs()
+    linear, refined = (
+        invert(pair.replace(params=pair.params.replace(blend=jnp.asarray(share, x.dtype))), y)
+        for share in (0, 1)
     )
-    change = (refined - linear).astype(float)
-    return jnp.asarray(
-        np.clip(np.sum(change * (x - linear)) / (np.sum(change**2) + 1e-30), 0, 1), x.dtype
-    )
+    return jnp.asarray(best_blend(linear, refined, x), x.dtype)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PyTree
 
+from pair_jax.core.pair import Pair
 from pair_jax.families.traces.reader import Reader, Reading
 from pair_jax.families.traces.spectra import attributes, log_spectra
 from pair_jax.family import AffineFamily
@@ -31,7 +32,6 @@ from pair_jax.numerics.arrays import (
     matmul,
 )
 from pair_jax.numerics.record import Record
-from pair_jax.pair import Pair
 
 
 class Patterns(Record):

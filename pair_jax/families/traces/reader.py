@@ -3,7 +3,7 @@
 import flax.linen as nn
 from jaxtyping import Float
 
-from pair_jax.layers.refiner import Convolution
+from pair_jax.layers.blocks import Convolution
 from pair_jax.numerics.arrays import Array, Variables
 from pair_jax.numerics.record import Record
 

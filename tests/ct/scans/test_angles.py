@@ -88,6 +88,7 @@ def test_a_span_of_about_seven_is_radians_only_if_the_views_repeat(make, degrees
     np.testing.assert_allclose(scan.geometry.angles, degrees)
 
 
-def test_a_spreadsheets_brackets_are_minus_signs():
+def test_a_spreadsheets_brackets_are_not_read_as_positive():
     Path("tilts.csv").write_text("tilt\n(60)\n(30.0)\n0\n30\n60\n")
-    assert angles_of("tilts.csv", 5) == (-60, -30, 0, 30, 60)
+    with pytest.raises(ValueError, match="may or may not be negative"):
+        angles_of("tilts.csv", 5)

@@ -11,7 +11,7 @@ import tifffile
 
 import pair_jax as pj
 from pair_jax.cli import main
-from pair_jax.files.volume_writer import VolumeWriter
+from pair_jax.files import Writer
 from pair_jax.runs.applications.ct.scans import read_sinograms
 from pair_jax.runs.settings import Measured
 
@@ -60,7 +60,7 @@ def test_a_scan_becomes_a_volume_in_its_own_units(reconstruct, truth):
 
 def test_a_stopped_command_goes_on_unless_its_input_changed(reconstruct, truth, monkeypatch):
     monkeypatch.setattr("pair_jax.ct.scans.scan._BLOCK_ROWS", 2)
-    line, write = ("scan.h5", "-o", "volume.h5", *FBP), VolumeWriter.write
+    line, write = ("scan.h5", "-o", "volume.h5", *FBP), Writer.write
 
     def stop():
         def once(self, *slices):
@@ -68,7 +68,7 @@ def test_a_stopped_command_goes_on_unless_its_input_changed(reconstruct, truth, 
             raise OSError("the power went")
 
         with monkeypatch.context() as patch:
-            patch.setattr(VolumeWriter, "write", once)
+            patch.setattr(Writer, "write", once)
             assert reconstruct(*line)[0] == 2
 
     stop()
@@ -198,14 +198,14 @@ def test_warnings_outlast_a_stop(reconstruct, make, monkeypatch):
     y[:, 0] = np.nan
     np.savez("scan.npz", data=y, angles=ANGLES)
     monkeypatch.setattr("pair_jax.ct.scans.scan._BLOCK_ROWS", 2)
-    write = VolumeWriter.write
+    write = Writer.write
 
     def once(self, *slices):
         write(self, *slices)
         raise OSError("the power went")
 
     with monkeypatch.context() as patch:
-        patch.setattr(VolumeWriter, "write", once)
+        patch.setattr(Writer, "write", once)
         assert reconstruct("scan.npz", "-o", "x.npy", *FBP)[0] == 2
     code, said = reconstruct("scan.npz", "-o", "x.npy", *FBP)
     assert (code, "Resuming" in said, "NaN" in said) == (0, True, True), said

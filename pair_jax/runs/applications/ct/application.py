@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from pair_jax import ct
+from pair_jax.core.pair import Pair
 from pair_jax.ct.protocol import NOISE, arc_gaps
 from pair_jax.ct.scans.calibration import Response
 from pair_jax.ct.tuning import tuned_tv
@@ -16,11 +17,10 @@ from pair_jax.files.sources import Source
 from pair_jax.fitting import fit
 from pair_jax.learning.noise import add_noise
 from pair_jax.numerics.batching import in_batches
-from pair_jax.pair import Pair
 from pair_jax.report.evaluation import Contender, Estimates, Section, Sets, blind
-from pair_jax.runs import methods
+from pair_jax.runs import images, methods
 from pair_jax.runs.application import Application, trust_sections
-from pair_jax.runs.applications.ct import FLAGS, SIZES, images, scans
+from pair_jax.runs.applications.ct import FLAGS, SIZES, scans
 from pair_jax.runs.applications.size_free.application import SizeFree
 from pair_jax.runs.examples import Arrays, Material, spread
 from pair_jax.runs.measurements import Reading, blank_projections
@@ -210,7 +210,7 @@ class Ct(Application):
 
         def method(y: np.ndarray, known: methods.Keywords) -> methods.Outputs:
             forward = known.get("forward") or self.forward()
-            x = solve(forward, y, **solving.keywords())
+            x = solve(forward, y, **solving.options)
             return methods.scored(x, y, lambda x: np.asarray(in_batches(forward, x)))
 
         return method

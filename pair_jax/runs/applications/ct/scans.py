@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from pair_jax import ct, files
-from pair_jax.ct.scans.angles import GivenAngles, is_range
+from pair_jax.core.pair import Pair
+from pair_jax.ct.scans.angles import GivenAngles
 from pair_jax.ct.scans.axis import LEAST_ARC, with_centre
 from pair_jax.ct.scans.calibration import Response, matched_geometry, measure_response
 from pair_jax.ct.scans.fixed import (
@@ -23,7 +24,6 @@ from pair_jax.ct.scans.fixed import (
 from pair_jax.ct.scans.formats import open_described
 from pair_jax.ct.scans.recording import Decisions, NoAngles, Recording
 from pair_jax.files.sources import Source
-from pair_jax.pair import Pair
 from pair_jax.runs.applications.ct import SIZES
 from pair_jax.runs.measurements import Reading, oriented, read_data_array
 from pair_jax.runs.settings import Measured
@@ -53,13 +53,14 @@ def training_geometry(
         )
     own = recording.geometry()
     field = recording.field or own.rays * own.pixel_size
-    geometry = within_limits(source, matched_geometry(own, field, size or _SCAN_SIZE))
+    within_limits(source, matched_geometry(own, field, size or _SCAN_SIZE))
     if np.ptp(own.angles) < LEAST_ARC:
         raise ValueError(
             f"{source}: covers only {np.ptp(own.angles):g}°. Calibrating needs a complete scan, of "
             f"{LEAST_ARC:g}° or more. Give one, or describe the scanner in a .toml file."
         )
     sinograms, own = read_whole(recording, centre)
+    geometry = matched_geometry(own, field, size or _SCAN_SIZE)  # Its sense may have changed.
     _log.info("Calibrating on %s", source)
     middle = sinograms[len(sinograms) // 2]
     return geometry, measure_response(middle, own, geometry, one_material=phantoms == "discs")
@@ -69,7 +70,7 @@ def read_sinograms(
     model: Pair, target: ct.Geometry, scanner: Response | None, measured: Measured
 ) -> Reading:
     """``reconstruct``'s file, with the way from its geometry to the run's."""
-    angles = None if measured.angles is None else _given_angles(measured.angles)
+    angles = None if measured.angles is None else GivenAngles.read(measured.angles, Decisions())
     try:
         recording = _described(measured.source, angles)
     except NoAngles:
@@ -201,19 +202,6 @@ def within_limits(source: Source, geometry: ct.Geometry) -> ct.Geometry:
                 "reconstruct bins a finer scan."
             )
     return geometry
-
-
-def _given_angles(source: Source) -> GivenAngles:
-    if is_range(source):
-        return GivenAngles.read(source, Decisions())
-    angles = files.read_numbers(source)
-    # Up to a little over a turn, as scans end with a few views to spare.
-    if len(angles) > 1 and np.abs(angles).max() <= 2.5 * np.pi and (angles % 0.5).any():
-        raise ValueError(
-            f"{source}: the angles reach only {angles.max():.3g}, so they look like radians. "
-            "Give degrees."
-        )
-    return GivenAngles(angles)
 
 
 def _count_of_views(shape: tuple[int, ...], geometry: ct.Geometry, angles: GivenAngles) -> int:

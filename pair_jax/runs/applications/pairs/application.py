@@ -7,11 +7,11 @@ from typing import Self
 import numpy as np
 
 from pair_jax import files
+from pair_jax.core.pair import Pair
 from pair_jax.files.sources import Source
 from pair_jax.fitting import fit
 from pair_jax.numerics.arrays import Shape
 from pair_jax.numerics.parts import single_precision
-from pair_jax.pair import Pair
 from pair_jax.runs.application import Application
 from pair_jax.runs.applications.pairs import FLAGS
 from pair_jax.runs.examples import Arrays, Material, require_finite, split_off_test

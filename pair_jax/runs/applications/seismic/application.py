@@ -9,17 +9,17 @@ from typing import Literal, Self
 import numpy as np
 
 from pair_jax import files, seismic
+from pair_jax.core.pair import Pair
+from pair_jax.files.outputs import Savers
 from pair_jax.files.segy_writer import SUFFIXES
 from pair_jax.files.sources import Source
-from pair_jax.files.writers import Savers
-from pair_jax.learning.physics import Forward
 from pair_jax.limits import require_memory
-from pair_jax.pair import Pair
-from pair_jax.process import cache_folder
+from pair_jax.numerics.arrays import Forward
 from pair_jax.report.evaluation import Section
 from pair_jax.runs.application import Application, trust_sections
 from pair_jax.runs.applications.seismic import FLAGS
 from pair_jax.runs.examples import Arrays, Material, split_off_test, spread
+from pair_jax.runs.process import cache_folder
 from pair_jax.runs.reconstruction import Reconstruction
 from pair_jax.runs.settings import Effort, FitKeywords, Job, Training
 from pair_jax.seismic.export import save_gathers, save_velocities
@@ -170,7 +170,7 @@ class Seismic(Application):
     def reconstruct(self, model: Pair, job: Job) -> Reconstruction:
         done = super().reconstruct(model, job)
         is_strange = done.flagged is not None and (done.flagged & ~done.failed).any()
-        if is_strange and not model.acquisition and job.solving.nuisance is None:
+        if is_strange and not model.acquisition and job.solving.options.get("nuisance") is None:
             _log.warning(
                 "If these are recorded data, --nuisance finds their unit, gains and wavelet."
             )

@@ -9,19 +9,20 @@ import numpy as np
 from jaxtyping import Float
 
 from pair_jax import ct
-from pair_jax.ct.acquisitions import scanner
+from pair_jax.core.pair import Pair
+from pair_jax.ct.synthetic.scans import scanner
 from pair_jax.ct.tuning import tuned_tv
 from pair_jax.files.sources import Source
 from pair_jax.fitting import fit
 from pair_jax.inference.lsi import lsi
-from pair_jax.pair import Pair
 from pair_jax.report.evaluation import Contender, Estimates, Section, Sets, blind
+from pair_jax.runs import images
 from pair_jax.runs.application import Application
-from pair_jax.runs.applications.ct import images
-from pair_jax.runs.applications.size_free import FLAGS, scans, volumes
+from pair_jax.runs.applications.size_free import FLAGS, scans
+from pair_jax.runs.applications.size_free.volumes import Volume
 from pair_jax.runs.examples import Arrays, Material, spread
 from pair_jax.runs.measurements import Measurements, Reading, blank_projections, marked
-from pair_jax.runs.reconstruction import Reconstruction
+from pair_jax.runs.reconstruction import Reconstruction, reconstruct
 from pair_jax.runs.settings import Effort, FitKeywords, Job, Measured, Training
 
 PHOTONS = 20_000
@@ -129,7 +130,7 @@ class SizeFree(Application):
         return marked(reading, Measured(measured.source), 1, self.blank_slices)
 
     def reconstruct(self, model: Pair, job: Job) -> Reconstruction:
-        return volumes.reconstruct(model, job, self.geometry)
+        return reconstruct(job, Volume(model, job, self.geometry))
 
     def gap_axis(self, model: Pair) -> int:
         return 1

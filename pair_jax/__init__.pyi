@@ -1,0 +1,33 @@
+from . import ct as ct
+from . import runs as runs
+from . import seismic as seismic
+from .core.pair import Pair as Pair
+from .core.result import Result as Result
+from .core.result import Status as Status
+from .families.linear.fit import linear_pair as linear_pair
+from .family import Family as Family
+from .family import Preset as Preset
+from .files import read as read
+from .fitting import fit as fit
+from .general import general_model as general_model
+from .inference.direct import invert as invert
+from .inference.direct import surrogate as surrogate
+from .inference.lsi import lsi as lsi
+from .inference.mlsi import mlsi as mlsi
+from .layers.own_networks import Networks as Networks
+from .learning.noise import add_noise as add_noise
+from .numerics.record import Record as Record
+from .numerics.wrapping import operator as operator
+from .registry import register_family as register_family
+from .runs.run import Run as Run
+from .saving import load as load
+from .saving import save as save
+from .seismic.nuisance.found import Nuisance as Nuisance
+from .trust.bounds import Bound as Bound
+from .trust.bounds import Bounds as Bounds
+from .trust.bounds import bounds as bounds
+from .trust.design import design as design
+from .trust.diagnostics import Diagnosis as Diagnosis
+from .trust.diagnostics import diagnose as diagnose
+
+__version__: str

@@ -1,0 +1,118 @@
+"""What `lsi` asks of a family's solver, and what it hands over."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+from flax import struct
+from jax.typing import ArrayLike
+from jaxtyping import Float
+
+from pair_jax.core.observations import Observations, as_mask
+from pair_jax.core.result import Result
+from pair_jax.numerics.arrays import (
+    AnyArray,
+    Array,
+    Data,
+    Flags,
+    HostMask,
+    Latents,
+    Masks,
+    PerSample,
+    Scalar,
+    at_full_precision,
+)
+from pair_jax.numerics.batching import in_batches, is_traced, on_each_core
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Options:
+    """The choices that shape the compiled program. `lsi` describes them."""
+
+    space: str
+    solver: str
+    iterations: int
+    batching: str
+    regulariser_z: Callable[[Float[Array, " latent"]], Scalar] | None
+    regulariser_x: Callable[[Float[Array, "*unknown"]], Scalar] | None
+    robust: bool
+    jaxopt: bool = False
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Request:
+    """The checked arguments of `lsi` that a solver is made from.
+
+    ``mask`` is as it was given, and each entry's noise is ``observed.deviation``.
+    """
+
+    options: Options
+    observed: Observations
+    mask: ArrayLike | None
+    levels: Float[AnyArray, " batch"] | None
+    prior_weight: float | None
+
+    def shared_mask(self) -> tuple[HostMask | None, bool]:
+        """A mask worth preparing, and whether it is certain to be every sample's."""
+        if not is_traced(self.observed.mask):
+            shared = self.observed.shared_mask()
+            return shared, shared is not None
+        if is_traced(self.mask):
+            return None, False
+        # Traced data may hide NaN, so the compiled program checks the mask again.
+        masks = as_mask(True if self.mask is None else self.mask, self.observed.mask.shape)
+        return (masks[0] if (masks == masks[0]).all() else None), False
+
+
+class Rows(NamedTuple):
+    """What differs from sample to sample. The first three are as in `Observations`.
+
+    Attributes:
+        start: Where to start, if that was given.
+        level: The noise level, if that was given.
+        deviation: Each entry's noise in the data's units, if that was given. Zero where missing.
+        pull: How far an ensemble moves the prior's mean. None for a pair without priors.
+        jitter: By how many deviations of ``e_y`` it moves the start. Likewise.
+    """
+
+    values: Data
+    mask: Masks
+    infinite: Flags
+    start: Latents | None
+    level: PerSample | None
+    deviation: Data | None
+    pull: Latents
+    jitter: Latents
+
+
+class Solver(struct.PyTreeNode):
+    """LSI for one model and one request. Its fields are the arguments of a compiled program."""
+
+    def solve(self, rows: Rows) -> Result:
+        """One batch, under ``jax.jit``. Rows of zeros pad it, and no row may affect another."""
+        raise NotImplementedError
+
+    @property
+    def in_turn(self) -> bool:
+        """Whether samples gain nothing from a batch, so that padding would cost whole solves."""
+        return False
+
+    def run(self, rows: Rows) -> Result:
+        """Any number of rows."""
+        apply = on_each_core if self.in_turn else in_batches
+        return apply(functools.partial(solve, self), rows)
+
+    def members(
+        self, rows: Rows, result: Result, count: int, key: Array
+    ) -> tuple[Array, Array] | None:
+        """Each row's ensemble and its data, if there is a better way than solving it again."""
+        return None
+
+
+@jax.jit
+@at_full_precision
+def solve(solver: Solver, rows: Rows) -> Result:
+    return solver.solve(rows)

@@ -1,0 +1,1 @@
+"""Generated objects, and simulated scans of them."""

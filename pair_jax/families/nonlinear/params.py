@@ -1,0 +1,60 @@
+"""The nonlinear pair's parameters."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from pair_jax.families.nonlinear.mixture import Mixture
+from pair_jax.numerics.arrays import AnyArray, Latents, Scalar, Variables, matmul
+from pair_jax.numerics.record import Record
+
+
+class Coordinates(Record):
+    """``values ≈ mean + scale · (coordinates @ axes)``. Without ``axes``, each entry is its own."""
+
+    mean: Float[Array, " entries"]
+    scale: Float[Array, " entries"]
+    axes: Float[Array, "coordinates entries"] | None = None
+
+    @property
+    def size(self) -> int:
+        return len(self.mean if self.axes is None else self.axes)
+
+    def of_values(
+        self, values: Float[AnyArray, "batch entries"]
+    ) -> Float[Array, "batch coordinates"]:
+        return self.project((values - self.mean) / self.scale)
+
+    def project(
+        self, standard: Float[AnyArray, "batch entries"]
+    ) -> Float[Array, "batch coordinates"]:
+        if self.axes is None:
+            return jnp.asarray(standard)
+        return matmul(standard, self.axes.T) / jnp.sum(self.axes**2, axis=1)
+
+    def restore(self, found: Float[Array, "batch coordinates"]) -> Float[Array, "batch entries"]:
+        return self.mean + self.scale * (found if self.axes is None else matmul(found, self.axes))
+
+
+class NonlinearParams(Record):
+    """All in normalised units.
+
+    Attributes:
+        detail: Gives the unknown's coordinates that the latent has no room for, if there are any.
+        errors: The data of each direction that Z_Y has beyond Z_X.
+        variance: Of what is left of each datum after those: its noise, mostly.
+        known: Some training latents, as further starts.
+        trust: LSI's share in the answer, beside ``e_y``'s, at some logs of the posterior's spread.
+        temper: How many times the ``variance`` LSI reckons with.
+    """
+
+    unknown: Coordinates
+    data: Coordinates
+    surrogate: Variables
+    encoder: Variables
+    detail: Variables | None = None
+    errors: Float[Array, "directions entries"]
+    variance: Float[Array, " entries"]
+    density: Mixture
+    known: Latents
+    trust: Float[Array, "2 knots"]
+    temper: Scalar

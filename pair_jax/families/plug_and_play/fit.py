@@ -1,0 +1,66 @@
+"""Fitting the plug-and-play pair."""
+
+import dataclasses
+
+import numpy as np
+
+from pair_jax.core.pair import Pair
+from pair_jax.families.plug_and_play.model import PlugAndPlay
+from pair_jax.families.plug_and_play.params import PlugAndPlayParams
+from pair_jax.families.plug_and_play.training import train_denoiser
+from pair_jax.family import Preset
+from pair_jax.general import SETTINGS, shipped
+from pair_jax.learning.examples import chunks
+from pair_jax.learning.task import Task
+from pair_jax.numerics.linear_maps import LinearMap
+from pair_jax.numerics.parts import join_if
+
+_EPOCHS = 4
+GENERAL = PlugAndPlay(**SETTINGS["plug-and-play"])
+
+
+def fit_plug_and_play(
+    task: Task,
+    *,
+    width: int = GENERAL.width,
+    steps: int = 750,
+    learning_rate: float = 0.008,
+    from_scratch: bool = False,
+) -> Pair[PlugAndPlayParams]:
+    """It learns from the unknowns alone. Their data only calibrate it.
+
+    Args:
+        width: The channels of the network's first level.
+        steps: In each epoch.
+        from_scratch: Start from random weights and not from the general model's. So does any
+            other ``width`` than the default.
+    """
+    assert task.physics is not None
+    physics, family = task.physics.forward, PlugAndPlay(width=width)
+    assert isinstance(physics, LinearMap)
+    x = task.examples.sample().unknowns()
+    if not physics.complexity.unknown and all(part.min() >= 0 for part in chunks(x)):
+        physics = physics.replace(nonnegative=True)
+    start = None if from_scratch or family != GENERAL else shipped(family.family).params
+    network = train_denoiser(
+        family.network,
+        [np.asarray(join_if(physics.complexity.unknown, one)) for one in x],
+        dataclasses.replace(task.training, epochs=task.training.epochs or _EPOCHS),
+        steps=steps,
+        learning_rate=learning_rate,
+        start=start and start.network,
+    )
+    return Pair.unscaled(family, PlugAndPlayParams(network=network)).with_physics(physics)
+
+
+PRESETS = (
+    Preset("plug-and-play", fit_plug_and_play, physics="linear map"),
+    Preset(
+        "quick-plug-and-play",
+        fit_plug_and_play,
+        {"steps": 300},
+        epochs=1,
+        brief=True,
+        physics="linear map",
+    ),
+)

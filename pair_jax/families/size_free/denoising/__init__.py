@@ -1,1 +1,0 @@
-"""The size-free pair for any linear physics: solves in turn with a denoiser."""

@@ -1,0 +1,1 @@
+"""Training the general model again, from generated objects."""

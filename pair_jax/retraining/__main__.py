@@ -1,0 +1,4 @@
+from pair_jax.retraining.command import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,10 @@
+from .applications.ct.application import Ct as Ct
+from .applications.pairs.application import Pairs as Pairs
+from .applications.seismic.application import Seismic as Seismic
+from .applications.size_free.application import SizeFree as SizeFree
+from .general import reconstruct as reconstruct
+from .process import join_cluster as join_cluster
+from .process import keep_compiled_programs as keep_compiled_programs
+from .process import keep_freed_memory as keep_freed_memory
+from .reconstruction import Reconstruction as Reconstruction
+from .training import train as train

@@ -1,0 +1,9 @@
+from .bridge import from_torch as from_torch
+from .gathers import read_gathers as read_gathers
+from .geology import patches as patches
+from .geology import velocity_models as velocity_models
+from .presets import fit as fit
+from .presets import receiver_mask as receiver_mask
+from .simulation import simulate as simulate
+from .survey import Survey as Survey
+from .waves import forward as forward
