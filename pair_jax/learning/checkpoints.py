@@ -10,6 +10,7 @@ import os
 import re
 import secrets
 import shutil
+import sys
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
     import orbax.checkpoint as ocp
 
 _EPOCH_KEYS = frozenset({"state", "history", "fingerprint"})
+_LATE_READ = "Event loop is closed"
 _DRAFT = re.compile(r"\.pair-jax-draft-[0-9a-f]{16}")
 _ORBAX_FILE = re.compile(
     r"_CHECKPOINT_METADATA|_METADATA|_sharding|_strings\.json|commit_success\.txt"
@@ -62,6 +64,10 @@ def write_tree(path: Path, tree: PyTree) -> None:
     """Save nested dicts of arrays as a new folder, and make sure that it reads back the same."""
     tree = jax.device_get(tree)
     with _scratch() as place:
+        # Out of space, orbax buries the cause in pages of tracebacks. So try the space first.
+        room = sum(np.asarray(array).nbytes for array in jax.tree.leaves(tree)) + 2**20
+        place.write_bytes(bytes(room))
+        place.unlink()
         try:
             _checkpointer().save(place, tree)
         except ValueError as error:  # as its storage words a failure to write
@@ -164,7 +170,12 @@ def _restore(path: Path) -> PyTree:
     checkpointer = _checkpointer()
     layout = checkpointer.metadata(path).item_metadata.tree
     to_numpy = jax.tree.map(lambda _: ocp.RestoreArgs(restore_type=np.ndarray), layout)
-    return checkpointer.restore(path, restore_args=to_numpy)
+    # If one array fails, the reads of the others end later, each with a traceback of its own.
+    report = sys.unraisablehook
+    sys.unraisablehook = lambda stray: None if str(stray.exc_value) == _LATE_READ else report(stray)
+    tree = checkpointer.restore(path, restore_args=to_numpy)
+    sys.unraisablehook = report
+    return tree
 
 
 @contextlib.contextmanager

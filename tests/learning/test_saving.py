@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 import pair_jax as pj
-from pair_jax.learning import checkpoints
 
 
 @pytest.fixture(scope="module")
@@ -71,7 +70,7 @@ def test_replacing_a_model_removes_nothing_else(small, tmp_path):
 def test_weights_that_do_not_read_back_replace_nothing(small, tmp_path, monkeypatch):
     pj.save(small, tmp_path)
     with monkeypatch.context() as patch:
-        patch.setattr(checkpoints.ocp.Checkpointer, "save", lambda _, path, tree: path.mkdir())
+        patch.setattr("orbax.checkpoint.Checkpointer.save", lambda _, path, tree: path.mkdir())
         with pytest.raises(OSError, match="does not read back"):
             pj.save(small.replace(noise_variance=np.float32(7)), tmp_path, overwrite=True)
     chex.assert_trees_all_equal(pj.load(tmp_path), small)
