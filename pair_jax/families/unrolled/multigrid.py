@@ -36,6 +36,7 @@ COARSE_ROUNDS = 4
 """One at the coarsest level, and the others at the next."""
 MIDDLE_ROUNDS = 2
 """At each level between those and the finest."""
+_SHOWS_DIRECTIONS = 32  # pixels along a side: a smaller grid has too few frequencies for a wedge
 
 
 class Round(NamedTuple):
@@ -110,37 +111,39 @@ class Multigrid:
         room = operators[0].support(*data[0]).astype(y.dtype)
         supports = [jax.image.resize(room, one.unknown_shape, "linear") > 0.25 for one in operators]
         scale, x = _start(schedule, operators[-1], *data[-1], supports[-1])
-        found, coarsest = Pass(scale, jnp.array(False), [], []), len(operators) - 1
+        errors = [schedule.finest_error, *[schedule.binned_error] * (len(operators) - 1)]
+        problems = [
+            LeastSquares.of(operator, with_model_error(operator, weights * scale**2, error))
+            for operator, (_, weights), error in zip(operators, data, errors, strict=True)
+        ]
+        judged = sum(max(one.unknown_shape) >= _SHOWS_DIRECTIONS for one in operators[1:])
+        is_wedge = jnp.greater(_gap(problems[judged]).coarse, schedule.least_wedge)
+        found, coarsest = Pass(scale, is_wedge, [], []), len(operators) - 1
         for halvings in range(coarsest, -1, -1):
-            operator, (y, weights) = operators[halvings], data[halvings]
+            operator, is_coarsest = operators[halvings], halvings == coarsest
             is_small = max(operator.unknown_shape) <= 2 * self.base
-            error = schedule.binned_error if halvings else schedule.finest_error
-            weights = with_model_error(operator, weights * scale**2, error)
             level = _Level(
                 schedule=schedule,
-                problem=LeastSquares.of(operator, weights),
-                y=y / scale,
+                problem=problems[halvings],
+                y=data[halvings][0] / scale,
                 # Only a wedge needs the outline past the start, and it may cut off faint parts.
-                support=supports[halvings] | (halvings < coarsest) & ~found.is_wedge,
+                support=supports[halvings] | (not is_coarsest) & ~is_wedge,
                 halvings=halvings,
-                is_coarsest=halvings == coarsest,
-                is_wedge=found.is_wedge,
+                is_coarsest=is_coarsest,
+                is_wedge=is_wedge & (not is_coarsest),
             )
             x = jnp.maximum(jax.image.resize(x, operator.unknown_shape, "cubic"), 0)
             if is_small:
-                first = 0 if level.is_coarsest else 1
-                rounds = range(first, 1 if level.is_coarsest and halvings else COARSE_ROUNDS)
+                first = 0 if is_coarsest else 1
+                rounds = range(first, 1 if is_coarsest and halvings else COARSE_ROUNDS)
                 until = stop.round if stop and stop.network == "coarse" else None
                 network = self.coarse.run_both_ways
                 found.coarse.append(level.run(network, params.coarse, rounds, "tv", x, until))
                 x = found.last.answer
-            if level.is_coarsest:
-                hidden = found.last.inputs.context.gap.coarse
-                found = found._replace(is_wedge=jnp.greater(hidden, schedule.least_wedge))
             if stop and stop.network == "coarse":
                 continue
             if halvings and not is_small and not found.fine:
-                x = jax.lax.cond(found.is_wedge, level.total_variation, lambda x: x, x)
+                x = jax.lax.cond(is_wedge, level.total_variation, lambda x: x, x)
             if not halvings or not is_small:
                 own = range(MIDDLE_ROUNDS, MIDDLE_ROUNDS + self.rounds)
                 rounds = range(MIDDLE_ROUNDS) if halvings else own

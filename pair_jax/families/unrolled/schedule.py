@@ -33,7 +33,7 @@ class Schedule:
         final: Ends a reconstruction under a wedge, where the networks leave data unexplained.
         final_kept: The share of the networks' answer that ``final`` leaves as it is. It keeps the
             texture that total variation would flatten.
-        least_wedge: A gap is a wedge if it hides this share of the directions on the coarsest grid.
+        least_wedge: A gap is a wedge if it hides this share of the directions on a coarse grid.
         roughness: Weighs the slopes in the fine network's linear solves, times a pixel's noise.
         size: Weighs the values there, as a share of ``roughness``.
         first_iterations: Of conjugate gradients in a level's first linear solve.
