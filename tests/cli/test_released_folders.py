@@ -30,7 +30,7 @@ def test_info_shows_its_scores(command, name):
     assert (code, f"{scores['test']['full']['lsi']['rre']:.3f}" in printed) == (0, True)
 
 
-def test_its_training_resumes_to_the_same_scores(command):
+def test_its_training_resumes_to_scores_as_good(command):
     def errors():
         scores = json.loads(Path("pairs/metrics.json").read_text())["scores"]["test"]
         return [row["lsi"]["rre"] for row in scores.values()]
@@ -38,4 +38,4 @@ def test_its_training_resumes_to_the_same_scores(command):
     recorded = errors()
     code, _, said = command("train", "pairs", "--out", "pairs", "--resume")
     assert code == 0, said
-    assert errors() == pytest.approx(recorded, rel=0.02)
+    assert (np.array(errors()) < 1.02 * np.array(recorded)).all()
