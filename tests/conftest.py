@@ -1,5 +1,6 @@
 """Small models that many tests share, because compiling them is what takes the time."""
 
+import gc
 import os
 import socket
 import subprocess
@@ -24,6 +25,8 @@ def pytest_collection_modifyitems(items):
         has_run = folder == "cli" or (folder == "seismic" and "run" in item.fixturenames)
         group = "models" if shares else folder if has_run else f"{folder}-{item.path.stem}"
         item.add_marker(pytest.mark.xdist_group(group))
+        if folder in ("families", "seismic") and {"run", "trained"} & set(item.fixturenames):
+            item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -32,6 +35,14 @@ def cache(tmp_path_factory):
     base = tmp_path_factory.getbasetemp()
     os.environ["PAIR_JAX_CACHE"] = str(base / "cache")
     keep_compiled_programs()
+
+
+@pytest.fixture(autouse=True)
+def few_programs():
+    """Each compiled program holds memory maps, and past Linux's 65,530 of them XLA crashes."""
+    if (maps := Path("/proc/self/maps")).exists() and maps.read_bytes().count(b"\n") > 40_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture
@@ -95,9 +106,8 @@ def linear(scanner, images):
 
 @pytest.fixture(scope="session")
 def paper(scanner, images):
-    small = {"width": 16, "latent": 32, "unknown_blocks": 1, "data_blocks": 2, "epochs": 4}
-    small["learning_rate"] = 3e-3
-    return pj.fit(images, forward=scanner, preset="paper", calibrate=False, **small)
+    small = {"width": 16, "latent": 32, "unknown_blocks": 1, "data_blocks": 2}
+    return pj.fit(images, forward=scanner, preset="narrow", calibrate=False, **small)
 
 
 @pytest.fixture(params=["hybrid", "linear", "paper"])

@@ -29,6 +29,7 @@ result = pj.lsi(model, scanner(x[60:]), np.arange(12) < 8, samples=4)
 """
 
 
+@pytest.mark.slow
 def test_four_devices_match_one(tmp_path):
     ending = "import jax; assert jax.device_count() == 4\n"
     ending += "pj.save(model, sys.argv[1]); np.save(sys.argv[2], result.samples)"
@@ -44,6 +45,7 @@ def test_four_devices_match_one(tmp_path):
     assert rre(opened.samples, expected) < 2e-3
 
 
+@pytest.mark.slow
 def test_two_processes_survive_a_kill_and_match_one(tmp_path, start_two):
     rng = np.random.default_rng(0)
     x = rng.normal(size=(70, 3))

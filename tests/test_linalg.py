@@ -12,11 +12,15 @@ def test_rows_that_stop_at_different_times_each_reach_their_own_solution(count):
     rhs = rng.standard_normal((count, 20), np.float32)
 
     def solve(iterations):
-        settings = {"threshold": 1e-10, "iterations": iterations, "own": diagonals}
+        settings = {
+            "threshold": lambda energy: 1e-11 * energy,
+            "iterations": iterations,
+            "own": diagonals,
+        }
         return conjugate_gradients(lambda rows, own: rows * own, rhs, **settings)
 
     solution, converged = solve(60)
     assert converged.all()
-    np.testing.assert_allclose(solution, rhs / diagonals, atol=1e-4)
+    np.testing.assert_allclose(solution.x, rhs / diagonals, atol=1e-4)
     slow = diagonals.max(axis=1) > 2
     assert not solve(2)[1][slow].any()

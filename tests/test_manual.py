@@ -56,6 +56,7 @@ def error(found, truth):
     return np.linalg.norm(found - truth) / np.linalg.norm(truth)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("program", PROGRAMS, ids=PROGRAMS.values())
 def test_a_program_runs_and_finds_its_truth(files, program):
     exec(program, names := {"__name__": "__main__"})
@@ -77,6 +78,7 @@ def test_a_command_has_valid_flags(command):
     assert build_parser().parse_args(shlex.split(command)[1:]).command == command.split()[1]
 
 
+@pytest.mark.slow
 def test_the_commands_for_a_users_own_pairs_and_scan_run(files):
     """As the release wrote them, but that training takes the quickest preset."""
     x = np.random.default_rng(0).normal(size=(200, 3))

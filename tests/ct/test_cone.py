@@ -111,6 +111,7 @@ def test_impossible_cones_and_the_wrong_baseline_are_named():
         pj.ct.fbp(pj.ct.projector(CONE), chords(CONE))
 
 
+@pytest.mark.slow
 def test_a_laboratory_scan_becomes_a_volume_by_its_distances_alone(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     plain = {"row_spacing": 2.6, "row_offset": 0, "slice_offset": 0, "pixel_size": 2.6 / 1.5}

@@ -64,7 +64,7 @@ def test_fan_beam_fbp_recovers_the_blob(arc):
 def test_the_axis_is_found():
     geometry = dataclasses.replace(TARGET, ray_spacing=1.25, offset=3.7)
     unknown = dataclasses.replace(geometry, offset=0)
-    found = axis.find_axis(np.asarray(blob(geometry))[None], unknown, is_contained=True)
+    found = axis.find_axis(np.asarray(blob(geometry)).T[None], unknown, is_contained=True)
     assert axis.with_centre(unknown, found.centre).offset == pytest.approx(3.7, abs=0.05)
 
 

@@ -17,6 +17,7 @@ from pair_jax.learning.loop import Training, initial_variables
 from pair_jax.report.metrics import rre
 
 
+@pytest.mark.slow
 def test_training_lowers_the_error_of_its_first_round(monkeypatch):
     monkeypatch.setattr(cone_training, "_STAGES", {2: 1})
     cone = pj.ct.Cone(size=32, rays=40, angles=np.arange(12) * 30, source_distance=100)

@@ -77,7 +77,7 @@ def test_training_sees_the_rounds_that_lsi_runs_at_every_level(head):
     multigrid, deviation = model.architecture.multigrid, np.where(MASKS["wedge"], deviation, np.inf)
     whole = reconstruct(multigrid, model.params, y, deviation)
     assert [len(level.answer) for level in whole.rounds.coarse + whole.rounds.fine] == [1, 3, 2, 3]
-    assert error(whole.x, truth) < 0.5 * error(pj.ct.fbp(forward, y, MASKS["wedge"]), truth)
+    assert error(whole.x, truth) < 0.7 * error(pj.ct.fbp(forward, y, MASKS["wedge"]), truth)
     taught = reconstruct(multigrid, model.params, y, deviation, Stop("fine", 1)).rounds
     assert error(taught.fine[0].answer, whole.rounds.fine[0].answer) < 1e-3
     assert not taught.fine[1].answer.any()

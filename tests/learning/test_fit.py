@@ -45,6 +45,7 @@ def test_200_bare_pairs_of_any_shape_give_a_sensible_model(problem):
     assert rre(result.x, x[200:]) < 0.3
 
 
+@pytest.mark.slow
 def test_nonlinear_physics_and_a_reduced_latent():
     x = smooth(np.random.default_rng(0), (240, 60), (0, 4))
     model = pj.fit(x[:200], forward=lambda x: jnp.tanh(x / 2), noise=0.02, latent=40, **SMALL)
@@ -62,6 +63,7 @@ def test_changing_the_units_only_scales_the_result(scanner, images, unseen, bloc
     assert rre(scaled, np.asarray(plain)) < 1e-3
 
 
+@pytest.mark.slow
 def test_a_large_image_needs_no_matrix_of_pixels_by_pixels(scanner, images, unseen, block):
     x, y = unseen
     model = pj.fit(images, forward=scanner, latent=100, **SMALL)

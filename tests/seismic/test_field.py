@@ -115,6 +115,7 @@ def test_mlsi_estimates_its_source(model, survey, pairs):
     assert rre(np.asarray(found.y)[None], y[None]) == pytest.approx(float(found.misfit), abs=0.02)
 
 
+@pytest.mark.slow
 def test_any_preset_finds_the_nuisance_unasked(survey, pairs):
     x = pj.seismic.velocity_models(100, survey, seed=5).clip(*survey.velocity_range)
     linear = pj.seismic.fit(x, survey=survey, preset="linear", calibrate=False)
@@ -141,8 +142,11 @@ def test_a_run_without_one_says_how_to_learn_it(run, model, pairs, clean, tmp_pa
         assert rre(found["x"][None], np.asarray(clean.x[:1])) < 0.02
 
 
-def test_only_time_traces_have_a_nuisance():
+def test_only_a_calibrated_model_of_time_traces_has_a_nuisance():
+    x = np.random.default_rng(0).normal(size=(200, 2))
     with pytest.raises(ValueError, match="time traces"):
+        pj.lsi(pj.fit(x, x.repeat(3, axis=1), preset="linear"), np.ones(6), nuisance=True)
+    with pytest.raises(ValueError, match="calibrated model"):
         pj.lsi(pj.linear_pair(np.eye(2), np.eye(2), np.eye(2)), [1, 2], nuisance=True)
 
 

@@ -66,6 +66,7 @@ def test_mirrored_pairs_are_true_pairs(survey, pairs):
     assert not _symmetries(dataclasses.replace(survey, wells=(10, 170)), graded)
 
 
+@pytest.mark.slow
 def test_the_papers_networks_overfit_a_tiny_set(survey, pairs):
     x, y = (array[:4] for array in pairs)
     small = {"width": 16, "levels": 2, "layers": 1, "latent_channels": 2, "learning_rate": 3e-3}
