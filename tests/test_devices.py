@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import jax
 import jax.flatten_util
@@ -104,3 +105,18 @@ def test_training_and_lsi_lower_for_accelerators(paper, hybrid, unseen, block, p
         text = jax.export.export(function, platforms=[platform])(*arguments).mlir_module()
         assert "convolution" in text
         assert "callback" not in text
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+@pytest.mark.parametrize("kind", ["size-free", "plug-and-play", "nonlinear", "reader"])
+def test_each_further_family_lowers_with_an_accelerators_branches(kind, platform, monkeypatch):
+    folder = Path(__file__).parent / "runs" / "1" / kind
+    model, y = pj.load(folder), np.load(folder / "recorded.npz")["y"]
+    if kind == "size-free":
+        geometry = pj.ct.Geometry(size=40, rays=58, angles=np.arange(0, 180, 4))
+        model = model.with_physics(pj.ct.projector(geometry, matrix_free=True))
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu" if platform == "cuda" else platform)
+    traced = jax.jit(lambda y: pj.lsi(model, y).x).trace(y)
+    text = traced.lower(lowering_platforms=(platform,)).as_text()
+    assert "callback" not in text
+    assert "lapack" not in text

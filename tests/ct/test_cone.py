@@ -99,7 +99,7 @@ def test_fdk_recovers_the_spheres(change):
 def test_edges_that_voxels_cannot_model_do_not_spoil_clean_data():
     scanner, truth = pj.ct.projector(CONE), voxels(CONE)
     found = pj.lsi(pj.general_model(), chords(CONE), forward=scanner, deviation=0.02)
-    assert relative(found.x, truth) < 0.85 * relative(pj.ct.fdk(scanner, chords(CONE)), truth)
+    assert relative(found.x, truth) < 0.6 * relative(pj.ct.fdk(scanner, chords(CONE)), truth)
 
 
 def test_impossible_cones_and_the_wrong_baseline_are_named():

@@ -77,6 +77,6 @@ def test_beam_hardening_is_measured_and_undone(monkeypatch):
     response = calibration.measure_response(hardened, scan, target, one_material=True)
     corrected = np.polyval(response.polynomial, hardened) / response.density
     best_scale = np.sum(hardened * lengths) / np.sum(hardened**2)
-    assert np.linalg.norm(corrected - lengths) < 0.5 * np.linalg.norm(
+    assert np.linalg.norm(corrected - lengths) < 0.43 * np.linalg.norm(
         best_scale * hardened - lengths
     )

@@ -32,9 +32,9 @@ def test_deblurring_beats_the_best_wiener_filter_and_bounds_the_noise(photo):
     y, found = photo
     padded = np.pad(y, 8)
     filtered = (restoration.wiener(padded, KERNEL, k, clip=False) for k in np.logspace(-3, 0, 10))
-    assert error(found.x) < 0.9 * min(error(x[8:-8, 8:-8]) for x in filtered)
+    assert error(found.x) < 0.7 * min(error(x[8:-8, 8:-8]) for x in filtered)
     assert 0.02 <= found.noise < 0.03
-    assert 0.75 < np.mean((found.lower <= TRUTH) & (found.upper >= TRUTH)) < 0.99
+    assert 0.85 < np.mean((found.lower <= TRUTH) & (found.upper >= TRUTH)) < 0.95
 
 
 def test_data_of_another_physics_are_flagged(photo):

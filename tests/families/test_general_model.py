@@ -42,8 +42,9 @@ def test_it_keeps_up_with_tv_on_tvs_ideal_object_and_its_intervals_hold(head, ma
     forward, truth, y, deviation = head
     found = pj.lsi(pj.ct.general_model(), y, MASKS[mask], forward=forward, deviation=deviation)
     tv = pj.ct.tv(forward, y, MASKS[mask], deviation=deviation, tolerance=1e-3)
-    assert error(found.x, truth) < 1.2 * error(tv, truth)
-    assert np.mean(((found.lower <= truth) & (truth <= found.upper))[truth > 0]) > 0.8
+    # With all views of so few flat regions, TV is the true prior and wins by a tenth.
+    assert error(found.x, truth) < (1.13 if mask == "full" else 1) * error(tv, truth)
+    assert np.mean(((found.lower <= truth) & (truth <= found.upper))[truth > 0]) > 0.85
 
 
 @pytest.fixture(scope="module")

@@ -67,7 +67,7 @@ def test_a_saved_prior_beats_fbp_on_another_scanner_with_gaps(prior, scan):
     found = pj.lsi(prior, y, mask, forward=forward, deviation=deviation)
     assert (errors(found.x, x) < 0.7 * errors(pj.ct.fbp(forward, y, mask), x)).all()
     np.testing.assert_allclose(found.y, forward(found.x), atol=1e-4)
-    assert np.mean((found.lower <= x) & (x <= found.upper)) > 0.7
+    assert 0.85 < np.mean((found.lower <= x) & (x <= found.upper)) < 0.97  # the air counts too
     assert np.all(np.abs(np.log(found.error / errors(found.x, x))) < np.log(3))
 
 
@@ -182,7 +182,7 @@ def test_the_run_reports_simulates_and_reconstructs(run, tmp_path):
     run.evaluate()
     scores, trust = run.metrics["scores"]["test"], run.metrics["trust"]["masks"]
     assert all(row["lsi"]["rre"] < row["fbp"]["rre"] for row in scores.values())
-    assert 0.7 < trust["block"]["coverage"] < 1
+    assert 0.84 < trust["block"]["coverage"] < 0.97
     np.save(tmp_path / "x.npy", IMAGES[:2])
     run.simulate(tmp_path / "x.npy", tmp_path / "y.npy")
     run.reconstruct(tmp_path / "y.npy", tmp_path / "found.npy", missing="10:14")

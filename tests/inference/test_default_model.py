@@ -18,12 +18,13 @@ def test_the_latent_solves_the_normal_equations(hybrid, scanner, unseen, block):
     assert rre(-ratio * scanner.adjoint(residual).reshape(8, -1), np.asarray(pull)) < 0.01
 
 
-@pytest.mark.parametrize("mask", ["full", "block2", "sparse"])
-def test_the_network_improves_on_the_linear_estimate(hybrid, unseen, mask):
+@pytest.mark.parametrize(("mask", "ratio"), [("full", 0.96), ("block2", 0.95), ("sparse", 0.98)])
+def test_the_network_improves_on_the_linear_estimate(hybrid, unseen, mask, ratio):
+    """From five views, so briefly trained a network gains only 3%."""
     x, y = unseen
     result = pj.lsi(hybrid, y, pj.ct.standard_masks(45)[mask])
     assert result.x.min() >= -1e-6
-    assert rre(result.x, x) < 0.98 * rre(linear_estimate(hybrid, result.z), x)
+    assert rre(result.x, x) < ratio * rre(linear_estimate(hybrid, result.z), x)
 
 
 def test_the_direct_inverse_is_lsi_on_complete_data(hybrid, unseen):

@@ -122,7 +122,7 @@ def test_regression_keeps_a_dense_operator_dense():
     rng = np.random.default_rng(0)
     truth, z = rng.standard_normal((2, 700, 400), np.float32)
     y = z @ truth[:30].T
-    np.testing.assert_allclose(regress(z[:600], y[:600], z[600:], y[600:]), truth[:30], atol=0.03)
+    np.testing.assert_allclose(regress(z[:600], y[:600], z[600:], y[600:]), truth[:30], atol=0.02)
 
 
 def test_whiteness_tells_noise_from_structure():
