@@ -142,9 +142,8 @@ class LinearLsi:
 
     def iterate(self, rhs: Latents) -> tuple[Latents, Flags]:
         model = self.model
-        inverse = cast(Affine, model.architecture).preconditioner(model.params)
-        if self.factors is not None:
-            inverse = self.factors.inverse
+        own = cast(Affine, model.architecture).preconditioner(model.params)
+        inverse = own if self.factors is None else self.factors.inverse
 
         typical = 1 if self.weights.dtype == bool else jnp.maximum(self.weights.mean(), 1e-12)
 
