@@ -55,12 +55,13 @@ def first_scan(*, row: int = 0, picture: str = "") -> Table:
             pj.runs.reconstruct(source, f"{scratch}/x.npy", method=method, rows=row)
             images[title] = np.load(f"{scratch}/x.npy")[0]
     errors = {title: rre(image[None], truth[None]) for title, image in images.items()}
-    shown = {f"{title}, error {errors[title]:.2f}": x for title, x in images.items()}
+    shown = {f"{title}, error {errors[title]:.3f}": x for title, x in images.items()}
+    middle = slice(len(truth) // 6, -len(truth) // 6)  # the rest is air
     figure = Figure(figsize=(10, 2.8), layout="constrained")
     for axes, (title, x) in zip(
         figure.subplots(1, 4), (shown | {"Truth": truth}).items(), strict=True
     ):
-        axes.imshow(x, cmap="gray", vmin=0, vmax=np.quantile(truth, 0.998))
+        axes.imshow(x[middle, middle], cmap="gray", vmin=0, vmax=np.quantile(truth, 0.998))
         axes.set(title=title, xticks=[], yticks=[])
     yield from (list(errors), list(errors.values()))
     if picture:
