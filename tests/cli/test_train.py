@@ -42,6 +42,7 @@ def test_a_run_holds_no_path_of_its_data(command, run, dataset, monkeypatch, tmp
     assert (code, dataset.name in printed) == (0, False)
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_parameters(command, training, run, tmp_path, monkeypatch):
     out = tmp_path / "killed"
     arguments = [sys.executable, "-m", "pair_jax.train", *training, "--out", str(out)]
@@ -59,6 +60,7 @@ def test_a_killed_run_resumes_to_the_same_parameters(command, training, run, tmp
     chex.assert_trees_all_equal(pj.load(out), pj.load(run))
 
 
+@pytest.mark.slow
 def test_the_paper_preset_reports_its_three_baselines(command, dataset, tmp_path, monkeypatch):
     shallow = {"unknown_blocks": 1, "data_blocks": 1, "latent": 8}  # so that it compiles quickly
     monkeypatch.setattr("pair_jax.trust.calibration.FEWEST", 1000)

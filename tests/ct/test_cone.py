@@ -96,6 +96,7 @@ def test_fdk_recovers_the_spheres(change):
     assert found[scipy.ndimage.binary_erosion(truth == 1)].mean() == pytest.approx(1, abs=0.02)
 
 
+@pytest.mark.slow
 def test_edges_that_voxels_cannot_model_do_not_spoil_clean_data():
     scanner, truth = pj.ct.projector(CONE), voxels(CONE)
     found = pj.lsi(pj.general_model(), chords(CONE), forward=scanner, deviation=0.02)

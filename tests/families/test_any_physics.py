@@ -114,6 +114,7 @@ def test_a_volume_gains_from_its_neighbouring_slices():
     assert error(whole.x, truth[0]) < 0.92 * error(apart.x, truth[0])
 
 
+@pytest.mark.slow
 def test_fit_builds_no_matrix_and_the_run_holds_its_physics(tmp_path):
     x = pj.ct.phantoms(10, size=132)
     model = pj.fit(x[:8], forward=blur, noise=0.03, preset="quick", steps=2, calibrate=False)

@@ -54,6 +54,7 @@ def ball():
     return pj.ct.projector(cone), np.linalg.norm(np.indices((24,) * 3) - 11.5, axis=0)
 
 
+@pytest.mark.slow
 def test_a_cone_keeps_a_negative_ball(ball):
     forward, radius = ball
     truth = np.select([radius < 4.5, radius < 10], [-0.5, 1.0]).astype("f")

@@ -69,6 +69,7 @@ def test_it_beats_tv_on_specimens_and_a_90_percent_interval_holds_about_90(head,
     assert 2 / 3 < np.median(found.error / errors) < 3 / 2
 
 
+@pytest.mark.slow
 def test_training_sees_the_rounds_that_lsi_runs_at_every_level(head):
     """With a base of 32, these 133 pixels have the coarse, middle and finest levels of 512."""
     forward, truth, y, deviation = head
@@ -84,6 +85,7 @@ def test_training_sees_the_rounds_that_lsi_runs_at_every_level(head):
     assert not taught.fine[1].answer.any()
 
 
+@pytest.mark.slow
 def test_a_wedge_leaves_no_grain_where_tv_would_meet_the_finest_levels_noise(tmp_path):
     pj.ct.simulate_scan(path := tmp_path / "scan.h5", size=200, rows=1)
     scan, truth = pj.ct.read_scan(path), pj.read(f"{path}:/simulation/truth")
@@ -111,6 +113,7 @@ def test_training_starts_from_it_unless_told_otherwise(monkeypatch):
     assert not np.allclose(*(jax.tree.leaves(p.fine)[0] for p in (fresh, shipped)))
 
 
+@pytest.mark.slow
 def test_the_first_command_of_the_readme(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     pj.ct.simulate_scan("scan.h5", size=64, rows=2)

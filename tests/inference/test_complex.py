@@ -154,6 +154,7 @@ def test_hdf5_records_of_two_parts_are_complex(tmp_path, names):
     np.testing.assert_array_equal(pj.read(tmp_path / "y.h5"), DATA)
 
 
+@pytest.mark.slow
 def test_the_commands_take_complex_files(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     scipy.io.savemat("pairs.mat", {"x": X, "y": Y})

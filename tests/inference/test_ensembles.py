@@ -24,6 +24,7 @@ def test_a_linear_ensemble_has_the_spread_of_the_closed_form():
     np.testing.assert_allclose(result.mean, result.x, atol=0.05)
 
 
+@pytest.mark.slow
 def test_an_ensemble_depends_on_its_key_and_not_on_its_batch_or_size(hybrid, unseen, block):
     y = unseen[1]
     batch = pj.lsi(hybrid, y, block, samples=8, key=jax.random.key(3))

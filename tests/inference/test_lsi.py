@@ -70,6 +70,7 @@ def test_lbfgs_starts_where_it_is_told(linear, unseen, block):
     np.testing.assert_allclose(told.z, np.tile(start, (4, 1)), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_composes_with_jit_vmap_and_grad(hybrid, unseen, block):
     y = unseen[1].copy()
     y[0, :5] = np.nan

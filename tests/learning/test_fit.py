@@ -35,6 +35,7 @@ def colour_images(rng):
 
 
 @pytest.mark.parametrize("problem", [vectors, signals, colour_images])
+@pytest.mark.slow
 def test_200_bare_pairs_of_any_shape_give_a_sensible_model(problem):
     rng = np.random.default_rng(0)
     x, y = problem(rng)
@@ -54,6 +55,7 @@ def test_nonlinear_physics_and_a_reduced_latent():
     assert rre(result.x, x[200:]) < 0.2
 
 
+@pytest.mark.slow
 def test_changing_the_units_only_scales_the_result(scanner, images, unseen, block):
     y = pj.add_noise(scanner(images), 0.1)
     plain, scaled = (

@@ -43,6 +43,7 @@ def test_an_axis_that_nothing_shows_is_doubted(make):
     assert "--centre" in doubt
 
 
+@pytest.mark.slow
 def test_an_axis_that_leans_is_set_upright_after_cleaning(make):
     shapes, angles = make.ellipses(1, 0.6), HALF[::2]
     rows = [make.sinogram(shapes, angles, axis=46 + row / 10) for row in range(32)]
