@@ -30,7 +30,7 @@ from pair_jax.numerics.least_squares import Image, LeastSquares, pixel_path, typ
 from pair_jax.numerics.operators import Operator
 
 _CHECK_EVERY = 10
-_RELAXATION = 1.8  # α
+_RELAXATION = 1.8  # ADMM's α: over-relaxation saves iterations, and converges below 2
 SHRINKAGE = 0.1
 """Of the typical value: ADMM is fastest when it shrinks the slopes by this much."""
 

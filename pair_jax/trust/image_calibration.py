@@ -10,7 +10,7 @@ from pair_jax.trust.trials import Trials
 
 DESCRIBED = 256
 """So many training images stand for what is familiar."""
-_STIFFNESS = 0.01
+_STIFFNESS = 0.01  # of the pull on the slopes, which settles those that the trials leave open
 _CONSTANT = 2  # the feature that is 1
 
 

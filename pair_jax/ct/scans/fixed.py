@@ -23,7 +23,7 @@ Batch = Float[np.ndarray, "rows rays angles"]
 
 _SAMPLED = 4
 _WILD = 1e20  # as users put under their gaps
-_OFF_AXIS = 0.6  # rays
+_OFF_AXIS = 0.6  # rays: an axis that is found nearer than this to the expected one is not moved
 
 _UNAVAILABLE = re.compile(r"(?<=\.) --(?!centre|angles).*")
 

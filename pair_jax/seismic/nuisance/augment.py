@@ -8,7 +8,7 @@ from pair_jax.numerics.arrays import Array, HostData
 from pair_jax.seismic.nuisance.clean_traces import CleanTraces
 from pair_jax.seismic.nuisance.terms import WAVELET_DEVIATIONS
 
-_NOISIEST = 0.3
+_NOISIEST = 0.3  # the most noise that a recording is meant to have, over its signal
 _GAINS, _SHIFTS = 0.25, 0.15  # deviations: of a log, and in radians at the usual frequency
 
 
