@@ -6,6 +6,9 @@ keyword-only arguments become flags, and its docstring their help.
 
 TABLES = {
     # Accuracy
+    "volumes": "volumes:micro_ct",
+    "foam": "volumes:foam",
+    "cone": "volumes:cone_beam",
     "full-size": "full_size:accuracy",
     "scanners": "full_size:conditions",
     "measured": "measured:removed_views",
@@ -22,7 +25,6 @@ TABLES = {
     "images": "any_physics:images",
     "mri": "any_physics:mri",
     "blur": "any_physics:fitting",
-    "cone": "any_physics:cone_beam",
     "seismic": "seismic:accuracy",
     "field": "field:field",
     "polish": "field:polish",
@@ -40,6 +42,7 @@ TABLES = {
     "tones": "pictures:tones",
     # Speed
     "peers": "against_peers:race",
+    "slices": "volumes:times",
     "gaps": "full_size:gap_times",
     "large": "full_size:sizes",
     "speed": "ct_speed:races",

@@ -1,4 +1,4 @@
-"""Other physics than a slice's CT, against TV that is tuned against the truth."""
+"""Other physics than CT, against TV that is tuned against the truth."""
 
 import functools
 import resource
@@ -13,22 +13,11 @@ import scipy.ndimage
 import pair_jax as pj
 from benchmarks.any_tv import tuned_tv
 from benchmarks.common import Table
-from benchmarks.full_size import integrals
 from pair_jax.report.metrics import rre
 
 _AXIS = np.arange(-6, 7)
 _GAUSSIAN = np.exp(-(_AXIS[:, None] ** 2 + _AXIS**2) / 8)
 KERNEL = (_GAUSSIAN / _GAUSSIAN.sum()).astype(np.float32)
-CONE = pj.ct.Cone(
-    size=128,
-    rays=176,
-    rows=160,
-    angles=np.arange(60) * 6,
-    ray_spacing=1.5,
-    source_distance=400,
-    detector_distance=200,
-)
-_PHOTONS, _CONE_FACTORS = 10_000, 2.0 ** np.arange(-1, 6)
 
 
 def blur(x: jax.Array) -> jax.Array:
@@ -152,57 +141,3 @@ def fitting(data: str) -> Table:
     yield ["Training, s", "Peak memory, GB", "Tuned TV", "Ours", "Over TV", "Coverage"]
     covered = _coverage(pj.lsi(model, y[:4], samples=4), x[:4])
     yield [f"{seconds:.0f}", peak, f"{tv:.4f}", f"{ours:.4f}", ours / tv, covered]
-
-
-def ellipsoids(cone: pj.ct.Cone, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
-    """A shell with 40 ellipsoids in it, as voxels and as exact line integrals."""
-    rng, half = np.random.default_rng(seed), cone.size / 2
-    bodies = [
-        (np.zeros(3), np.diag(1 / (half * np.array([0.7, 0.9, 0.8]) - wall)), value)
-        for wall, value in ((0, 2), (half / 20, -1))
-    ]
-    for _ in range(40):
-        turn = np.linalg.qr(rng.normal(size=(3, 3)))[0]
-        radii = half * np.exp(rng.uniform(-3.3, -1.7) + rng.normal(0, 0.25, 3))
-        bodies.append(
-            (half * rng.uniform(-0.35, 0.35, 3), turn / radii[:, None], rng.uniform(-0.3, 0.6))
-        )
-    axis = ((np.arange(2 * cone.size) + 0.5) / 2 - half).astype("f4")
-    fine = np.zeros((len(axis),) * 3, "f4")
-    v, u, angle = np.ix_(cone.row_positions(), cone.ray_positions(), np.radians(cone.angles))
-    sin, cos = np.sin(angle), np.cos(angle)
-    source = cone.source_distance * np.stack([sin, -cos, 0 * sin], -1)
-    rays = np.stack(np.broadcast_arrays(u * cos, u * sin, v), -1) - source
-    rays, total = (rays / np.linalg.norm(rays, axis=-1, keepdims=True)).astype("f4"), 0
-    for centre, matrix, value in bodies:
-        reach = np.linalg.norm(np.linalg.inv(matrix), 2) + 1
-        near = np.ix_(
-            *(
-                np.flatnonzero(abs(s * axis - c) < reach)
-                for s, c in zip((1, -1, 1), centre[::-1], strict=True)
-            )
-        )
-        z, y, x = axis[near[0]] - centre[2], -axis[near[1]] - centre[1], axis[near[2]] - centre[0]
-        fine[near] += value * (sum((a * x + b * y + c * z) ** 2 for a, b, c in matrix) < 1)
-        start, along = (source - centre) @ matrix.T, rays @ matrix.T
-        a, b = np.sum(along**2, -1), np.sum(start * along, -1)
-        total += 2 * value * np.sqrt(np.maximum(b**2 - a * (np.sum(start**2, -1) - 1), 0)) / a
-    return fine.reshape((cone.size, 2) * 3).mean(axis=(1, 3, 5)), total
-
-
-def cone_beam(*, steps: int = 40) -> Table:
-    """128³ from 60 views of 10,000 photons a ray, by the general model.
-
-    TV weighs all rays alike, which serves it far better here than weighing by their counts.
-    """
-    x, clean = ellipsoids(CONE)
-    unit, scanner = 4 / clean.max(), pj.ct.projector(CONE)
-    counts = np.random.default_rng(0).poisson(_PHOTONS * np.exp(-unit * clean))
-    x, (y, deviation) = unit * x[None], integrals(counts[None], _PHOTONS)
-    work = functools.partial(pj.lsi, pj.general_model(), y, forward=scanner, deviation=deviation)
-    (found, seconds), peak = _timed(work), _peak()
-    rival = tuned_tv(scanner.linear_map, x, y, deviation.mean(), steps, 1, _CONE_FACTORS, 3)
-    tv, ours = rre(rival, x), rre(found.x, x)
-    yield ["FDK", "Tuned TV", "Ours", "Over TV", "Seconds, with compiling", "Peak memory, GB"]
-    errors = rre(pj.ct.fdk(scanner, y), x), tv, ours
-    yield [*(f"{error:.4f}" for error in errors), ours / tv, f"{seconds:.0f}", peak]

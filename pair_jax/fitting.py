@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from pair_jax import limits
 from pair_jax.core.pair import Pair
+from pair_jax.ct.neighbours import slab_labels
 from pair_jax.family import Family, Preset
 from pair_jax.layers.own_networks import Networks, checked_networks
 from pair_jax.learning.examples import set_aside
@@ -72,7 +73,8 @@ def fit(
             `operator`. If it is linear, the default model is built on it; otherwise the pairs
             stand in for it. A projector with no matrix, or any linear function of more than
             128×128 entries (2,048 if either side is complex), gives a size-free pair, which then
-            serves other sizes and physics too.
+            serves other sizes and physics too. It learns from volumes as such, also where ``x`` is
+            the slices of one in order.
         noise: The noise in simulated data, relative to their norm.
         subjects: A label for each example, such as its patient. An eighth of the examples is set
             aside from training, and then by whole subjects.
@@ -103,6 +105,8 @@ def fit(
     settings = {k: v.item() if isinstance(v, np.generic) else v for k, v in settings.items()}
     examples, physics = given.examples(noise, seed, preset.physics)
     wanted = int(np.clip(len(examples) // 8, 1, _MOST_SET_ASIDE))
+    if subjects is None and preset.physics == "projector" and examples.x.ndim == 3:
+        subjects = slab_labels(examples.x, wanted)  # so that a volume keeps its neighbours
     aside = set_aside(len(examples), wanted, subjects, seed)
     uses_all = preset.sets_aside == "never" or (preset.sets_aside != "always" and not calibrate)
 

@@ -6,6 +6,7 @@ out the values that it fills in, so that a later change of a default leaves old 
 
 from typing import Any
 
+import numpy as np
 from jaxtyping import PyTree
 
 Json = dict[str, Any]
@@ -19,6 +20,9 @@ _SCHEDULES: Json = {
         "final": {"weight": 1.5, "iterations": 40, "edge": 2.0},
         "final_kept": 0.8,
         "least_wedge": 0.05,
+        "complete": 0.0,
+        "complete_coarse_rounds": 1,
+        "complete_rounds": 1,
         "roughness": 7.0,
         "size": 0.004,
         "first_iterations": 5,
@@ -47,7 +51,15 @@ def _from_format_1(config: Json, tree: PyTree) -> None:
     if family in _SCHEDULES:
         config["architecture"]["schedule"] = _SCHEDULES[family]
         _rename(tree.get("calibration", {}), "looks", "descriptors")
-        _rename(tree["params"], "finisher", "cone_network")
+        tree["params"].pop("finisher", None)
+    if family == "size-free":
+        # With zeros in its new layers, the fine network answers as if it had no neighbours.
+        layers = tree["params"]["fine"]["params"]
+        rounds, _, width = layers["Convolution_0"]["kernel"].shape
+        layers["neighbours"] = {"kernel": np.zeros((rounds, 468, width), np.float32)}
+        layers["gates"] = {"kernel": np.zeros((rounds, width, 32), np.float32)}
+        if calibration := tree.get("calibration"):
+            calibration["slopes"] = np.append(calibration["slopes"], np.float32(0))
     if family == "nonlinear":
         for network in tree["params"].keys() & {"surrogate", "encoder", "detail"}:
             _rename(tree["params"][network]["params"], "context", "output")

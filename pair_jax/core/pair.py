@@ -146,6 +146,15 @@ class Architecture(abc.ABC, Generic[P]):
             )
         return model
 
+    @property
+    def reach(self) -> int:
+        """In a volume, a slice depends on so many on each side. With 0, it knows no volumes."""
+        return 0
+
+    def volume_solver(self, model: "Pair[P]", *, robust: bool) -> Solver:
+        """One whose rows are the slices of a volume, for a pair with a `reach`."""
+        raise NotImplementedError
+
     def for_data(self, model: "Pair[P]", forward: Forward, data: jax.ShapeDtypeStruct) -> "Pair":
         """`with_physics`, where one sample or a batch can tell what ``forward`` takes."""
         return self.with_physics(model, forward)

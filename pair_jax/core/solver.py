@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import jax
@@ -40,6 +40,7 @@ class Options:
     regulariser_x: Callable[[Float[Array, "*unknown"]], Scalar] | None
     robust: bool
     jaxopt: bool = False
+    volume: bool = False
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -104,6 +105,10 @@ class Solver(struct.PyTreeNode):
         """Any number of rows."""
         apply = on_each_core if self.in_turn else in_batches
         return apply(functools.partial(solve, self), rows)
+
+    def stream(self, blocks: Iterable[Rows]) -> Iterator[Result]:
+        """`run` for all blocks together, a block at a time."""
+        return map(self.run, blocks)
 
     def members(
         self, rows: Rows, result: Result, count: int, key: Array

@@ -11,7 +11,7 @@ import functools
 import math
 import numbers
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -88,6 +88,23 @@ class Cone(Geometry):
         places = (np.arange(self.rows) - (self.rows - 1) / 2) * self.row_spacing + self.row_offset
         return places / self.magnification
 
+    def slice_positions(self) -> np.ndarray:
+        return (
+            np.arange(self.slices) - (self.slices - 1) / 2
+        ) * self.pixel_size + self.slice_offset
+
+    @property
+    def fan(self) -> Geometry:
+        """The plane of the orbit."""
+        return Geometry(**{f.name: getattr(self, f.name) for f in dataclasses.fields(Geometry)})
+
+    def shares(self) -> Float[np.ndarray, "slices rows"]:
+        """Each slice's share of the rows at its height. Those past the last row take that row."""
+        rows, step = self.row_positions(), self.row_spacing / self.magnification
+        lags = np.abs(self.slice_positions().clip(rows[0], rows[-1])[:, None] - rows)
+        width = max(step, self.pixel_size)
+        return (np.maximum(1 - lags / width, 0) * self.pixel_size / width).astype(np.float32)
+
 
 class ConeProjector(struct.PyTreeNode):
     """Line integrals through a volume. Make one with `projector`, from a `Cone`.
@@ -96,6 +113,7 @@ class ConeProjector(struct.PyTreeNode):
     """
 
     geometry: Cone = struct.field(pytree_node=False)
+    is_cone: ClassVar[bool] = True
 
     @property
     def unknown_shape(self) -> tuple[int, int, int]:

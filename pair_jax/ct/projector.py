@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import ClassVar, overload
+from typing import ClassVar, TypeVar, overload
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +25,7 @@ _MOST_SIZE = 256
 _MOST_CROSSINGS = 2**27  # rays × angles × size: about the matrix's non-zeros
 _MOST_STORED = 2**30
 _PIXELS_AT_ONCE = 2**18
+_Planar = TypeVar("_Planar")
 
 
 class Projector(struct.PyTreeNode):
@@ -145,6 +146,11 @@ def projector(
             f"{_MOST_STORED:,}. Leave matrix_free out."
         )
     return _matrix_free(geometry) if matrix_free else _with_matrix(geometry)
+
+
+def plane_of(scanner: _Planar | ConeProjector) -> _Planar | Projector:
+    """For a cone beam, the fan in the plane of its orbit. Any other projector is its own."""
+    return _matrix_free(scanner.geometry.fan) if isinstance(scanner, ConeProjector) else scanner
 
 
 @functools.lru_cache(maxsize=2)

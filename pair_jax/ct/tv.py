@@ -3,6 +3,7 @@
 import functools
 import logging
 from collections.abc import Callable
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,9 @@ from jax.typing import ArrayLike
 
 from pair_jax import limits
 from pair_jax.core.observations import Observations, observe
-from pair_jax.ct.projector import Projector
+from pair_jax.ct.cone import ConeProjector
+from pair_jax.ct.neighbours import runs
+from pair_jax.ct.projector import Projector, plane_of
 from pair_jax.ct.tv_weight import weight_from_noise
 from pair_jax.numerics import sparse
 from pair_jax.numerics.arrays import Array, flatten, matmul, per_sample
@@ -26,6 +29,7 @@ from pair_jax.numerics.total_variation import admm, smooth_start, total_variatio
 _MOST_FACTORISED_PIXELS = 64 * 64
 _INNER_ITERATIONS = 3
 _PENALTY = 5.0
+_IN_A_VOLUME = 0.65  # of a lone slice's weight, as each voxel has more neighbours
 _LEAST_DEVIATION = 1e-5  # of the largest datum
 
 
@@ -37,10 +41,11 @@ class _Splitting(struct.PyTreeNode):
 
 
 def tv(
-    projector: Projector,
+    projector: Projector | ConeProjector,
     y: ArrayLike,
     mask: ArrayLike | None = None,
     *,
+    volume: bool = False,
     weight: ArrayLike | None = None,
     deviation: ArrayLike | None = None,
     tolerance: float = 1e-4,
@@ -48,12 +53,15 @@ def tv(
 ) -> Array:
     """``argmin_{x ≥ 0} ½‖P (A x − y) / deviation‖² + weight · TV(x)``, for a sinogram or a batch.
 
-    TV is isotropic, with forward differences. Small images that share a mask share one
-    factorisation; otherwise conjugate gradients update the image.
+    TV is isotropic, with forward differences, and in three dimensions for a cone beam or a
+    ``volume``. Small images that share a mask share one factorisation; otherwise conjugate
+    gradients update the image.
 
     Args:
         y: One sinogram or a batch. NaN means missing.
         mask: True where measured.
+        volume: The batch is the rows of one scan, in order. Where a row does not follow on from
+            the one before, as in a stack of separate objects, TV does not join the two.
         weight: λ, one for all or one for each sample. By default it is set from each sample's
             noise.
         deviation: Of each entry's noise, such as ``counts ** -0.5``. Infinity means missing. By
@@ -68,40 +76,85 @@ def tv(
         1.0
     """
     limits.check("iterations", iterations)
-    observed = observe(y, mask, projector.geometry.sinogram_shape, np.float32, deviation=deviation)
+    observed = observe(y, mask, projector.data_shape, np.float32, deviation=deviation)
     exactness = np.asarray(observed.mask, np.float32)
     if observed.deviation is not None:
         least = _LEAST_DEVIATION * (np.abs(observed.values).max() or 1.0)
         exactness = exactness / np.maximum(observed.deviation, least) ** 2
+    is_cone, count = isinstance(projector, ConeProjector), len(observed.values)
+    parts = runs(np.where(observed.mask, observed.values, np.nan)) if volume and not is_cone else []
     if weight is None:
-        weight = weight_from_noise(projector, observed, None if deviation is None else exactness)
+        weight = _usual_weight(projector, observed, None if deviation is None else exactness, parts)
     weights = np.asarray(weight)
-    if weights.shape not in ((), (len(observed.values),)) or not np.all(weights > 0):
+    if weights.shape not in ((), (count,)) or not np.all(weights > 0):
         raise ValueError(f"weight must be a positive number, or one for each sample; got {weight}.")
-    weights = np.broadcast_to(weights, len(observed.values)).astype(np.float32)
-    if projector.matrix_free or deviation is not None:
-        solve = functools.partial(_weighted, projector, tolerance, iterations)
+    weights = np.broadcast_to(weights, count).astype(np.float32)
+    cone = projector if isinstance(projector, ConeProjector) else None
+    plane = cast(Projector, plane_of(projector))
+    solve = functools.partial(_weighted, plane, cone, tolerance, iterations)
+    if 0 < len(parts) < count:
+        arrays = np.asarray(observed.values), exactness
+        found = [
+            solve(
+                *(a[part if len(part) > 1 else part[0]][None] for a in arrays), weights[part][None]
+            )
+            for part in parts
+        ]
+        x = jnp.concatenate([images.reshape(-1, *plane.unknown_shape) for images, _ in found])
+        converged = jnp.concatenate([flag for _, flag in found])
+    elif plane.matrix_free or deviation is not None:
         x, converged = on_each_core(solve, observed.values, exactness, weights)
     else:
-        x, converged = _with_matrix(projector, observed, weights, tolerance, iterations)
+        x, converged = _with_matrix(plane, observed, weights, tolerance, iterations)
     if tolerance and not np.all(converged):
         logging.getLogger("pair_jax").warning("TV did not converge in %d iterations.", iterations)
     return observed.as_given(x)
 
 
+def _usual_weight(
+    projector: Projector | ConeProjector,
+    observed: Observations,
+    exactness: np.ndarray | None,
+    parts: list[np.ndarray],
+) -> np.ndarray:
+    """For each sample. The slices of each of the ``parts`` are one volume, and share theirs."""
+    if isinstance(projector, ConeProjector):
+        fan, rows = plane_of(projector), projector.geometry.shares().sum(axis=1).mean()
+        each = [
+            weight_from_noise(fan, observe(y, mask, fan.data_shape, np.float32, strict=False), own)
+            for y, mask, own in zip(
+                observed.values,
+                observed.mask,
+                [None] * len(observed.values) if exactness is None else exactness,
+                strict=True,
+            )
+        ]
+        return np.asarray(_IN_A_VOLUME * rows**0.5 * np.median(each, axis=1))
+    weights = weight_from_noise(projector, observed, exactness)
+    for part in parts:
+        weights[part] = np.median(weights[part]) * (_IN_A_VOLUME if len(part) > 1 else 1)
+    return weights
+
+
 @jax.jit
 def _weighted(
-    projector: Projector,
+    plane: Projector,
+    cone: ConeProjector | None,
     tolerance: float,
     iterations: int,
     y: Array,
     exactness: Array,
     weights: Array,
 ) -> tuple[Array, Array]:
-    """A batch of one."""
-    unit, problem, start = smooth_start(projector, y[0], exactness[0])
+    """A batch of one image or one volume, whose slices may each have a weight."""
+    unit, problem, start = smooth_start(plane, y[0], exactness[0], cone)
     x, converged = total_variation(
-        problem, y[0] / unit, weights[0] * unit, start, iterations=iterations, tolerance=tolerance
+        problem.replace(axes=tuple(range(-start.ndim, 0))),
+        y[0] / unit,
+        unit * weights.reshape(-1, 1, 1)[(0,) * (3 - start.ndim)],
+        start,
+        iterations=iterations,
+        tolerance=tolerance,
     )
     return jnp.where(exactness.any(), unit * x, jnp.nan)[None], converged[None]
 

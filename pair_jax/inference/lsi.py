@@ -1,7 +1,8 @@
 """Latent space inference: checking the request, and handing it to the family's solver."""
 
 import functools
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterable, Iterator
 from typing import Literal
 
 import numpy as np
@@ -9,10 +10,10 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from pair_jax import limits
-from pair_jax.core.observations import Observations, as_batch
+from pair_jax.core.observations import Observations, as_batch, observe
 from pair_jax.core.pair import Pair
 from pair_jax.core.result import Result, noise_left
-from pair_jax.core.solver import Options, Request
+from pair_jax.core.solver import Options, Request, Rows
 from pair_jax.inference.complex import OfParts, joined
 from pair_jax.inference.ensembles import check_samples, with_ensemble
 from pair_jax.inference.preparation import nuisance_model, observe_for
@@ -26,6 +27,7 @@ def lsi(
     mask: ArrayLike | None = None,
     *,
     forward: Forward | None = None,
+    volume: bool = False,
     space: Literal["y", "x"] = "y",
     noise: ArrayLike | None = None,
     deviation: ArrayLike | None = None,
@@ -58,6 +60,8 @@ def lsi(
         mask: True where measured. It broadcasts against ``y``, so it may differ between samples.
         forward: For a size-free pair, the physics: ``ct.projector(geometry)``, any linear JAX
             function, or an operator with an adjoint. See `operator`.
+        volume: The batch is the rows of one CT scan, in order, so a size-free pair takes each
+            slice with its neighbours. Otherwise no sample affects another.
         space: The latent space to search.
         noise: The noise's norm over that of the complete data (0.1 is 10%), for all samples or for
             each. The default model estimates it otherwise, and the others assume that of training.
@@ -90,6 +94,11 @@ def lsi(
         A `Result`. A sample that cannot be solved has NaN estimates, and a status that says why.
     """
     model = model if forward is None else model.with_physics(forward, y)
+    if volume and not model.architecture.reach:
+        raise ValueError(
+            "volume=True needs a size-free pair, such as ct.general_model(), and a ct.projector. "
+            "For other physics, give a forward that takes the whole volume."
+        )
     _check_choice("space", space, ("y", "x"))
     _check_choice("batching", batching, ("auto", "vmap", "map"))
     _check_choice("solver", solver, ("auto", "linear", "lbfgs", "jaxopt"))
@@ -125,6 +134,7 @@ def lsi(
         regulariser_x=regulariser_x,
         robust=bool(robust),
         jaxopt=is_jaxopt,
+        volume=bool(volume),
     )
     request = Request(
         options=options, observed=observed, mask=mask, levels=levels, prior_weight=prior_weight
@@ -144,6 +154,30 @@ def lsi(
     if acquisition:
         result = acquisition.as_recorded(result, recorded.mask)
     return joined(given, observed.as_given(result))
+
+
+def lsi_in_blocks(
+    model: Pair,
+    blocks: Iterable[tuple[ArrayLike, ArrayLike | None]],
+    *,
+    noise: float | None = None,
+    robust: bool = False,
+) -> Iterator[Result]:
+    """``lsi(..., volume=True)`` with only a few slices in memory.
+
+    Args:
+        blocks: The volume's data and their deviations, a few rows at a time. Only NaN is a gap.
+    """
+
+    def rows(y: ArrayLike, deviation: ArrayLike | None) -> Rows:
+        observed = observe(
+            y, None, model.data_shape, model.dtype, strict=False, deviation=deviation
+        )
+        levels = None if noise is None else _noise_levels(noise, len(observed.values), model.dtype)
+        return model.rows(observed, level=levels)
+
+    solver = model.architecture.volume_solver(model, robust=robust)
+    return solver.stream(itertools.starmap(rows, blocks))
 
 
 def completed(model: Pair, observed: Observations) -> Data:

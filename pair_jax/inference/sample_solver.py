@@ -1,21 +1,36 @@
 """The solver of families that take their physics at inference, and solve one sample at a time."""
 
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from flax import struct
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from pair_jax.core.result import Result, Status, conclude
 from pair_jax.core.solver import Options, Rows, Solver
-from pair_jax.numerics.arrays import Entries, Mask, as_batch_of_one, first_of, flatten
+from pair_jax.numerics.arrays import (
+    AnyArray,
+    Entries,
+    Mask,
+    Masks,
+    as_batch_of_one,
+    first_of,
+    flatten,
+)
+from pair_jax.numerics.batching import count_of, each_sample, is_traced, namespace, repeated
+from pair_jax.numerics.devices import slices_at_once
+from pair_jax.numerics.streams import alongside, joined, rows_of
 
 _ROBUST_SOLVES = 3
 
+Rough = Bool[AnyArray, " batch"]
+
 
 class Estimate(NamedTuple):
-    """One sample's unknown, its data, each entry's noise, and whatever ``more`` a family keeps."""
+    """Unknowns, their data, each entry's noise, and whatever ``more`` a family keeps."""
 
     x: Float[Array, "*unknown"]
     y: Entries
@@ -28,39 +43,51 @@ class SampleSolver(Solver):
 
     robust: bool = struct.field(pytree_node=False)
 
-    def estimate(self, row: Rows, trusted: Mask, is_rough: Array | bool) -> Estimate:
+    def estimate(self, rows: Rows, trusted: Masks, is_rough: Rough) -> Estimate:
         """From the ``trusted`` entries. A rough one may still meet corrupt entries among them."""
         raise NotImplementedError
 
-    def suspects(self, row: Rows) -> Mask:
-        """The entries that would ruin even a first solve."""
-        return jnp.zeros_like(row.mask)
+    def estimates(self, blocks: Iterable[tuple[Rows, Masks]]) -> Iterator[Estimate]:
+        """The final ones, for which the rows of all blocks may help each other."""
+        return (self.estimate(*block, np.zeros(count_of(block), bool)) for block in blocks)
 
-    def corrupt(self, row: Rows, trusted: Mask, found: Estimate) -> Mask:
+    def suspects(self, rows: Rows) -> Masks:
+        """The entries that would ruin even a first solve."""
+        return namespace(rows).zeros(rows.mask.shape, bool)
+
+    def corrupt(self, rows: Rows, trusted: Masks, found: Estimate) -> Masks:
         raise NotImplementedError
 
     def with_intervals(self, result: Result, more: PyTree) -> Result:
         return result
 
-    @property
-    def in_turn(self) -> bool:
-        return True
+    def run(self, rows: Rows) -> Result:
+        count = count_of(rows)
+        if is_traced(self, rows) or count <= (step := 4 * slices_at_once(rows.values[0].size)):
+            return next(self.stream([rows]))
+        blocks = (rows_of(rows, slice(first, first + step)) for first in range(0, count, step))
+        return cast(Result, jax.device_put(joined(self.stream(blocks))))
 
-    def solve(self, rows: Rows) -> Result:
-        row = first_of(rows)
+    def stream(self, blocks: Iterable[Rows]) -> Iterator[Result]:
+        checked = ((rows, self._trusted(rows)) for rows in blocks)
+        for (rows, trusted), found in alongside(checked, self.estimates):
+            yield self._concluded(rows, trusted, found)
 
-        def again(index: Array, state: tuple[Mask, Mask, Estimate]) -> tuple[Mask, Mask, Estimate]:
-            trusted = row.mask & ~state[0]
-            found = self.estimate(row, trusted, index == 0)
-            return self.corrupt(row, trusted, found), trusted, found
+    def _trusted(self, rows: Rows) -> Masks:
+        if not self.robust:
+            return rows.mask
 
-        if self.robust:
-            shapes = jax.eval_shape(lambda: self.estimate(row, row.mask, False))
-            first = self.suspects(row), row.mask, jax.tree.map(jnp.zeros_like, shapes)
-            _, trusted, found = jax.lax.fori_loop(0, _ROBUST_SOLVES, again, first)
-        else:
-            trusted, found = row.mask, self.estimate(row, row.mask, False)
-        trusted, found = as_batch_of_one((trusted, found))
+        def again(state: tuple[Masks, Rough]) -> tuple[Masks, Rough]:
+            trusted, is_rough = state
+            wild = self.corrupt(rows, trusted, self.estimate(rows, trusted, is_rough))
+            return rows.mask & ~wild, is_rough & False
+
+        first: tuple[Masks, Rough] = rows.mask & ~self.suspects(rows), np.ones(count_of(rows), bool)
+        return repeated(_ROBUST_SOLVES - 1, again, first)[0]
+
+    @each_sample
+    def _concluded(self, row: Rows, trusted: Masks, found: Estimate) -> Result:
+        rows, trusted, found = as_batch_of_one((row, trusted, found))
         values = jnp.where(trusted, rows.values, 0)
         size = jnp.abs(values).max() + jnp.finfo(values.dtype).tiny
         variance = jnp.mean((found.deviation / size) ** 2, where=trusted)
@@ -78,7 +105,7 @@ class SampleSolver(Solver):
             deviation=jnp.where(trusted, found.deviation, 0),
             distrusted=rows.mask & ~trusted if self.robust else None,
         )
-        return self.with_intervals(result, found.more)
+        return cast(Result, first_of(self.with_intervals(result, found.more)))
 
 
 def refuse_options(options: Options, **others: bool) -> None:

@@ -18,6 +18,7 @@ from pair_jax.numerics.probing import spatial_axes
 from pair_jax.numerics.wrapping import NotLinear, operator, traceable, traced_type
 
 _LARGE, _LARGE_IF_COMPLEX = 128**2, 2048  # entries, past which no matrix is built
+_SMALLEST_SLICE = 32  # pixels along a side, for a size-free pair to learn from
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,6 +57,8 @@ class Given:
         shape = self._unknown.shape
         is_large = math.prod(shape) > (_LARGE_IF_COMPLEX if any(self.complexity) else _LARGE)
         fits = is_large and len(spatial_axes(shape)) > 1
+        if fits and getattr(self.forward, "is_cone", False) and shape[-1] >= _SMALLEST_SLICE:
+            return "projector"
         if self.forward is None or hasattr(self.forward, "to_scipy") or not fits:
             return None
         try:
@@ -70,7 +73,8 @@ class Given:
     ) -> tuple[Examples, Physics | None]:
         """For a preset that takes this ``kind`` of physics."""
         x, y, indices, first = self.x, self.y, np.arange(len(self.x)), as_float(self.x[:3])
-        if kind == "projector" and not isinstance(self.forward, Operator):
+        is_projector = isinstance(self.forward, Operator) or hasattr(self.forward, "is_cone")
+        if kind == "projector" and not is_projector:
             raise ValueError("A size-free pair learns through a projector. Give one as forward.")
         if kind and self.forward is None:
             raise ValueError("A plug-and-play pair needs the physics. Give it as forward.")

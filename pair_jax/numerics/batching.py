@@ -12,7 +12,15 @@ import numpy as np
 from jax.sharding import PartitionSpec
 from jaxtyping import PyTree
 
-from pair_jax.numerics.arrays import AnyArray, Array, Flags, per_sample
+from pair_jax.numerics.arrays import (
+    AnyArray,
+    Array,
+    Flags,
+    as_batch_of_one,
+    at_full_precision,
+    first_of,
+    per_sample,
+)
 from pair_jax.numerics.devices import BATCH, core_count, local_mesh
 
 _Tree = TypeVar("_Tree")
@@ -49,7 +57,7 @@ def in_batches(function: Batched, *arrays: PyTree, size: int = BATCH_SIZE) -> Py
     zeros, and a lone one to a power of two, so that few shapes are ever compiled. An argument that
     is ``None`` stays ``None``.
     """
-    count, traced = _count(arrays), is_traced(arrays, as_pytree(function))
+    count, traced = count_of(arrays), is_traced(arrays, as_pytree(function))
     devices = 1 if traced or count == 1 else jax.local_device_count()
     size = devices * min(size, 1 << (-(-count // devices) - 1).bit_length())
     if count > size and traced:
@@ -65,13 +73,13 @@ def in_batches(function: Batched, *arrays: PyTree, size: int = BATCH_SIZE) -> Py
 
 def on_each_core(function: Batched, *arrays: PyTree, size: int = 1) -> PyTree:
     """`in_batches`, for batches too small to fill two cores. On CPU each core takes its own."""
-    count, function = _count(arrays), as_pytree(function)
+    count, function = count_of(arrays), as_pytree(function)
     shared = jax.local_device_count() > 1 or jax.default_backend() != "cpu"
     is_eager = not is_traced(arrays, function) and not jax.config.values["jax_disable_jit"]
-    if count <= size or shared or not is_eager:
+    if shared or not is_eager or not count:
         return in_batches(function, *arrays, size=size)
     # JAX's settings belong to a thread, so others get only device arrays and a finished program.
-    function = jax.device_put(function)
+    function, arrays = jax.device_put(function), jax.device_get(arrays)
     samples = jax.device_put([_rows(arrays, start, size) for start in range(0, count, size)])
     program = _call.lower(function, *samples[0]).compile()
 
@@ -81,6 +89,22 @@ def on_each_core(function: Batched, *arrays: PyTree, size: int = 1) -> PyTree:
     with ThreadPoolExecutor(core_count()) as pool:
         results = list(pool.map(run, samples))
     return jax.tree.map(lambda *parts: _join(parts, count), *results)
+
+
+def each_sample(method: Callable[..., _Tree]) -> Callable[..., _Tree]:
+    """Turns a pytree's method for one sample into one for a batch, which runs `on_each_core`."""
+
+    @jax.jit
+    @at_full_precision
+    @functools.wraps(method)
+    def one(owner: PyTree, *arrays: PyTree) -> PyTree:
+        return as_batch_of_one(method(owner, *first_of(arrays)))
+
+    @functools.wraps(method)
+    def many(owner: PyTree, *arrays: PyTree) -> _Tree:
+        return on_each_core(jax.tree_util.Partial(one, owner), *arrays)
+
+    return many
 
 
 def repeated(count: int, function: Callable[[_Tree], _Tree], state: _Tree) -> _Tree:
@@ -134,7 +158,7 @@ def _on_each_device(function: Batched, *arrays: PyTree) -> PyTree:
     )(function, arrays)
 
 
-def _count(arrays: PyTree) -> int:
+def count_of(arrays: PyTree) -> int:
     return len(jax.tree.leaves(arrays)[0])
 
 

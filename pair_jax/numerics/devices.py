@@ -10,10 +10,18 @@ from jaxtyping import PyTree
 
 BATCH = "batch"
 """The name of the one axis along which devices share work."""
+_PIXELS_AT_ONCE = 2**18
 
 
 def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def slices_at_once(pixels: int) -> int:
+    """Enough to keep every device or core busy, and no more, so that a kill loses little."""
+    workers = jax.local_device_count()
+    workers = core_count() if workers == 1 and jax.default_backend() == "cpu" else workers
+    return workers * max(_PIXELS_AT_ONCE // (workers * pixels), 1)
 
 
 def is_leader() -> bool:

@@ -5,6 +5,14 @@ from typing import Protocol, runtime_checkable
 from jaxtyping import Array, Bool, Float
 
 
+class Linear(Protocol):
+    """A pytree from an image or a volume to data, with its transpose."""
+
+    def __call__(self, x: Float[Array, "*unknown"], /) -> Float[Array, "*data"]: ...
+
+    def adjoint(self, y: Float[Array, "*data"], /) -> Float[Array, "*unknown"]: ...
+
+
 @runtime_checkable
 class Operator(Protocol):
     """A pytree from an image to data, each entry of which sums pixels with weights of 0 or more."""

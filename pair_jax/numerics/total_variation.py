@@ -27,7 +27,7 @@ from pair_jax.numerics.differences import (
     squared_magnitude,
 )
 from pair_jax.numerics.least_squares import Image, LeastSquares, pixel_path, typical_value
-from pair_jax.numerics.operators import Operator
+from pair_jax.numerics.operators import Linear, Operator
 
 _CHECK_EVERY = 10
 _RELAXATION = 1.8  # ADMM's α: over-relaxation saves iterations, and converges below 2
@@ -91,12 +91,12 @@ def admm(
 
 
 def smooth_start(
-    operator: Operator, y: Entries, weights: Entries
+    plane: Operator, y: Entries, weights: Entries, volume: Linear | None = None
 ) -> tuple[Scalar, LeastSquares, Image]:
     """A unit for the image, and in that unit the problem and a smooth, non-negative answer."""
-    unit = jnp.abs(y).max() / (pixel_path(operator) * max(operator.unknown_shape)) + 1e-30
-    problem = LeastSquares.of(operator, weights * unit**2)
-    rhs = operator.adjoint(problem.weights * y / unit)
+    unit = jnp.abs(y).max() / (pixel_path(plane) * max(plane.unknown_shape)) + 1e-30
+    problem = LeastSquares.of(plane, weights * unit**2, volume)
+    rhs = problem.operator.adjoint(problem.weights * y / unit)
     x, _ = problem.solve(rhs, roughness=0.5, size=0.002, iterations=8)
     return unit, problem, jnp.maximum(x, 0)
 
@@ -113,20 +113,20 @@ def total_variation(
     ceiling: float = np.inf,
     inner: int = 4,
 ) -> tuple[Image, Bool[Array, ""]]:
-    """`admm` for one image from 0 to ``ceiling``, with no matrix.
+    """`admm` for one image or volume from 0 to ``ceiling``, with no matrix.
 
     Args:
         weight: ``λ``, which may differ from pixel to pixel.
         support: Elsewhere the image is 0.
         inner: Conjugate gradients in each update.
     """
-    information = problem.information
+    information, axes = problem.information, problem.axes
     # ρ over the information. It affects only the speed.
     usual = jnp.average(jnp.log(weight / information), weights=jnp.minimum(start, 1) + 1e-6)
     penalty = jnp.exp(usual) / (SHRINKAGE * typical_value(start))
 
     def update(x: Image, descent: Image, slopes: Gradient, values: Image) -> tuple[Image, Image]:
-        pull = differences_adjoint(information * (slopes - differences(x)))
+        pull = differences_adjoint(information * (slopes - differences(x, axes)), axes)
         pull = penalty * (pull + information * (values - x))
         change, residual = problem.solve(descent + pull, penalty, penalty, inner)
         return x + change, residual - pull + problem.penalty(change, penalty, penalty)
@@ -139,4 +139,5 @@ def total_variation(
         project=lambda x: jnp.clip(x, 0, ceiling) * support,
         iterations=iterations,
         tolerance=tolerance,
+        axes=axes,
     )

@@ -8,13 +8,11 @@ import numpy as np
 from jaxtyping import Array
 
 from pair_jax.core.pair import Pair
-from pair_jax.ct.synthetic.cone_scans import cone_scan
 from pair_jax.ct.synthetic.materials import Rng, log_uniform
 from pair_jax.ct.synthetic.phantoms import phantoms
 from pair_jax.ct.synthetic.scans import scanner
 from pair_jax.ct.synthetic.solids import solids
 from pair_jax.families.plug_and_play.calibration import Case, calibrate
-from pair_jax.families.plug_and_play.cone_training import train_cone_network
 from pair_jax.families.plug_and_play.fit import GENERAL
 from pair_jax.families.plug_and_play.params import PlugAndPlayParams
 from pair_jax.families.plug_and_play.training import train_denoiser
@@ -28,7 +26,6 @@ from pair_jax.trust.image_calibration import DESCRIBED
 
 _IMAGE, _VOLUME, _TRIED = 256, 80, 128  # sides, in pixels
 _STEPS, _RATE, _CASES = 1500, 0.008, 48
-_CONE_STEPS = 3200
 
 
 def general_denoiser(specimens: int, training: Training) -> Pair:
@@ -52,19 +49,6 @@ def general_denoiser(specimens: int, training: Training) -> Pair:
         return Case(model.with_physics(physics), x, y, np.broadcast_to(mask, y.shape))
 
     return model.replace(calibration=calibrate(case, _CASES, images[:DESCRIBED], training))
-
-
-def with_cone_network(model: Pair, scans: int, training: Training) -> Pair:
-    """The general plug-and-play pair, with a network for the last rounds of a cone beam."""
-    variables = train_cone_network(
-        model,
-        lambda index: cone_scan(index, training.rng(4, 0, 0, index)),
-        scans,
-        training,
-        steps=_CONE_STEPS,
-        learning_rate=_RATE,
-    )
-    return model.replace(params=model.params.replace(cone_network=variables))
 
 
 def _random_physics(index: int, rng: Rng) -> LinearMap:

@@ -5,7 +5,10 @@ import logging
 import numpy as np
 
 from pair_jax import files
+from pair_jax.ct.neighbours import continues
+from pair_jax.files.images import IMAGE_KEYS
 from pair_jax.files.sources import Source
+from pair_jax.files.stacks import open_stack
 from pair_jax.runs.examples import Arrays, split_off_test, spread
 
 _MOST_CHECKED = 200
@@ -25,6 +28,16 @@ def read_sets(
         x, subjects = x[chosen], None if subjects is None else subjects[chosen]
     unfamiliar = {} if dataset.ood is None else {"ood": dataset.ood}
     return {"train": x, "test": test} | unfamiliar, subjects
+
+
+def side_of_volume(source: Source) -> int | None:
+    """If the source is a stack whose middle images are successive slices of a volume."""
+    try:
+        stack = open_stack(source, IMAGE_KEYS)
+        some = stack.read(np.arange(len(stack))[max(len(stack) // 2 - 2, 0) :][:4])
+    except ValueError:  # `read_sets` takes more, and says what is wrong with the rest
+        return None
+    return max(some.shape[1:]) if len(some) == 4 and continues(some).all() else None
 
 
 def read_examples(source: Source, size: int, name: str) -> Arrays:

@@ -15,7 +15,7 @@ from pair_jax.inference.lsi import lsi
 from pair_jax.inference.mlsi import mlsi
 from pair_jax.numerics.arrays import Forward, flatten, root_mean_square
 from pair_jax.runs.settings import Solving
-from pair_jax.trust.diagnostics import diagnose, judge
+from pair_jax.trust.diagnostics import Diagnosis, diagnose, judge
 
 Keywords = Mapping[str, Any]
 Outputs = dict[str, ArrayLike]
@@ -70,10 +70,22 @@ def learned(
             real, parts = model.in_parts, data_in_parts(model, y)[0]
             observed = observe(parts, None, real.data_shape, real.dtype)
             verdict = judge(real, observed, result_in_parts(model, found))
-        summary = {name: getattr(verdict, name) for name in ("p_value", "flagged", "cause")}
-        return {**arrays, **verdict.metrics, **summary}
+        return arrays | _verdict(verdict)
 
     return method
+
+
+def judged(model: Pair, y: np.ndarray, found: Result) -> Outputs:
+    """What `learned` gives for a size-free pair, if LSI is done already."""
+    if not model.calibration:
+        return _arrays(found)
+    observed = observe(y, None, model.data_shape, model.dtype, strict=False)
+    return _arrays(found) | _verdict(judge(model, observed, found))
+
+
+def _verdict(verdict: Diagnosis) -> Outputs:
+    summary = {name: getattr(verdict, name) for name in ("p_value", "flagged", "cause")}
+    return {**verdict.metrics, **summary}
 
 
 def scored(x: ArrayLike, y: np.ndarray, predict: Callable[[np.ndarray], np.ndarray]) -> Outputs:

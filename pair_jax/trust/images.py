@@ -63,12 +63,17 @@ class ImageCalibration(Calibration):
     def around(
         self, result: Result, unit: PerSample, features: Float[Array, "batch ..."]
     ) -> Result:
-        """A batch with its intervals and its predicted error, from features of ``x / unit``."""
-        half, unit = jnp.exp(jnp.sum(features * self.slopes, axis=-1)), per_sample(unit, result.x)
-        error = self.error_factor * root_mean_square(half) / root_mean_square(result.x / unit)
-        return result.replace(
-            lower=result.x - unit * half, upper=result.x + unit * half, error=error
+        """A batch with its intervals and its predicted error, from features of ``x / unit``.
+
+        In a volume, each slice may have a ``unit`` of its own.
+        """
+        unit = unit.reshape(unit.shape + (1,) * (result.x.ndim - unit.ndim))
+        half = unit * jnp.exp(jnp.sum(features * self.slopes, axis=-1))
+        size = per_sample(flatten(unit).max(axis=1), half)  # whose squares cannot overflow
+        error = (
+            self.error_factor * root_mean_square(half / size) / root_mean_square(result.x / size)
         )
+        return result.replace(lower=result.x - half, upper=result.x + half, error=error)
 
     def judge(self, model: Pair, result: Result, y: Data, mask: Masks) -> Verdict:
         judge = functools.partial(_judge, self)
@@ -129,6 +134,12 @@ def image_scores(
 def _judge(
     known: ImageCalibration, x: Unknowns, completed: Data, y: Data, mask: Masks, deviation: Data
 ) -> Verdict:
+    if x.ndim == 4:  # A cone beam is judged by its fullest slice and its fullest row.
+        row = jnp.abs(y[0]).sum(axis=(1, 2)).argmax()
+        x = x[:, jnp.abs(x[0]).sum(axis=(1, 2)).argmax()]  # type: ignore[index]
+        completed, y, mask, deviation = (
+            jnp.asarray(a)[:, row] for a in (completed, y, mask, deviation)
+        )
     values, conditions = image_scores(known.descriptors, x, completed, y, mask, deviation)
     named = dict(zip(CAUSES, values.T, strict=True))
     return Verdict(named, *p_values(known.reference, values, conditions))

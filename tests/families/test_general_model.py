@@ -1,6 +1,7 @@
 """The model that ships, on exact line integrals of objects that it has never seen."""
 
 import dataclasses
+import json
 import subprocess
 import sys
 from pathlib import Path
@@ -16,7 +17,9 @@ import pair_jax as pj
 from pair_jax import general
 from pair_jax.cli import main
 from pair_jax.families.unrolled.multigrid import Stop
-from pair_jax.families.unrolled.reconstruction import reconstruct
+from pair_jax.families.unrolled.slices import Unrolled
+from pair_jax.families.unrolled.training import Trainer
+from pair_jax.retraining.command import main as retrain
 
 ANGLES = np.arange(0, 180, 2.0)
 MASKS = {"full": ANGLES >= 0, "wedge": ANGLES < 135, "sparse": ANGLES % 8 == 0}
@@ -77,12 +80,15 @@ def test_training_sees_the_rounds_that_lsi_runs_at_every_level(head):
     model = model.replace(architecture=dataclasses.replace(model.architecture, base=32))
     model = model.with_physics(forward)
     multigrid, deviation = model.architecture.multigrid, np.where(MASKS["wedge"], deviation, np.inf)
-    whole = reconstruct(multigrid, model.params, y, deviation)
-    assert [len(level.answer) for level in whole.rounds.coarse + whole.rounds.fine] == [1, 3, 2, 3]
-    assert error(whole.x, truth) < 0.7 * error(pj.ct.fbp(forward, y, MASKS["wedge"]), truth)
-    taught = reconstruct(multigrid, model.params, y, deviation, Stop("fine", 1)).rounds
-    assert error(taught.fine[0].answer, whole.rounds.fine[0].answer) < 1e-3
-    assert not taught.fine[1].answer.any()
+    unrolled, mask = Unrolled(model.params, multigrid), MASKS["wedge"]
+    _, whole = unrolled.until(y, deviation, None)
+    assert [len(level.answer) for level in whole.coarse + whole.fine] == [1, 3, 2]
+    assert error(unrolled.start(y[None], deviation[None]).x[0], whole.x) < 1e-3
+    found = pj.lsi(model, y, deviation=deviation).x
+    assert error(found, truth) < 0.7 * error(pj.ct.fbp(forward, y, mask), truth)
+    first, second = unrolled.until(y, deviation, Stop("fine", 0))[1].fine[0].answer
+    assert error(first, whole.fine[0].answer[0]) < 1e-3
+    np.testing.assert_array_equal(first, second)
 
 
 @pytest.mark.slow
@@ -130,6 +136,31 @@ def test_retraining_never_replaces_a_file(tmp_path):
     command = [sys.executable, "-m", "pair_jax.ct.retrain", out]
     assert "exists" in subprocess.run(command, capture_output=True, text=True).stderr
     assert out.read_text() == "mine"
+
+
+@pytest.mark.slow
+def test_retraining_fills_its_budget_and_resumes_to_the_same_archive(tmp_path, monkeypatch):
+    monkeypatch.setattr("pair_jax.families.unrolled.subjects.SCANNERS", (0,))
+    monkeypatch.setattr("pair_jax.families.unrolled.subjects.SLAB_SCANNERS", (0,))
+    monkeypatch.setattr("pair_jax.families.unrolled.calibration.SCANS", 6)
+    monkeypatch.setattr(Trainer, "timed", lambda *_: (1.0, 4.0))
+    command = [
+        str(out := tmp_path / "new.npz"),
+        "--finest",
+        "--size=32",
+        "--minutes=1",
+        "--epochs=1",
+    ]
+    retrain(command)
+    # The rounds have 2.7 times these steps, which take four fifths of the minute.
+    assert json.loads((tmp_path / "new.checkpoints/pace.json").read_text())["steps"] == 4
+    new, shipped = general.unpack(out, "size-free"), pj.general_model()
+    jax.tree.map(np.testing.assert_array_equal, new.params.coarse, shipped.params.coarse)
+    assert not np.array_equal(*(jax.tree.leaves(m.params.fine)[0] for m in (new, shipped)))
+    out.unlink()
+    monkeypatch.setattr(Trainer, "timed", None)
+    retrain(command)
+    jax.tree.map(np.testing.assert_array_equal, general.unpack(out, "size-free").params, new.params)
 
 
 @pytest.mark.parametrize("size", [8, 33, 96])

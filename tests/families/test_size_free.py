@@ -8,7 +8,7 @@ import pytest
 
 import pair_jax as pj
 from pair_jax.cli import main
-from pair_jax.families.unrolled import calibration, fit, training
+from pair_jax.families.unrolled import calibration, fit, subjects
 
 IMAGES = pj.ct.phantoms(32, size=32)
 TINY = {"width": 8, "rounds": 2, "base": 16, "steps": 16}
@@ -27,7 +27,8 @@ def train(**settings):
 def one_scanner():
     """Each further one is compiled. The coarse network still meets a fan beam."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(training, "SCANNERS", (0,))
+        patch.setattr(subjects, "SCANNERS", (0,))
+        patch.setattr(subjects, "SLAB_SCANNERS", (0,))
         patch.setattr(calibration, "SCANNERS", (0,))
         yield
 

@@ -1,5 +1,6 @@
 """Whether a scan's rows are one cone beam, and which rows and slices a part of its volume needs."""
 
+import dataclasses
 import math
 from typing import Any, NamedTuple
 
@@ -16,36 +17,49 @@ _CONTEXT = 4  # slices on each side, which the prior looks at
 _FEWEST_SLICES = 8  # for the prior to take it for a volume
 
 
+class Layout(NamedTuple):
+    """The whole volume that a scan gives, whichever of its slices are ``wanted``.
+
+    Attributes:
+        rows: Those of the detector that make each row of the data.
+        cone: With all of those rows and all slices. Without one, each row is a slice.
+    """
+
+    rows: np.ndarray
+    wanted: np.ndarray
+    cone: Cone | None = None
+
+    @property
+    def slices(self) -> int:
+        return self.cone.slices if self.cone else len(self.rows)
+
+
 class Slab(NamedTuple):
     """A part of a cone beam's volume.
 
     Attributes:
-        rows: Those of the detector that make each row of its data.
+        rows: Those of the whole data that see it.
         margin: The slices at each end that only hold what its outer rays pass.
-        kept: The slices between the margins that were asked for.
     """
 
     cone: Cone
     rows: np.ndarray
     margin: int
-    kept: np.ndarray
 
 
-def slab_of(
+def cone_layout(
     fan: Geometry,
     wanted: np.ndarray,
     factor: int,
     recording: Recording,
     stated: dict[str, Any],
     decisions: Decisions,
-) -> Slab | None:
-    """The slices of the whole volume at some rows' heights, with all the rows that see them.
-
-    None if each row is a slice of its own.
+) -> Layout | None:
+    """None if each row is a slice of its own.
 
     Args:
         fan: The plane of the orbit, after binning by ``factor``.
-        wanted: Rows of the detector.
+        wanted: Rows of the detector, which choose the slices at their heights.
     """
     beam, is_told = stated.get("beam"), bool(stated.keys() & set(CONE_FIELDS))
     if beam not in (None, "cone", "fan"):
@@ -68,9 +82,7 @@ def slab_of(
     # From here on lengths are in voxels, and heights are those at which rays cross the axis.
     voxel = fan.magnification * fan.pixel_size
     heights, step = places / voxel, binned * spacing / voxel
-    view = np.abs(fan.ray_positions()).max() + fan.pixel_size
-    spread = min(view, fan.size * fan.pixel_size / math.sqrt(2)) / fan.source_distance
-    if np.abs(heights).max() * spread < HARMLESS and not is_told:
+    if np.abs(heights).max() * _spread(fan) < HARMLESS and not is_told:
         decisions.say(
             f"With the source {fan.source_distance:g} from the axis and pixels of "
             f"{fan.pixel_size:.4g}, rays stay in their own slices, so each row is solved as a fan. "
@@ -82,39 +94,60 @@ def slab_of(
         placing = {name: stated.get(name, 0) for name in ("slices", "slice_offset")}
         Cone(**fan.to_dict(), row_spacing=spacing, **placing)  # which checks them
         chosen = heights[np.minimum(wanted // binned, len(groups) - 1)]
-        slices = _slice_heights(heights, step, chosen, stated, fan.pixel_size)
-        low, high = slices.min() - _CONTEXT, slices.max() + _CONTEXT
-        # A voxel near the source is seen higher up than its own height, and a far one lower down.
-        ends = np.outer([low, high], 1 / (1 + np.array([-spread, spread])))
-        is_read = (heights > ends.min() - step) & (heights < ends.max() + step)
-        if not is_read.any():
-            raise ValueError("no row sees those slices. Check slice_offset and row_offset.")
-        passed = np.outer(heights[is_read], [1 - spread, 1 + spread])
-        count = round(np.ptp(slices)) + 1
-        beyond = max(slices.min() - passed.min(), passed.max() - slices.max(), 0)
-        margin = math.ceil(max(beyond, (_FEWEST_SLICES - count) / 2) - 1e-6)
-        cone = Cone(
+        lattice, kept = _slice_heights(heights, step, chosen, stated, fan.pixel_size)
+        whole = Cone(
             **fan.to_dict(),
-            rows=int(is_read.sum()),
-            slices=count + 2 * margin,
+            rows=len(groups),
+            slices=len(lattice),
             row_spacing=binned * spacing,
-            row_offset=float(places[is_read].mean()),
-            slice_offset=float(slices.min() + slices.max()) / 2 * fan.pixel_size,
+            row_offset=float(places.mean()),
+            slice_offset=float(lattice.mean()) * fan.pixel_size,
         )
+        rows = groups[slab_of(whole, kept).rows]
     except ValueError as error:
         raise ValueError(f"--geometry: {error}") from None
-    rows = groups[is_read]
     decisions.say(
-        f"The beam is a cone, so rows {rows.min()} to {rows.max()} are solved as one volume, for "
-        f'{len(slices)} slices. beam = "fan" in --geometry takes each row by itself.'
+        f"The beam is a cone, and rows {rows.min()} to {rows.max()} see the {len(kept)} slices. "
+        'beam = "fan" in --geometry takes each row for a slice.'
     )
-    return Slab(cone, rows, margin, np.round(slices - slices.min()).astype(int))
+    return Layout(groups, kept, whole)
+
+
+def slab_of(whole: Cone, wanted: np.ndarray) -> Slab:
+    """From the least to the greatest of the slices ``wanted``, with the rows that see them."""
+    heights, spread = whole.row_positions() / whole.pixel_size, _spread(whole)
+    step = whole.row_spacing / whole.magnification / whole.pixel_size
+    slices = whole.slice_positions()[wanted] / whole.pixel_size
+    low, high = slices.min() - _CONTEXT, slices.max() + _CONTEXT
+    # A voxel near the source is seen higher up than its own height, and a far one lower down.
+    ends = np.outer([low, high], 1 / (1 + np.array([-spread, spread])))
+    rows = np.flatnonzero((heights > ends.min() - step) & (heights < ends.max() + step))
+    if not rows.size:
+        raise ValueError("no row sees those slices. Check slices, slice_offset and row_offset.")
+    passed, count = np.outer(heights[rows], [1 - spread, 1 + spread]), int(np.ptp(wanted)) + 1
+    beyond = max(slices.min() - passed.min(), passed.max() - slices.max(), 0)
+    margin = math.ceil(max(beyond, (_FEWEST_SLICES - count) / 2) - 1e-6)
+    cone = dataclasses.replace(
+        whole,
+        rows=len(rows),
+        slices=count + 2 * margin,
+        row_offset=float(heights[rows].mean()) * whole.pixel_size * whole.magnification,
+        slice_offset=float(slices.min() + slices.max()) / 2 * whole.pixel_size,
+    )
+    return Slab(cone, rows, margin)
+
+
+def _spread(fan: Geometry) -> float:
+    """By what share of its height a ray rises from the axis to the rim of the view."""
+    assert fan.source_distance
+    view = np.abs(fan.ray_positions()).max() + fan.pixel_size
+    return float(min(view, fan.size * fan.pixel_size / math.sqrt(2)) / fan.source_distance)
 
 
 def _slice_heights(
     heights: np.ndarray, step: float, chosen: np.ndarray, stated: dict[str, Any], pixel: float
-) -> np.ndarray:
-    """Of the whole volume's slices, those that the ``chosen`` rows cover, in their order."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """Those of the whole volume, and which of them the ``chosen`` rows cover, in their order."""
     is_placed = "slices" in stated or "slice_offset" in stated
     covered = np.unique(chosen) if is_placed else heights
     count = stated.get("slices") or max(round(np.ptp(covered) + step), 1)
@@ -122,7 +155,7 @@ def _slice_heights(
     middle = stated["slice_offset"] / pixel if "slice_offset" in stated else middle
     lattice = middle + np.arange(count) - (count - 1) / 2
     if is_placed:
-        return lattice
+        return lattice, np.arange(count)
     distances = np.abs(lattice - chosen[:, None])
     is_within = (distances <= step / 2 + 1e-6) | (distances == distances.min(axis=1, keepdims=True))
-    return lattice[list(dict.fromkeys(np.nonzero(is_within)[1]))]
+    return lattice, np.array(list(dict.fromkeys(np.nonzero(is_within)[1])))

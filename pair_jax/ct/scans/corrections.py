@@ -1,6 +1,7 @@
 """What is done to each row of a scan, as decided once from a sample of its rows."""
 
 import dataclasses
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -83,7 +84,9 @@ class Corrections:
         steps = (-1, 1) if self.clean else ()
         wanted = np.unique([rows + step for step in (0, *steps)])
         wanted = wanted[(wanted >= 0) & (wanted < self.recording.rows)]
-        unread = zip(wanted, self.conversion.sinograms(self.recording, wanted), strict=True)
+        gain = (self.noise and self.noise.gain) or 1.0
+        plain = self.conversion.sinograms(self.recording, wanted, gain)
+        unread = zip(wanted, itertools.starmap(self._unbiased, plain), strict=True)
         known: dict[int, tuple[Sinogram, Sinogram | None]] = {}
         for row in rows:
             known = {index: pair for index, pair in known.items() if index >= row - 1}
@@ -101,6 +104,12 @@ class Corrections:
         lean = self.slope * (row.number - (self.recording.rows - 1) / 2)
         centre, stripes = self.centre and self.centre + lean, not self.keeps_stripes
         return find_defects(y, self._deviation(row), angles, centre, row.beside, stripes=stripes)
+
+    def _unbiased(self, y: Sinogram, counts: Sinogram | None) -> tuple[Sinogram, Sinogram | None]:
+        if self.noise and counts is not None:
+            seen = self.views
+            y[seen], counts[seen] = self.noise.unbiased(y[seen], counts[seen])
+        return y, counts
 
     def _deviation(self, row: Row) -> Sinogram | None:
         return self.noise.deviation(row.y, row.counts) if self.noise else None

@@ -16,7 +16,9 @@ Sinograms = Float[np.ndarray, "rows views rays"]
 
 MOST_INTEGRAL = 20.0
 """No detector sees a transmission of exp(-20), so larger values are in another unit."""
-_STARVED = 12  # counts: among rays that have fewer, one may well have none
+STARVED = 0.5
+"""Stands for a count of 0, which shows that the object is dense."""
+_DIM = 12  # photons: among rays that have fewer, one may well have none
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,11 +42,12 @@ class Conversion:
     sign: int = 1
 
     def sinograms(
-        self, recording: Recording, rows: np.ndarray
+        self, recording: Recording, rows: np.ndarray, gain: float = 1.0
     ) -> Iterator[tuple[Sinogram, Sinogram | None]]:
         """Each row's ``log((flat − dark) / (counts − dark))``, and its ``counts − dark``.
 
         The first is NaN where a count is saturated, or it or the flat is not above the dark.
+        ``gain`` is the counts for each photon.
         """
         frames = recording.frames.read(None, rows)
         flats, darks = (means(fields, rows) for fields in (recording.flats, recording.darks))
@@ -69,7 +72,7 @@ class Conversion:
                 flat = (beam := self.beam * ratios) + dark
             counts = raw - dark
             if self.values == "counts":
-                counts[_starved(counts)] = 0.5  # Such a ray shows that the object is dense.
+                counts[_starved(counts / max(gain, 1))] = STARVED
             with np.errstate(divide="ignore", invalid="ignore"):
                 y = np.log(beam) - np.log(counts)
             # Where the open beam itself saturates, a saturated ray is air, which is worth knowing.
@@ -87,5 +90,5 @@ def _starved(counts: Sinogram) -> np.ndarray:
     is_dark &= (is_dark.mean(axis=0) < 0.98) & ~is_dark.all(axis=1, keepdims=True)
     patches, count = ndimage.label(is_dark)
     rims = np.where(counts > 0, ndimage.maximum_filter(patches, 3), 0).ravel()
-    dim, whole = (np.bincount(rims, w, count + 1) for w in ((counts < _STARVED).ravel(), None))
+    dim, whole = (np.bincount(rims, w, count + 1) for w in ((counts < _DIM).ravel(), None))
     return is_dark & (2 * dim >= whole)[patches]

@@ -6,7 +6,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy import ndimage
 
-from pair_jax.ct.scans.counts import Sinogram, Sinograms
+from pair_jax.ct.photons import PLENTY, attenuation
+from pair_jax.ct.scans.counts import STARVED, Sinogram, Sinograms
 from pair_jax.numerics.noise import mad
 
 _LEVELS, _FEWEST_ENTRIES = 8, 40
@@ -22,6 +23,16 @@ class Noise:
     gain: float | None = None
     levels: tuple[float, ...] = ()
     variances: tuple[float, ...] = ()
+
+    def unbiased(self, y: Sinogram, counts: Sinogram) -> tuple[Sinogram, Sinogram]:
+        """For views in order: the same line integrals, and counts to weigh them by."""
+        if not self.gain:
+            return y, counts
+        photons = np.where(np.isnan(y), np.nan, counts / self.gain)
+        if not (photons < PLENTY).any():
+            return y, counts
+        found, weights = attenuation(np.where(counts == STARVED, 0, photons), photons)
+        return y + found, np.where(np.isnan(y), counts, self.gain * weights)
 
     def deviation(self, y: Sinogram, counts: Sinogram | None) -> Sinogram:
         """Infinite where ``y`` is NaN."""

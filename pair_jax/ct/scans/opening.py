@@ -10,7 +10,7 @@ from pair_jax.ct.scans import corrections as decide
 from pair_jax.ct.scans import extent
 from pair_jax.ct.scans.angles import Angles
 from pair_jax.ct.scans.axis import centre_of
-from pair_jax.ct.scans.cones import slab_of
+from pair_jax.ct.scans.cones import Layout, cone_layout
 from pair_jax.ct.scans.counts import Sinograms
 from pair_jax.ct.scans.formats import Frames, open_recording
 from pair_jax.ct.scans.placing import placed
@@ -137,17 +137,19 @@ def open_scan(
         )
     groups, height = _grouped(wanted, bin), recording.aspect * own.ray_spacing / own.magnification
     voxel = (height * _stride(groups[:, 0], groups.shape[1]), pixel, pixel)
-    scan = OpenScan(grid, margin, groups, voxel, unit, decisions, shifts, plan, bin)
-    if (slab := slab_of(grid, wanted, bin, recording, stated, decisions)) is None:
-        return scan
-    return dataclasses.replace(
-        scan,
-        geometry=slab.cone,
-        rows=slab.rows,
-        voxel=(pixel * _stride(slab.kept, 1), pixel, pixel),
-        slice_margin=slab.margin,
-        kept_slices=slab.kept,
-    )
+    layout = cone_layout(grid, wanted, bin, recording, stated, decisions)
+    if layout:
+        voxel = pixel * _stride(layout.wanted, 1), pixel, pixel
+    layout = layout or _stacked(groups, recording.rows)
+    scan = OpenScan(grid, margin, groups, voxel, unit, decisions, shifts, plan, layout, bin)
+    return scan.part(layout.wanted)
+
+
+def _stacked(groups: np.ndarray, rows: int) -> Layout:
+    """Slices like these throughout the detector."""
+    height = groups.shape[1]
+    firsts = np.arange(groups[0, 0] % height, rows - height + 1, height)
+    return Layout(firsts[:, None] + np.arange(height), groups[:, 0] // height)
 
 
 def _stride(indices: np.ndarray, default: int) -> int:

@@ -152,8 +152,10 @@ def _of_moved(plan: Corrections, recording: Recording) -> Corrections:
 
 def _sampled(plan: Corrections, centre: float | None) -> tuple[Corrections, Sample, Sinograms]:
     """With its noise. Until the axis is known, nothing tells a stripe from a tube's wall."""
-    sample = decide.take_sample(plan)
+    sample = decide.take_sample(dataclasses.replace(plan, noise=None))
     plan = dataclasses.replace(decide.with_noise(plan, sample), centre=centre)
+    if plan.noise and plan.noise.gain:  # which tells how few the photons are
+        sample = decide.take_sample(plan)
     return (
         plan,
         sample,

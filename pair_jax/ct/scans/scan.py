@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float
 from pair_jax.ct.cone import Cone
 from pair_jax.ct.geometry import Geometry
 from pair_jax.ct.scans import extent
+from pair_jax.ct.scans.cones import Layout, slab_of
 from pair_jax.ct.scans.corrections import Corrections
 from pair_jax.ct.scans.counts import Sinogram
 from pair_jax.ct.scans.recording import Decisions
@@ -104,6 +105,7 @@ class OpenScan:
     decisions: Decisions
     shifts: np.ndarray | None
     corrections: Corrections = dataclasses.field(repr=False)
+    layout: Layout = dataclasses.field(repr=False)
     bin: int = 1
     slice_margin: int = 0
     kept_slices: np.ndarray | None = None
@@ -116,6 +118,21 @@ class OpenScan:
         """Of the volume."""
         side = self.geometry.size - 2 * self.margin
         return len(self.rows if self.kept_slices is None else self.kept_slices), side, side
+
+    def part(self, slices: np.ndarray) -> "OpenScan":
+        """Any of the whole volume's slices, also such as ``rows`` left out."""
+        layout = self.layout._replace(wanted=slices)
+        if layout.cone is None:
+            return dataclasses.replace(self, rows=layout.rows[slices], layout=layout)
+        slab = slab_of(layout.cone, slices)
+        return dataclasses.replace(
+            self,
+            geometry=slab.cone,
+            rows=layout.rows[slab.rows],
+            layout=layout,
+            slice_margin=slab.margin,
+            kept_slices=slices - slices.min(),
+        )
 
     def read(self, slices: slice = slice(None)) -> Scan:
         """Some of the slices, by default all."""

@@ -6,6 +6,7 @@ from jaxtyping import Float
 from PIL import Image
 
 Picture = Float[np.ndarray, "side side"]
+Slices = Float[np.ndarray, "*depth side side"]
 
 _UNFAMILIAR, _WITH_INSERTS, _WITH_SHEETS, _UPRIGHT = 0.08, 0.15, 0.35, 0.75
 _CUPPED, _FAINTEST = 0.15, 0.05
@@ -27,7 +28,7 @@ def varied(image: Picture, side: int, rng: np.random.Generator, *, detail: bool)
         return _shapes(side, rng)
     image = image[:, :: rng.choice((1, -1))] / np.float32(typical)
     if detail and side < len(image) and rng.random() < 0.5:
-        image = _window(image, side, rng)
+        image = window(image, side, rng)
     elif detail and rng.random() < 0.5:
         image = resized(image, side)
     else:
@@ -47,13 +48,13 @@ def varied(image: Picture, side: int, rng: np.random.Generator, *, detail: bool)
     return image.astype(np.float32)
 
 
-def _window(image: Picture, side: int, rng: np.random.Generator) -> Picture:
+def window(image: Slices, side: int, rng: np.random.Generator) -> Slices:
     """A round piece from near the middle, at the image's own resolution."""
-    spare = len(image) - side
+    spare = image.shape[-1] - side
     row, column = np.clip(rng.normal(spare / 2, spare / 4, 2), 0, spare).astype(int)
     axis = np.arange(side) - (side - 1) / 2
     inside = np.clip(rng.uniform(0.44, 0.52) * side - np.hypot(axis[:, None], axis), 0, 1)
-    return image[row : row + side, column : column + side] * inside
+    return image[..., row : row + side, column : column + side] * inside
 
 
 def _warped(image: Picture, side: int, rng: np.random.Generator, order: int) -> Picture:

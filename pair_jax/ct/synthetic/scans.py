@@ -8,19 +8,20 @@ import scipy.ndimage
 from jaxtyping import Bool, Float
 
 from pair_jax.ct.geometry import Geometry
+from pair_jax.ct.photons import attenuation
 from pair_jax.ct.projector import Projector, projector
 from pair_jax.ct.synthetic.flaws import Sinogram, flawed
 from pair_jax.ct.synthetic.materials import log_uniform
 
-_FLAWED = 0.4  # of the scans
+_FLAWED = 0.3  # of the scans
 
 
 class RandomScan(NamedTuple):
     """Noisy line integrals, with the deviation of each. It is infinite in the gaps."""
 
     operator: Projector
-    y: Sinogram
-    deviation: Sinogram
+    y: Float[np.ndarray, "depth rays angles"]
+    deviation: Float[np.ndarray, "depth rays angles"]
 
 
 @functools.cache
@@ -39,36 +40,52 @@ def scanner(side: int, kind: int) -> Projector:
 
 
 def acquire(
-    image: Float[np.ndarray, "side side"], kind: int, gapped: float, rng: np.random.Generator
+    x: Float[np.ndarray, "depth side side"], kind: int, gapped: float, rng: np.random.Generator
 ) -> RandomScan:
-    """One scan of an image, at a random dose and with random gaps.
+    """One scan of some slices, at a random dose and with random gaps.
 
     Args:
         kind: 0 for a parallel beam, 1 for a fan, and 2 for a parallel beam with angles to spare.
         gapped: The chance of a missing wedge.
     """
-    operator = scanner(len(image), kind)
-    clean = np.maximum(operator(image), 0)
+    operator = scanner(x.shape[-1], kind)
+    clean = np.stack([operator(image) for image in x])
     deep = np.quantile(clean[clean > 0.05 * clean.max()], 0.9)
-    if is_real := rng.random() < _FLAWED:
-        clean = flawed(operator, image, clean, rng)
+    if is_real := rng.random() < _FLAWED and x.min() >= 0 and x.any(axis=(1, 2)).all():
+        seed = rng.integers(2**31)  # All rows are seen by one beam, on one stage.
+        rows = zip(x, np.maximum(clean, 0), strict=True)
+        clean = np.stack([flawed(operator, *row, np.random.default_rng(seed)) for row in rows])
     if rng.random() < 0.1:
-        variance = np.full_like(clean, (deep * log_uniform(1e-3, 0.15, rng)) ** 2)
+        variance = np.full_like(clean, (deep * log_uniform(1e-4, 0.15, rng)) ** 2)
         y = clean + np.sqrt(variance) * rng.standard_normal(clean.shape)
     else:
-        unit = deep / (rng.uniform(3.5, 6.5) if rng.random() < 0.7 else log_uniform(0.5, 4, rng))
-        photons = log_uniform(*((5e3, 8e4) if rng.random() < 0.6 else (7e2, 3e6)), rng)
-        photons *= (1.6 if kind else 1) if len(image) > 256 else 2
-        counts = np.maximum(rng.poisson(photons * np.exp(-clean / unit)), 0.5)
-        y, variance = unit * np.log(photons / counts), unit**2 / counts
-    if rng.random() < 0.15:  # A detector's screen spreads each photon's light over several rays.
-        y = clean + scipy.ndimage.gaussian_filter1d(y - clean, rng.uniform(0.4, 1), axis=0)
-        variance = variance * rng.uniform(0.35, 1)
+        unit, photons = _exposure(x.shape, kind, rng)
+        unit *= deep
+        counts = rng.poisson(photons * np.exp(-np.maximum(clean / unit, -3))).astype(np.float32)
+        y, weights = (a.swapaxes(1, 2) for a in attenuation(counts.swapaxes(1, 2), photons))
+        y, variance = unit * y, unit**2 / weights
+    if rng.random() < 0.15:  # A scintillator spreads each photon's light over several pixels.
+        blur = rng.uniform(0.4, 1)
+        y = clean + scipy.ndimage.gaussian_filter(y - clean, (blur, blur, 0))
+        variance = variance * rng.uniform(0.35, 1) ** (1 + (len(x) > 1))
     elif rng.random() < 0.15:  # The noise of a real scan is only estimated.
         variance = variance * np.exp(rng.normal(0, 0.4))
-    measured = _measured(operator.geometry, clean, gapped, 0.7 if is_real else 0.2, rng)
+    narrow = 0.7 if is_real or len(x) > 1 else 0.2
+    measured = _measured(operator.geometry, clean.mean(axis=0), gapped, narrow, rng)
     deviation = np.where(measured, np.sqrt(variance), np.inf)
     return RandomScan(operator, (y * measured).astype(np.float32), deviation.astype(np.float32))
+
+
+def _exposure(shape: tuple[int, ...], kind: int, rng: np.random.Generator) -> tuple[float, float]:
+    """The share of a deep ray that attenuates by e, and the photons in the open beam."""
+    is_volume = shape[0] > 1
+    if rng.random() < (0.2 if is_volume else 0.05):
+        return 1 / log_uniform(0.7, 3, rng), log_uniform(10, 700, rng)
+    is_thick = rng.random() < (0.2 if is_volume else 0.7)  # as a patient is
+    depth = rng.uniform(3.5, 6.5) if is_thick else log_uniform(0.5, 4, rng)
+    usual = (5e3, 8e4) if is_thick else (3e2, 3e4)
+    photons = log_uniform(*(usual if rng.random() < 0.65 else (7e2, 3e6)), rng)
+    return 1 / depth, photons * (1.6 if kind and shape[-1] > 256 else 1)
 
 
 def _measured(

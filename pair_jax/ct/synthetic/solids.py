@@ -9,7 +9,7 @@ from jaxtyping import Float
 from scipy.spatial.transform import Rotation
 
 from pair_jax import limits
-from pair_jax.ct.synthetic.materials import Rng, log_uniform
+from pair_jax.ct.synthetic.materials import Rng, Shape, log_uniform
 
 Volume = Float[np.ndarray, "depth height width"]
 
@@ -33,14 +33,15 @@ def solids(
     limits.require_memory(4 * (count + 16) * size**3, f"{count:,} volumes", "Ask for smaller ones")
     volumes = np.empty((count, size, size, size), np.float32)
     for index in range(count):
-        volumes[index] = _solid(size, np.random.default_rng([seed, index]))
+        volumes[index] = solid((size,) * 3, np.random.default_rng([seed, index]))
     return volumes
 
 
-def _solid(size: int, rng: Rng) -> Volume:
-    volume, room = np.zeros((size,) * 3, np.float32), np.ones((size,) * 3, np.float32)
+def solid(shape: Shape, rng: Rng) -> Volume:
+    """One of them, or the slices around its middle if ``shape`` is flat."""
+    volume, room, size = np.zeros(shape, np.float32), np.ones(shape, np.float32), shape[-1]
     style = _Style(is_sharp=rng.random() < 0.15, is_plain=rng.random() < 0.45)
-    middle, radius = size * rng.normal(0.5, 0.02, 3), size * rng.uniform(0.3, 0.45)
+    middle, radius = shape * rng.normal(0.5, 0.02, 3), size * rng.uniform(0.3, 0.45)
     _paint(volume, room, middle, radius, 1, style, rng)
     room = np.clip(2 * volume, 0, 1)
     places, taste = np.argwhere(room > 0.5), rng.dirichlet((0.6, 0.7, 1.5, 1))
@@ -49,6 +50,8 @@ def _solid(size: int, rng: Rng) -> Volume:
     for reach in np.maximum(radii, 0.8):
         values = 0, 0.25, abs(1 + rng.normal(0, 0.25)), log_uniform(1.2, 3, rng)
         centre = places[rng.integers(len(places))] + rng.random(3)
+        if shape[0] < size:  # Few bodies are cut through their centres.
+            centre[0] += rng.uniform(-reach, reach)
         _paint(volume, room, centre, reach, rng.choice(values, p=taste), style, rng)
     if not style.is_sharp and rng.random() < (0.25 if style.is_plain else 0.6):
         volume = scipy.ndimage.gaussian_filter(
@@ -72,8 +75,11 @@ def _paint(
     """An ellipsoid, box, rod or blob, within the cover ``room``."""
     halves = radius * np.exp(rng.normal(0, rng.choice((0, 0.12 if value == 1 else 0.45)), 3))
     near = [
-        np.flatnonzero(abs(np.arange(len(volume)) - c) < 1.6 * halves.max() + 2) for c in centre
+        np.flatnonzero(abs(np.arange(side) - c) < 1.6 * halves.max() + 2)
+        for side, c in zip(volume.shape, centre, strict=True)
     ]
+    if not all(map(len, near)):
+        return
     window = tuple(slice(axis[0], axis[-1] + 1) for axis in near)
     turn = Rotation.random(1, rng).as_matrix()[0] if rng.random() < 0.7 else np.eye(3)
     offsets = [(axis - c).astype(np.float32) for axis, c in zip(np.ix_(*near), centre, strict=True)]
@@ -95,10 +101,11 @@ def _paint(
         return (depth > 0).astype(np.float32) if style.is_sharp else np.clip(depth + 0.5, 0, 1)
 
     density = np.full(a.shape, value, np.float32)
-    if radius > 5 and not style.is_plain and (kind := rng.random()) < 0.6:
+    if radius > 5 and min(a.shape) > 1 and not style.is_plain and (kind := rng.random()) < 0.6:
         field = _field(a.shape, log_uniform(1, radius / 2, rng), rng)
         if kind < 0.3:  # two phases, as in a foam or a marble
-            field = cover((field - rng.uniform(0, 1.3)) / np.gradient(field, axis=0).std() / 1.7)
+            steepness = np.gradient(field, axis=0).std()
+            field = cover((field - rng.uniform(0, 1.3)) / (1.7 * steepness + 1e-9))
         density *= (
             1 + log_uniform(0.04, 1 if kind < 0.3 else 0.3, rng) * rng.choice((-1, 1)) * field
         )

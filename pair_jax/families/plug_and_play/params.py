@@ -9,13 +9,9 @@ from pair_jax.numerics.record import Record
 
 
 class PlugAndPlayParams(Record):
-    """``physics`` is never saved as it is. In a run, ``program`` stands for it.
-
-    Only the general model has a ``cone_network``, for the last rounds of a cone beam.
-    """
+    """``physics`` is never saved as it is. In a run, ``program`` stands for it."""
 
     network: Variables
-    cone_network: Variables | None = None
     physics: LinearMap | None = None
     program: UInt8[Array, " bytes"] | None = None
 

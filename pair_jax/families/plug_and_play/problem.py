@@ -40,13 +40,11 @@ class Problem(NamedTuple):
         return jnp.maximum(seen, _LEAST_NOISE * self.contrast)
 
 
-def posed(
-    physics: LinearMap, y: Measurement, deviation: Float[Array, "*data"], grazing: float = 1.0
-) -> Problem:
+def posed(physics: LinearMap, y: Measurement, deviation: Float[Array, "*data"]) -> Problem:
     """``deviation`` is of each part of each entry, and infinite in the gaps.
 
-    Voxels cannot model a ray that grazes an edge, so line integrals get ``grazing`` times their
-    `_edge_error` as further noise.
+    Voxels cannot model a ray that grazes an edge, so line integrals get their `_edge_error` as
+    further noise.
     """
     measured = jnp.isfinite(deviation)
     y = jnp.where(measured, y, 0)
@@ -54,7 +52,7 @@ def posed(
     y, deviation = y / unit, jnp.maximum(deviation / unit, 1e-6)
     even = deviation
     if physics.counts_photons:
-        even = jnp.hypot(deviation, grazing * _edge_error(y, deviation))
+        even = jnp.hypot(deviation, _edge_error(y, deviation))
     counted, logs = jnp.mean((deviation / even) ** 2, where=measured), jnp.log(even)
     usual = jnp.exp(jnp.mean(logs, where=measured))
     # Entries far more exact than the rest would take all of the effort, and add nothing.

@@ -8,7 +8,6 @@ from jaxtyping import Array
 
 from pair_jax.core.result import Result
 from pair_jax.core.solver import Rows
-from pair_jax.families.plug_and_play.cone_rounds import is_cone_beam, reconstruct_cone
 from pair_jax.families.plug_and_play.members import completions, similar_objects
 from pair_jax.families.plug_and_play.network import Denoiser
 from pair_jax.families.plug_and_play.params import PlugAndPlayParams
@@ -18,6 +17,7 @@ from pair_jax.families.plug_and_play.splitting import split
 from pair_jax.inference.robust import unexplained
 from pair_jax.inference.sample_solver import Estimate, SampleSolver, stated_deviation
 from pair_jax.numerics.arrays import Entries, Mask, Scalar
+from pair_jax.numerics.batching import each_sample
 from pair_jax.numerics.noise import estimate_deviation, white_deviation
 from pair_jax.numerics.parts import in_parts, join_if, split_if
 
@@ -45,28 +45,26 @@ class SplittingSolver(SampleSolver):
         else:
             noise = jnp.full(measured.shape, white_deviation(values, measured))
         assumed = jnp.where(measured, doubt * noise, jnp.inf)
-        if self.params.cone_network is not None and is_cone_beam(physics):
-            assumed *= self.prior_weight**0.5
-            x = reconstruct_cone(self.network, self.schedule, self.params, values, assumed)
-        else:
-            problem = posed(physics, values, assumed)
-            found = split(
-                self.network,
-                self.params.network,
-                self.schedule,
-                problem,
-                prior_weight=self.prior_weight,
-                is_upper_bound=deviation is None and not physics.counts_photons,
-            )
-            x = split_if(sides.unknown, found.x * problem.scale)
-            noise *= jnp.minimum(found.noise, 1)
+        problem = posed(physics, values, assumed)
+        found = split(
+            self.network,
+            self.params.network,
+            self.schedule,
+            problem,
+            prior_weight=self.prior_weight,
+            is_upper_bound=deviation is None and not physics.counts_photons,
+        )
+        x = split_if(sides.unknown, found.x * problem.scale)
+        noise *= jnp.minimum(found.noise, 1)
         noise = jnp.broadcast_to(noise[..., None] if sides.data else noise, y.shape)
         return Estimate(x, in_parts(physics, sides)(x), noise)
 
-    def estimate(self, row: Rows, trusted: Mask, is_rough: Array | bool) -> Estimate:
+    @each_sample
+    def estimate(self, row: Rows, trusted: Mask, is_rough: Array) -> Estimate:
         deviation = stated_deviation(row, trusted)
         return self.reconstruct(row.values, trusted, deviation, jnp.where(is_rough, _ROUGH, 1.0))
 
+    @each_sample
     def corrupt(self, row: Rows, trusted: Mask, found: Estimate) -> Mask:
         # Nothing says that the axes of these data are detectors or views.
         wild = unexplained(

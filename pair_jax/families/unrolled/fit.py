@@ -2,12 +2,11 @@
 
 import dataclasses
 
-import jax
-
 from pair_jax.core.pair import Pair
 from pair_jax.families.unrolled.model import SizeFree
 from pair_jax.families.unrolled.params import SizeFreeParams
-from pair_jax.families.unrolled.training import Pictures, Trainer
+from pair_jax.families.unrolled.subjects import Pictures, Subjects
+from pair_jax.families.unrolled.training import Trainer
 from pair_jax.family import Preset
 from pair_jax.general import SETTINGS, shipped
 from pair_jax.learning.task import Task
@@ -30,6 +29,8 @@ def fit_size_free(
 ) -> Pair[SizeFreeParams]:
     """It learns from random scans of the unknowns alone, and so needs no data.
 
+    They are images or volumes. Images that follow on from each other are a volume too.
+
     Args:
         width: The channels of the networks' first level.
         rounds: Of solve and network, at the finest resolution.
@@ -39,7 +40,7 @@ def fit_size_free(
             other ``width``, ``rounds`` or ``base`` than the default.
     """
     images = Pictures(task.examples)
-    if min(task.examples.unknown_shape) < SMALLEST or not images:
+    if min(task.examples.unknown_shape[-2:]) < SMALLEST or not images:
         raise ValueError(
             f"A size-free pair learns from images of {SMALLEST}×{SMALLEST} pixels or more, in "
             "which air is 0 and the object is positive."
@@ -50,16 +51,14 @@ def fit_size_free(
     start = None if from_scratch or family != GENERAL else shipped(family.family).params
     trainer = Trainer(
         multigrid=family.multigrid,
-        images=images,
+        subjects=Subjects.of(images),
         training=dataclasses.replace(task.training, epochs=task.training.epochs or _EPOCHS),
         steps=steps,
         learning_rate=learning_rate,
         start=start,
     )
-    coarse = jax.device_put(trainer.train_coarse())
-    params = jax.device_put(SizeFreeParams(coarse=coarse, fine=trainer.train_fine(coarse)))
     assert task.physics is not None
-    return Pair.unscaled(family, params).with_physics(task.physics.forward)
+    return Pair.unscaled(family, trainer.train()).with_physics(task.physics.forward)
 
 
 PRESETS = (

@@ -1,4 +1,4 @@
-"""One pass over the grids, from coarse to fine. Each round is a solve and then a network.
+"""One slice's pass over the coarser grids. Each round is a solve and then a network.
 
 A gap in the data loses what is smooth and spans the image, so the coarse levels solve with total
 variation, which knows that values are not negative. Above them each round solves
@@ -7,16 +7,18 @@ variation, which knows that values are not negative. Above them each round solve
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
-from typing import Literal, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 from flax import struct
 from jax.typing import ArrayLike
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int
 
-from pair_jax.families.unrolled.network import Context, Gap, Inputs, Outputs, Planes, UNet
+from pair_jax.families.unrolled.level import Level, gap_of
+from pair_jax.families.unrolled.network import Inputs, Outputs, UNet
 from pair_jax.families.unrolled.params import SizeFreeParams
 from pair_jax.families.unrolled.schedule import Schedule
 from pair_jax.families.unrolled.weights import capped, slope_weights, with_model_error
@@ -25,11 +27,11 @@ from pair_jax.numerics.arrays import Entries, Scalar, Variables, as_batch_of_one
 from pair_jax.numerics.least_squares import (
     Image,
     LeastSquares,
-    frequencies,
     pixel_path,
     typical_value,
 )
 from pair_jax.numerics.operators import Operator
+from pair_jax.numerics.pedestal import lift_needed
 from pair_jax.numerics.total_variation import smooth_start, total_variation
 
 COARSE_ROUNDS = 4
@@ -54,20 +56,28 @@ class Stop(struct.PyTreeNode):
     """For training: the last ``round`` to run of the ``"coarse"`` or the ``"fine"`` network."""
 
     network: str = struct.field(pytree_node=False)
-    round: Int[ArrayLike, ""]
+    round: int
 
 
 class Pass(NamedTuple):
-    """The object's typical value, and each network's rounds at each level, coarsest first."""
+    """What a pass found, in units of the object's typical value, ``scale``.
+
+    Attributes:
+        coarse: That network's rounds at each of its levels, coarsest first.
+        fine: Likewise, without the finest level.
+        misfit: Squared, at the last of those levels.
+        lift: What to add to the object, if the data ask for negative values.
+        finest: The problem on the image's own grid, and ``x`` the answer so far on it.
+    """
 
     scale: Scalar
     is_wedge: Bool[Array, ""]
     coarse: list[Round]
     fine: list[Round]
-
-    @property
-    def last(self) -> Round:
-        return [*self.coarse, *self.fine][-1].at(-1)
+    misfit: Scalar
+    lift: Scalar
+    finest: Level
+    x: Image
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -92,7 +102,7 @@ class Multigrid:
 
     @property
     def fine(self) -> UNet:
-        return UNet(unet_widths(self.width))
+        return UNet(unet_widths(self.width), for_volumes=True)
 
     def levels(self, operator: Operator) -> tuple[Operator, ...]:
         """The operator and its coarser ones."""
@@ -103,7 +113,7 @@ class Multigrid:
     def run(
         self, params: SizeFreeParams, y: Entries, weights: Entries, stop: Stop | None = None
     ) -> Pass:
-        """``weights`` are inverse variances, and 0 in gaps. Rounds after ``stop`` give zeros."""
+        """``weights`` are inverse variances, and 0 in gaps. Rounds after ``stop`` do nothing."""
         schedule, operators = self.schedule, params.operators
         data = [(y, capped(y, weights))]
         for operator in operators[:-1]:
@@ -117,116 +127,105 @@ class Multigrid:
             for operator, (_, weights), error in zip(operators, data, errors, strict=True)
         ]
         judged = sum(max(one.unknown_shape) >= _SHOWS_DIRECTIONS for one in operators[1:])
-        is_wedge = jnp.greater(_gap(problems[judged]).coarse, schedule.least_wedge)
-        found, coarsest = Pass(scale, is_wedge, [], []), len(operators) - 1
+        is_wedge = jnp.greater(gap_of(problems[judged]).coarse, schedule.least_wedge)
+        coarsest = len(operators) - 1
+
+        def level_at(halvings: int, x: Image) -> Level:
+            # Only a wedge needs the outline past the start, and it may cut off faint parts.
+            support = supports[halvings] | (halvings < coarsest) & ~is_wedge
+            place = {"is_finest": halvings == 0, "is_coarsest": halvings == coarsest}
+            return Level.of(problems[halvings], data[halvings][0] / scale, support, x, **place)
+
+        coarse: list[Round] = []
+        fine: list[Round] = []
         for halvings in range(coarsest, -1, -1):
-            operator, is_coarsest = operators[halvings], halvings == coarsest
-            is_small = max(operator.unknown_shape) <= 2 * self.base
-            level = _Level(
-                schedule=schedule,
-                problem=problems[halvings],
-                y=data[halvings][0] / scale,
-                # Only a wedge needs the outline past the start, and it may cut off faint parts.
-                support=supports[halvings] | (not is_coarsest) & ~is_wedge,
-                halvings=halvings,
-                is_coarsest=is_coarsest,
-                is_wedge=is_wedge & (not is_coarsest),
-            )
-            x = jnp.maximum(jax.image.resize(x, operator.unknown_shape, "cubic"), 0)
-            if is_small:
-                first = 0 if is_coarsest else 1
-                rounds = range(first, 1 if is_coarsest and halvings else COARSE_ROUNDS)
-                until = stop.round if stop and stop.network == "coarse" else None
+            x = jnp.maximum(jax.image.resize(x, operators[halvings].unknown_shape, "cubic"), 0)
+            level, under_a_wedge = level_at(halvings, x), is_wedge & (halvings < coarsest)
+            tv = functools.partial(_total_variation, schedule, level, halvings, under_a_wedge)
+            if max(x.shape) <= 2 * self.base:
+                first = int(halvings < coarsest)
+                rounds = range(first, 1 if halvings and not first else COARSE_ROUNDS)
+                brief = first + schedule.complete_coarse_rounds - 1
+                until = jnp.where(level.is_complete(schedule), brief, COARSE_ROUNDS)
+                until = jnp.asarray(stop.round) if stop and stop.network == "coarse" else until
                 network = self.coarse.run_both_ways
-                found.coarse.append(level.run(network, params.coarse, rounds, "tv", x, until))
-                x = found.last.answer
-            if stop and stop.network == "coarse":
-                continue
-            if halvings and not is_small and not found.fine:
-                x = jax.lax.cond(is_wedge, level.total_variation, lambda x: x, x)
-            if not halvings or not is_small:
-                own = range(MIDDLE_ROUNDS, MIDDLE_ROUNDS + self.rounds)
-                rounds = range(MIDDLE_ROUNDS) if halvings else own
-                until = stop.round if stop else None
-                found.fine.append(level.run(self.fine.run, params.fine, rounds, "linear", x, until))
-                x = found.last.answer
-        return found
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class _Level:
-    """One grid's problem, in units of the object's typical value."""
-
-    schedule: Schedule
-    problem: LeastSquares
-    y: Entries
-    support: Bool[Array, "height width"]
-    halvings: int
-    is_coarsest: bool
-    is_wedge: Bool[Array, ""]
-
-    def total_variation(self, x: Image) -> Image:
-        plain, wedge = self.schedule.coarse, self.schedule.wedge
-        weight = jnp.where(
-            self.is_wedge,
-            slope_weights(wedge, self.problem, x) * self.schedule.wedge_decay**self.halvings,
-            slope_weights(plain, self.problem, x),
-        )
-        iterations = jnp.where(self.is_wedge, wedge.iterations, plain.iterations)
-        return total_variation(
-            self.problem, self.y, weight, x, iterations=iterations, support=self.support
-        )[0]
-
-    def linear_step(self, x: Image, noise: Scalar, is_first: Array) -> Image:
-        schedule = self.schedule
-        roughness = jnp.clip(schedule.roughness * noise, 0.02, 8)
-        iterations = jnp.where(is_first, schedule.first_iterations, schedule.later_iterations)
-        descent = self.problem.descent(self.y, x)
-        return self.problem.solve(descent, roughness, schedule.size * roughness, iterations)[0]
-
-    def run(
-        self,
-        network: Callable[[Variables, Inputs], Outputs],
-        variables: Variables,
-        rounds: range,
-        solve: Literal["tv", "linear"],
-        x: Image,
-        until: Int[ArrayLike, ""] | None,
-    ) -> Round:
-        """These ``rounds`` from ``x``, each with its own slice of the stacked ``variables``."""
-        noise = self.problem.typical_noise(x)
-        local = jnp.clip(jnp.log(self.problem.information**-0.5 / noise), -2, 2)
-        context = Context(
-            noise=jnp.clip(jnp.log(noise) / 2 + 1, -2, 1.5),
-            is_first_round=jnp.float32(0),
-            is_finest=jnp.float32(self.halvings == 0),
-            is_coarsest=jnp.float32(self.is_coarsest),
-            gap=_gap(self.problem),
-        )
-
-        def one(state: tuple[Image, Image], index: Array) -> tuple[tuple[Image, Image], Round]:
-            (last, first_solve), is_first = state, index == rounds.start
-            if solve == "tv":
-                step = self.total_variation(last) - last
+                coarse.append(_rounds(level, network, params.coarse, rounds, until, x, tv))
+            elif halvings and not (stop and stop.network == "coarse"):
+                if not fine:
+                    x = x + jax.lax.cond(is_wedge, tv, jnp.zeros_like, x)
+                    level = level_at(halvings, x)
+                until = jnp.asarray(stop.round if stop else MIDDLE_ROUNDS)
+                rounds, linear = (
+                    range(MIDDLE_ROUNDS),
+                    functools.partial(level.linear_step, schedule),
+                )
+                fine.append(_rounds(level, self.fine.run, params.fine, rounds, until, x, linear))
             else:
-                step = self.linear_step(last, noise, is_first)
-            first_solve = jnp.where(is_first, last + step, first_solve)
-            inputs = Inputs(
-                Planes(last=last, step=step, first_step=first_solve - last, noise=local),
-                context._replace(is_first_round=jnp.float32(is_first)),
-            )
-            own = jax.tree.map(lambda stack: stack[index], variables)
-            outputs = first_of(network(own, as_batch_of_one(inputs)))
-            answer = jnp.maximum(outputs.x, 0) * self.support
-            return (answer, first_solve), Round(inputs, answer, outputs.log_bound)
+                continue
+            x, solved = [*coarse, *fine][-1].answer[-1], halvings
+        answer = [*coarse, *fine][-1].answer[-1]
+        residual = data[solved][0] - scale * operators[solved](answer)
+        return Pass(
+            scale=scale,
+            is_wedge=is_wedge,
+            coarse=coarse,
+            fine=fine,
+            misfit=jnp.sum(data[solved][1] * residual**2),
+            lift=_lift(schedule, level_at(solved, answer), answer, residual / scale),
+            finest=level_at(0, jnp.maximum(x, 0)),
+            x=x,
+        )
 
-        def unless_stopped(state: tuple[Image, Image], index: Array) -> PyTree:
-            assert until is not None
-            zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(one, state, index))
-            return jax.lax.cond(index <= until, lambda: one(state, index), lambda: zeros)
 
-        body = one if until is None else unless_stopped
-        return jax.lax.scan(body, (x, x), jnp.array(rounds))[1]
+def _total_variation(
+    schedule: Schedule, level: Level, halvings: int, is_wedge: Array, x: Image, _: ArrayLike = True
+) -> Image:
+    """The step from ``x``."""
+    plain, wedge, problem = schedule.coarse, schedule.wedge, level.problem
+    weight = jnp.where(
+        is_wedge,
+        slope_weights(wedge, problem, x) * schedule.wedge_decay**halvings,
+        slope_weights(plain, problem, x),
+    )
+    iterations = jnp.where(is_wedge, wedge.iterations, plain.iterations)
+    found, _ = total_variation(
+        problem, level.y, weight, x, iterations=iterations, support=level.support
+    )
+    return found - x
+
+
+def _rounds(
+    level: Level,
+    network: Callable[[Variables, Inputs], Outputs],
+    variables: Variables,
+    rounds: range,
+    until: Int[ArrayLike, ""],
+    x: Image,
+    step_from: Callable[[Image, Array], Image],
+) -> Round:
+    """These ``rounds`` from ``x``, each with its own slice of the stacked ``variables``."""
+
+    def one(before: Round, index: Array) -> Round:
+        last, is_first, planes = before.answer, index == rounds.start, before.inputs.planes
+        step = step_from(last, is_first)
+        first_solve = jnp.where(is_first, last + step, planes.last + planes.first_step)
+        inputs = level.inputs(last, step, first_solve, is_first)
+        own = jax.tree.map(lambda stack: stack[index], variables)
+        outputs = first_of(network(own, as_batch_of_one(inputs)))
+        return Round(inputs, jnp.maximum(outputs.x, 0) * level.support, outputs.log_bound)
+
+    def unless_stopped(before: Round, index: Array) -> tuple[Round, Round]:
+        after = jax.lax.cond(index <= until, one, lambda same, _: same, before, index)
+        return after, after
+
+    first = Round(level.inputs(x, x, x, False), x, x)
+    return jax.lax.scan(unless_stopped, first, jnp.array(rounds))[1]
+
+
+def _lift(schedule: Schedule, level: Level, x: Image, residual: Entries) -> Scalar:
+    problem = level.problem
+    solve = x + level.linear_step(schedule, x, False)
+    return lift_needed(problem.operator, problem.weights, residual, solve, level.noise)
 
 
 def _start(
@@ -246,20 +245,3 @@ def _start(
     )
     scale = typical_value(x)
     return unit * scale, x / scale
-
-
-def _gap(problem: LeastSquares) -> Gap:
-    down, across = map(jnp.asarray, frequencies(problem.information.shape))
-    radius = jnp.hypot(down, across) + 1e-9
-    unseen = jnp.clip(1 - 2 * problem.response / (problem.rings + 1e-30), 0, 1)
-    coarse, fine = (radius > 0.06) & (radius < 0.15), (radius > 0.3) & (radius < 0.45)
-
-    def mean(values: Array, band: Array) -> Scalar:
-        return jnp.sum(band * values) / jnp.maximum(band.sum(), 1)
-
-    return Gap(
-        coarse=mean(unseen, coarse),
-        fine=mean(unseen, fine),
-        cosine=mean(unseen * (across**2 - down**2) / radius**2, coarse),
-        sine=mean(unseen * 2 * across * down / radius**2, coarse),
-    )

@@ -1,108 +1,89 @@
-"""The one reconstruction of a size-free pair, which training, calibration and `lsi` all call."""
+"""The one reconstruction of a size-free pair, which training, calibration and `lsi` all call.
 
-import functools
+Each slice starts alone. Every round on its own grid then sees `REACH` slices on each side. So the
+rounds can follow each other through a volume, a few slices apart, and no slice is solved twice.
+"""
+
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Bool, Float
 
-from pair_jax.families.unrolled.multigrid import Multigrid, Pass, Stop
-from pair_jax.families.unrolled.params import SizeFreeParams
-from pair_jax.families.unrolled.schedule import Schedule
-from pair_jax.families.unrolled.weights import capped, slope_weights, with_model_error
-from pair_jax.numerics.arrays import Entries, Scalar
-from pair_jax.numerics.least_squares import Image, LeastSquares
-from pair_jax.numerics.operators import Operator
-from pair_jax.numerics.pedestal import Attempt, lift_needed, on_a_pedestal
-from pair_jax.numerics.total_variation import total_variation
+from pair_jax.families.unrolled.network import REACH, Neighbours
+from pair_jax.families.unrolled.slices import Reconstruction, Slice, Unrolled
+from pair_jax.numerics.arrays import AnyArray
+from pair_jax.numerics.batching import namespace
+from pair_jax.numerics.streams import with_margins
 
-_LEAST_DEVIATION = 1e-5  # of the largest datum
+Sinograms = Float[AnyArray, "slices rays angles"]
+
+OFFSETS = np.delete(np.arange(-REACH, REACH + 1), REACH)
+"""From a slice to its neighbours."""
 
 
-class Reconstruction(NamedTuple):
-    """An image and its typical value, in the data's units, and the rounds that led to it."""
+class Shown(NamedTuple):
+    """What slices show their neighbours, in the data's units."""
 
-    x: Image
-    scale: Scalar
-    rounds: Pass
+    x: Float[AnyArray, "slices height width"]
+    step: Float[AnyArray, "slices height width"]
+    present: Bool[AnyArray, " slices"]
 
-    @property
-    def features(self) -> Float[Array, "height width features"]:
-        """For the intervals. Only the coarse network's bound sees what a gap loses."""
-        last = self.rounds.last
-        fine, context = last.log_bound, last.inputs.context
-        coarse = jax.image.resize(self.rounds.coarse[-1].log_bound[-1], fine.shape, "linear")
-        scan = 1, context.noise, 2 * context.gap.coarse, 2 * context.gap.fine
-        return jnp.stack([fine, coarse - fine, *(jnp.full_like(fine, one) for one in scan)], -1)
+    @classmethod
+    def of(cls, block: Slice) -> "Shown":
+        xp = namespace(block)
+        x, step, scale, pedestal = map(
+            xp.asarray, (block.x, block.step, block.scale, block.pedestal)
+        )
+        present = (scale > 0) & xp.isfinite(x + step).all(axis=(1, 2))
+        scale, pedestal = scale[:, None, None], pedestal[:, None, None]
+        return cls(scale * (x - pedestal), scale * step, present)
+
+    def around(self, middle: np.ndarray, scale: Float[AnyArray, " batch"]) -> Neighbours:
+        """For the slices at ``middle``, whose typical values are ``scale``."""
+        xp, near = namespace(self, scale), middle[:, None] + OFFSETS
+        unit = xp.where(scale > 0, scale, 1)[:, None, None, None]
+        change = (self.x[near] - self.x[middle, None]) / unit
+        return Neighbours(change, self.step[near] / unit, self.present[near])
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def reconstruct(
-    multigrid: Multigrid,
-    params: SizeFreeParams,
-    y: Entries,
-    deviation: Entries,
-    stop: Stop | None = None,
-) -> Reconstruction:
-    """One sample, in any units.
+    unrolled: Unrolled, blocks: Iterable[tuple[Sinograms, Sinograms]], *, volume: bool
+) -> Iterator[Reconstruction]:
+    """For each block of sinograms and their deviations, which are infinite in the gaps.
 
     Args:
-        deviation: Of each entry's noise, and infinite in the gaps.
-        stop: Training ends at the round that it teaches, and reads only ``scale`` and ``rounds``.
+        volume: The blocks hold the slices of one volume, in order. Otherwise each slice is alone.
     """
-    operator, measured = params.operators[0], ~jnp.isinf(deviation)
-    y = jnp.where(measured, y, 0)
-    largest = jnp.abs(y).max()
-    unit = jnp.where(largest > 0, largest, 1)
-    y, weights = y / unit, jnp.maximum(deviation / unit, _LEAST_DEVIATION) ** -2
-    if stop is not None:
-        rounds = multigrid.run(params, y, weights, stop)
-        return Reconstruction(rounds.last.answer, largest * rounds.scale, rounds)
-
-    schedule = multigrid.schedule
-    paths = operator(jnp.ones(operator.unknown_shape, y.dtype)) * measured
-
-    def attempt(pedestal: Scalar) -> Attempt:
-        lifted = y + pedestal * paths
-        rounds = multigrid.run(params, lifted, weights)
-        last, scale = rounds.last, rounds.scale
-        residual = lifted / scale - operator(last.answer)
-        usual = capped(lifted, weights) * scale**2
-        usual = with_model_error(operator, usual, schedule.finest_error)
-        solve = jnp.add(last.inputs.planes.last, last.inputs.planes.step)
-        noise = LeastSquares.of(operator, usual).typical_noise(last.answer)
-        return Attempt(
-            answer=rounds,
-            misfit=jnp.sum(weights * (scale * residual) ** 2),
-            lift=scale * lift_needed(operator, usual, residual, solve, noise),
-        )
-
-    rounds, pedestal = on_a_pedestal(attempt)
-    x, scale, lifted = rounds.last.answer, rounds.scale, y + pedestal * paths
-    x = scale * jax.lax.cond(
-        rounds.is_wedge,
-        lambda: _final_solve(schedule, operator, lifted / scale, weights * scale**2, x),
-        lambda: x,
-    )
-    # The corners that hardly a ray passes would be left at the pedestal's depth.
-    x = jnp.where((pedestal == 0) | operator.support(jnp.abs(y), weights), x - pedestal, 0)
-    return Reconstruction(largest * x, largest * scale, rounds)
+    stream: Iterable[Slice] = (unrolled.start(y, deviation) for y, deviation in blocks)
+    for index in range(unrolled.multigrid.rounds):
+        stream = cleaned(unrolled, solved(unrolled, stream, index), index, volume=volume)
+    return map(unrolled.finished, stream)
 
 
-def _final_solve(
-    schedule: Schedule, operator: Operator, y: Entries, weights: Entries, x: Image
-) -> Image:
-    """The weights are not capped, since exact rays through air show the object's outline."""
-    problem = LeastSquares.of(operator, with_model_error(operator, weights, schedule.finest_error))
-    kept = schedule.final_kept * x
-    rest, _ = total_variation(
-        problem,
-        y - operator(kept),
-        slope_weights(schedule.final, problem, x),
-        x - kept,
-        iterations=schedule.final.iterations,
-        support=operator.support(y, capped(y, weights)),
-        inner=2,
-    )
-    return kept + rest
+def solved(unrolled: Unrolled, blocks: Iterable[Slice], index: int) -> Iterator[Slice]:
+    """The first half of the round at ``index``."""
+    for block in blocks:
+        step = unrolled.step(block.level, block.x, _for_each(block, index), block.rounds)
+        yield with_step(block, step, index)
+
+
+def with_step(block: Slice, step: AnyArray, index: int) -> Slice:
+    first = block.first_solve if index else namespace(block, step).add(block.x, step)
+    return block._replace(step=step, first_solve=first)  # type: ignore[arg-type]
+
+
+def cleaned(
+    unrolled: Unrolled, blocks: Iterable[Slice], index: int, *, volume: bool
+) -> Iterator[Slice]:
+    """Its second half."""
+    for block, shown in with_margins(blocks, Shown.of, REACH if volume else 0):
+        scale = namespace(block).asarray(block.scale)
+        neighbours = shown.around(REACH + np.arange(len(scale)), scale) if volume else None
+        x, log_bound = unrolled.cleaned(block, _for_each(block, index), neighbours)
+        beside = neighbours.present.mean(axis=1, dtype=x.dtype) if neighbours else block.beside
+        yield block._replace(x=x, log_bound=log_bound, beside=beside)
+
+
+def _for_each(block: Slice, index: int) -> np.ndarray:
+    return np.full(len(block.x), index, np.int32)

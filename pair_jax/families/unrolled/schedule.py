@@ -34,6 +34,9 @@ class Schedule:
         final_kept: The share of the networks' answer that ``final`` leaves as it is. It keeps the
             texture that total variation would flatten.
         least_wedge: A gap is a wedge if it hides this share of the directions on a coarse grid.
+        complete: Data are complete on a grid if they hide a smaller share of its finest detail.
+        complete_coarse_rounds: The coarse network's rounds on a grid on which they are.
+        complete_rounds: The fine network's, on the image's own grid.
         roughness: Weighs the slopes in the fine network's linear solves, times a pixel's noise.
         size: Weighs the values there, as a share of ``roughness``.
         first_iterations: Of conjugate gradients in a level's first linear solve.
@@ -51,6 +54,9 @@ class Schedule:
     final: TotalVariation = TotalVariation(weight=1.5, iterations=40, edge=2.0)
     final_kept: float = 0.8
     least_wedge: float = 0.05
+    complete: float = 0.02
+    complete_coarse_rounds: int = 1
+    complete_rounds: int = 3
     roughness: float = 7.0
     size: float = 0.004
     first_iterations: int = 5

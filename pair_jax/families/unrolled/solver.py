@@ -1,5 +1,8 @@
-"""`lsi` for the size-free pair: the noise, corrupt entries and the intervals."""
+"""`lsi` for the size-free pair: the noise, corrupt entries, ensembles and the intervals."""
 
+from collections.abc import Iterable, Iterator
+
+import jax
 import jax.numpy as jnp
 from flax import struct
 from jaxtyping import Array, PyTree
@@ -7,13 +10,15 @@ from jaxtyping import Array, PyTree
 from pair_jax.core.pair import Calibration
 from pair_jax.core.result import Result
 from pair_jax.core.solver import Rows
-from pair_jax.families.unrolled.multigrid import Multigrid
-from pair_jax.families.unrolled.params import SizeFreeParams
+from pair_jax.families.unrolled.cones import reconstruct_cones
 from pair_jax.families.unrolled.reconstruction import reconstruct
+from pair_jax.families.unrolled.slices import Reconstruction, Unrolled
 from pair_jax.inference.robust import THRESHOLD, constant_slices, unexplained
-from pair_jax.inference.sample_solver import Estimate, SampleSolver, stated_deviation
-from pair_jax.numerics.arrays import Entries, Mask
+from pair_jax.inference.sample_solver import Estimate, Rough, SampleSolver, stated_deviation
+from pair_jax.numerics.arrays import Entries, Mask, Masks
+from pair_jax.numerics.batching import each_sample, namespace
 from pair_jax.numerics.noise import estimate_deviation
+from pair_jax.numerics.streams import alongside
 from pair_jax.trust.images import ImageCalibration
 
 _EDGE_ERROR = 0.2  # of the step between two rays: what a grid of pixels cannot model
@@ -21,40 +26,77 @@ _NEIGHBOURS = [(i, j) for i in range(-2, 3) for j in (-1, 0, 1) if 0 < abs(i) + 
 
 
 class UnrolledSolver(SampleSolver):
-    params: SizeFreeParams
+    """With ``volume``, the rows are the slices of one. A cone beam's sample has rows of its own."""
+
+    unrolled: Unrolled
     calibration: Calibration
-    multigrid: Multigrid = struct.field(pytree_node=False)
+    volume: bool = struct.field(pytree_node=False)
 
-    def estimate(self, row: Rows, trusted: Mask, is_rough: Array | bool) -> Estimate:
-        deviation = _deviation(row, trusted)
-        found = reconstruct(
-            self.multigrid, self.params, row.values, jnp.where(trusted, deviation, jnp.inf)
-        )
-        completed = self.params.operators[0](found.x)
-        return Estimate(found.x, completed, deviation, more=(found.scale, found.features))
+    def estimate(self, rows: Rows, trusted: Masks, is_rough: Rough) -> Estimate:
+        return next(self.replace(volume=False).estimates([(rows, trusted)]))
 
+    def estimates(self, blocks: Iterable[tuple[Rows, Masks]]) -> Iterator[Estimate]:
+        def images(data: Iterator[tuple[Entries, Entries]]) -> Iterator[Reconstruction]:
+            if self.unrolled.params.cone:
+                return (reconstruct_cones(self.unrolled, *block) for block in data)
+            return reconstruct(self.unrolled, data, volume=self.volume)
+
+        data = ((rows.values, self._noise(rows, trusted)) for rows, trusted in blocks)
+        for (_, deviation), found in alongside(data, images):
+            completed = self._completed(found.x)
+            yield Estimate(found.x, completed, deviation, more=(found.scale, found.features))
+
+    @each_sample
+    def _noise(self, row: Rows, trusted: Mask) -> Entries:
+        return jnp.where(trusted, _deviation(row, trusted), jnp.inf)
+
+    @each_sample
+    def _completed(self, x: Array) -> Entries:
+        return self.unrolled.params.physics(x)
+
+    @each_sample
     def suspects(self, row: Rows) -> Mask:
         """Entries that lie far from their neighbours, and rays or views that never change."""
-        padded = jnp.pad(jnp.where(row.mask, row.values, jnp.nan), 2, constant_values=jnp.nan)
-        around = jnp.stack([jnp.roll(padded, by, (0, 1))[2:-2, 2:-2] for by in _NEIGHBOURS], -1)
-        low, middle, high = jnp.nanquantile(around, jnp.array([0.3, 0.5, 0.7]), axis=-1)
+        values, mask = (a.reshape(-1, *a.shape[-2:]) for a in (row.values, row.mask))
+        known = jnp.where(mask, values, jnp.nan)
+        padded = jnp.pad(known, [(0, 0), (2, 2), (2, 2)], constant_values=jnp.nan)
+        around = [jnp.roll(padded, by, (1, 2))[:, 2:-2, 2:-2] for by in _NEIGHBOURS]
+        quantiles = jnp.nanquantile(jnp.stack(around, -1), jnp.array([0.3, 0.5, 0.7]), axis=-1)
+        low, middle, high = quantiles.reshape(3, *row.mask.shape)
         allowed = THRESHOLD * _deviation(row, row.mask, middle) + 3 * (high - low)
-        stuck = constant_slices(row.values[None], row.mask[None])[0]
+        stuck = constant_slices(values, mask).reshape(row.mask.shape)
         return row.mask & ((jnp.abs(row.values - middle) > allowed) | stuck)
 
+    @each_sample
     def corrupt(self, row: Rows, trusted: Mask, found: Estimate) -> Mask:
-        edges = _EDGE_ERROR * jnp.abs(jnp.asarray(jnp.gradient(found.y, axis=0)))
+        edges = _EDGE_ERROR * jnp.abs(jnp.asarray(jnp.gradient(found.y, axis=-2)))
         noise = _deviation(row, trusted, found.y)
         allowed = jnp.hypot(noise, edges) + 1e-4 * jnp.abs(found.y).max()
-        return unexplained(
-            row.values[None], row.mask[None], found.y[None], allowed[None], slices=True
-        )[0]
+        arrays = row.values, row.mask, found.y, allowed
+        wild = unexplained(*(a.reshape(-1, *a.shape[-2:]) for a in arrays), slices=True)
+        return wild.reshape(row.mask.shape)
 
     def with_intervals(self, result: Result, more: PyTree) -> Result:
         if not isinstance(self.calibration, ImageCalibration):
             return result
         scale, features = more
         return self.calibration.around(result, scale, features)
+
+    def members(
+        self, rows: Rows, result: Result, count: int, key: Array
+    ) -> tuple[Array, Array] | None:
+        """A volume is solved again as a whole, and each of its rows gets noise of its own."""
+        if not self.volume:
+            return None
+        xp, plain = namespace(rows, result, key), self.replace(robust=False)
+        deviation = xp.nan_to_num(xp.asarray(result.deviation))
+        found = []
+        for own in jax.random.split(key, count):
+            noise = deviation * jax.random.normal(own, deviation.shape) * rows.mask
+            member = plain.run(rows._replace(values=rows.values + noise))
+            found.append((member.x, member.y))
+        x, y = (jnp.stack(arrays, axis=1) for arrays in zip(*found, strict=True))
+        return x, y
 
 
 def _deviation(row: Rows, trusted: Mask, at: Entries | None = None) -> Entries:

@@ -1,263 +1,320 @@
 """Training round by round on stored solves, so that no gradient passes through the physics.
 
 Each round starts from a trained model's same round, or else from the last one's weights. It learns
-on fresh scans that the finished rounds have brought as far as it. Weights shared by all rounds
-would chase their own changing errors.
+on scans that the finished rounds have brought as far as it. Weights shared by all rounds would
+chase their own changing errors.
 """
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+import time
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
 
-from pair_jax.ct.synthetic.augment import Picture, resized, varied
-from pair_jax.ct.synthetic.scans import RandomScan, acquire
-from pair_jax.families.unrolled.multigrid import (
-    COARSE_ROUNDS,
-    MIDDLE_ROUNDS,
-    Multigrid,
-    Round,
-    Stop,
-)
+from pair_jax.ct.synthetic.augment import resized
+from pair_jax.ct.synthetic.scans import RandomScan
+from pair_jax.families.unrolled.multigrid import COARSE_ROUNDS, MIDDLE_ROUNDS, Multigrid, Stop
 from pair_jax.families.unrolled.network import Inputs, UNet
 from pair_jax.families.unrolled.params import SizeFreeParams
-from pair_jax.families.unrolled.reconstruction import Reconstruction, reconstruct
-from pair_jax.learning.crops import random_window
-from pair_jax.learning.examples import Examples
+from pair_jax.families.unrolled.pool import Crops, Pool, Solves
+from pair_jax.families.unrolled.reconstruction import cleaned, solved
+from pair_jax.families.unrolled.slices import Slice, Unrolled
+from pair_jax.families.unrolled.subjects import Subjects
 from pair_jax.learning.loop import LossValue, Training, initial_variables
 from pair_jax.learning.stages import LATER_RATE, adapting_rate, train_stage
-from pair_jax.numerics.arrays import Variables, stacked
-from pair_jax.numerics.devices import core_count, spread
+from pair_jax.numerics.arrays import Variables, as_batch_of_one, stacked
+from pair_jax.numerics.devices import core_count
+from pair_jax.numerics.operators import Operator
+from pair_jax.progress import progress_bar
 from pair_jax.trust.intervals import COVERAGE
 
-LARGEST = 512
-"""Pixels along a side. The networks are local, so larger scans would teach them nothing more."""
-SCANNERS = (0, 0, 1, 0, 0, 2, 0, 0, 1, 0)
-"""The kinds of `ct.synthetic.scans.scanner`, in turn."""
-_CROP = 96
-_POOL_PIXELS = 2**26
+_Item = TypeVar("_Item")
+_POOL_PIXELS = 2**27
 
 
-class _Effort(NamedTuple):
-    """Of one round: its share of the steps, the steps for each scan, and the samples in a step."""
+class Effort(NamedTuple):
+    """Of one round: its share of the steps, the steps for each scan, and the crops in a step."""
 
     share: float
     steps_a_scan: float
     batch: int
+    crop: int
 
 
-_COARSE = [
-    _Effort(share=1.0, steps_a_scan=2, batch=8),
-    *(_Effort(share=share, steps_a_scan=2, batch=4) for share in (0.9, 0.7, 0.6)),
-]
-_MIDDLE = [
-    _Effort(share=0.8, steps_a_scan=12, batch=6),
-    _Effort(share=0.5, steps_a_scan=10, batch=6),
-]
-_FINE = _Effort(share=0.9, steps_a_scan=15, batch=6)
+COARSE = [Effort(1.0, 2, 8, 192), *(Effort(share, 2, 4, 192) for share in (0.9, 0.7, 0.6))]
+MIDDLE = [Effort(0.8, 12, 6, 96), Effort(0.5, 10, 6, 96)]
+FIRST_FINE, LATER_FINE = Effort(1.2, 20, 12, 64), Effort(0.75, 20, 12, 64)
 
 
-class Pictures(Sequence[Picture]):
-    """The examples that are not blank, without their negative values. They stay where they are."""
+class Begun(NamedTuple):
+    """A scan of ``truth``, whose ``slices`` have been through so many rounds on their own grid."""
 
-    def __init__(self, examples: Examples) -> None:
-        shown = [examples.unknowns(index).max() > 0 for index in range(len(examples))]
-        self._examples = examples.subset(np.flatnonzero(shown))
-
-    def __len__(self) -> int:
-        return len(self._examples)
-
-    def __getitem__(self, index: int) -> Picture:  # type: ignore[override]
-        image = np.maximum(self._examples.unknowns(index), 0)
-        return (image / image.max()).astype(np.float32)
-
-
-class Sample(NamedTuple):
-    """For one round, or a batch. ``error`` is the whole image's mean squared error so far."""
-
-    inputs: Inputs
-    truth: Float[np.ndarray, "*batch height width"]
-    error: Float[np.ndarray, "*batch"]
+    truth: np.ndarray
+    operator: Operator
+    slices: Slice
+    rounds: int
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Trainer:
-    """Trains both networks: the coarse one first, as the fine one builds on it.
+    """Trains the rounds in their order.
 
     Attributes:
         steps: Of each round, in each epoch, give or take its share.
+        batches: So many of the usual batches make a step, to fill an accelerator.
+        scans: The factor on the number of scans for each step.
         start: Trained networks to adapt, in place of random ones.
     """
 
     multigrid: Multigrid
-    images: Sequence[Picture]
+    subjects: Subjects
     training: Training
     steps: int
     learning_rate: float
+    batches: int = 1
+    scans: float = 1.0
     start: SizeFreeParams | None = None
 
-    @property
-    def side(self) -> int:
-        return min(len(self.images[0]), LARGEST)
+    def train(self) -> SizeFreeParams:
+        coarse = self.train_coarse()
+        return self.train_finest(coarse, self.train_middle(coarse))
 
     def train_coarse(self) -> Variables:
-        side = min(self.side, 8 * self.multigrid.base // 3)  # so that both coarse levels occur
+        side = min(self.subjects.side, 8 * self.multigrid.base // 3)  # so that both levels occur
         done: list[Variables] = []
+        for number, effort in enumerate(COARSE):
+            start, rate = self._start("coarse", number, done, effort)
+            params = SizeFreeParams(coarse=_filled([*done, start], COARSE_ROUNDS), fine={})
+            scan = functools.partial(self.subjects.outline, side)
+            solves = functools.partial(self._stopped, params, Stop("coarse", number), scan, effort)
+            done.append(self._train("coarse", number, effort, start, rate, solves))
+        return jax.device_put(stacked(done))
 
-        def simulate(stack: Variables, index: int, rng: np.random.Generator) -> Sample:
-            x = varied(resized(self._image(rng), side), side, rng, detail=False)
-            scan = acquire(x, kind=int(index % 6 == 5), gapped=0.7, rng=rng)
-            params = SizeFreeParams(coarse=stack, fine={})
-            found = self._reconstruct(params, scan, Stop("coarse", len(done)))
-            return _sample(x / float(found.scale), found.rounds.coarse, len(done) - COARSE_ROUNDS)
-
-        def draw(pool: list[Sample], rng: np.random.Generator) -> Sample:
-            return _turned(pool[rng.integers(len(pool))], rng, upset=0.1)
-
-        for effort in _COARSE:
-            done.append(self._train("coarse", done, COARSE_ROUNDS, effort, simulate, draw))
-        return stacked(done)
-
-    def train_fine(self, coarse: Variables) -> Variables:
-        crop, count = min(_CROP, self.side), MIDDLE_ROUNDS + self.multigrid.rounds
+    def train_middle(self, coarse: Variables) -> list[Variables]:
+        """None of them, if the images are too small for a middle level and there is no start."""
+        if self.subjects.side <= 4 * self.multigrid.base:
+            return [_round(self.start.fine, i) for i in range(MIDDLE_ROUNDS)] if self.start else []
         done: list[Variables] = []
-        # Small images have no middle level. There the finest follows the coarse ones in its place.
-        skipped = 0 if self.side > 4 * self.multigrid.base else MIDDLE_ROUNDS
+        for number, effort in enumerate(MIDDLE):
+            start, rate = self._start("fine", number, done, effort)
+            params = SizeFreeParams(coarse=coarse, fine=_filled([*done, start], MIDDLE_ROUNDS))
+            scan = self.subjects.large
+            solves = functools.partial(self._stopped, params, Stop("fine", number), scan, effort)
+            done.append(self._train("fine", number, effort, start, rate, solves))
+        return done
 
-        def simulate(stack: Variables, index: int, rng: np.random.Generator) -> Sample:
-            number = skipped + len(done)
-            is_finest = number >= MIDDLE_ROUNDS
-            kind = SCANNERS[index % len(SCANNERS)] if is_finest else 0
-            x = varied(self._image(rng), max(self.side >> kind, crop), rng, detail=True)
-            scan = acquire(x, kind=kind, gapped=0.3 if is_finest else 0.5, rng=rng)
-            params = SizeFreeParams(coarse=coarse, fine=stack)
-            found = self._reconstruct(params, scan, Stop("fine", number))
-            return _sample(x / float(found.scale), found.rounds.fine, number - count * is_finest)
+    def train_finest(
+        self, coarse: Variables, middle: list[Variables], first: Variables | None = None
+    ) -> SizeFreeParams:
+        """The same scans serve all of these rounds, since their start costs most.
 
-        def draw(pool: list[Sample], rng: np.random.Generator) -> Sample:
-            sides = np.array([len(one.truth) for one in pool])
-            one = pool[rng.choice(len(pool), p=sides / sides.sum())]
-            return _turned(_cropped(one, min(crop, sides.min()), rng), rng, upset=1)
+        Args:
+            first: For the first of them to start from, in place of the round before.
+        """
+        done, begun = list[Variables](), list[Begun]()
 
-        for effort in [*_MIDDLE, *[_FINE] * self.multigrid.rounds][skipped:]:
-            done.append(self._train("fine", done, count, effort, simulate, draw, skipped))
-        if self.start is None:
-            return _filled(done, count, skipped)
-        return stacked([*(_round(self.start.fine, index) for index in range(skipped)), *done])
+        def params(rounds: list[Variables]) -> SizeFreeParams:
+            before = middle or [rounds[0]] * MIDDLE_ROUNDS
+            fine = _filled([*before, *rounds], MIDDLE_ROUNDS + self.multigrid.rounds)
+            return jax.device_put(SizeFreeParams(coarse=coarse, fine=fine))
 
-    def _image(self, rng: np.random.Generator) -> Picture:
-        return self.images[int(rng.integers(len(self.images)))]
+        def solves(start: Variables, label: str) -> list[Solves]:
+            known = params([*done, start])
+            begun[:] = begun or self._scans(
+                lambda index, rng: self._begin(known, *self.subjects.detailed(index, rng)),
+                COARSE_ROUNDS + MIDDLE_ROUNDS,
+                FIRST_FINE,
+                self.subjects.pixels,
+                label,
+            )
+            for index, scan in enumerate(begun):
+                begun[index] = self._advanced(known, scan, len(done))
+            return [_solves_of(scan) for scan in begun]
 
-    def _reconstruct(self, params: SizeFreeParams, scan: RandomScan, stop: Stop) -> Reconstruction:
-        params = params.replace(levels=self.multigrid.levels(scan.operator))
-        return reconstruct(self.multigrid, params, scan.y, scan.deviation, stop)
+        for index in range(self.multigrid.rounds):
+            number, effort = MIDDLE_ROUNDS + index, LATER_FINE if index else FIRST_FINE
+            start, rate = self._start(
+                "fine", number, done or ([first] if first else middle), effort
+            )
+            found = functools.partial(solves, start)
+            done.append(self._train("fine", number, effort, start, rate, found))
+        return params(done)
+
+    def timed(self, params: SizeFreeParams, scans: int, steps: int) -> tuple[float, float]:
+        """The seconds of a scan and of a step on the finest grid, once both are compiled."""
+        for _ in range(2):
+            began, rngs = time.monotonic(), map(self.training.rng, range(scans))
+            drawn = map(self.subjects.detailed, range(scans), rngs)
+            solves = [_solves_of(self._begin(params, *one)) for one in drawn]
+        a_scan, rng = (time.monotonic() - began) / scans, self.training.rng(0)
+        pool, times = Pool(solves, FIRST_FINE.crop, self.subjects.in_volumes, rng), []
+
+        def batch_at(epoch: int, step: int) -> Crops:
+            times.append(time.monotonic())
+            return pool.draw(self.batches * FIRST_FINE.batch, 1, rng)
+
+        network, once = self.multigrid.fine, Training(epochs=1, seed=0)
+        fit = functools.partial(_loss, network, True)
+        train_stage(network, [Inputs.blank()], fit, batch_at, once, steps=steps, learning_rate=1e-4)
+        return a_scan, float(np.median(np.diff(times)))
+
+    def _begin(self, params: SizeFreeParams, x: np.ndarray, scan: RandomScan) -> Begun:
+        """As far as the first solve on the image's own grid. Every slice is to take all rounds."""
+        unrolled = self._unrolled(params, scan.operator)
+        slices = unrolled.start(scan.y, scan.deviation)
+        slices = slices._replace(rounds=np.full(len(x), self.multigrid.rounds, np.int32))
+        slices = next(solved(unrolled, [slices], 0))
+        slices = slices._replace(weights=slices.scale)  # They are large, and no round reads them.
+        return Begun(x, scan.operator, jax.device_get(slices), 0)
+
+    def _advanced(self, params: SizeFreeParams, scan: Begun, rounds: int) -> Begun:
+        unrolled, slices = self._unrolled(params, scan.operator), scan.slices
+        for index in range(scan.rounds, rounds):
+            answers = cleaned(unrolled, [slices], index, volume=len(scan.truth) > 1)
+            slices = next(solved(unrolled, answers, index + 1))
+        return scan._replace(slices=jax.device_get(slices), rounds=rounds)
+
+    def _stopped(
+        self,
+        params: SizeFreeParams,
+        stop: Stop,
+        scan_at: Callable[[int, np.random.Generator], tuple[np.ndarray, RandomScan]],
+        effort: Effort,
+        label: str,
+    ) -> list[Solves]:
+        """Fresh scans of lone slices, as far as a round on one of the coarser grids."""
+        params, number = jax.device_put(params), stop.round
+
+        def one(index: int, rng: np.random.Generator) -> Solves:
+            x, scan = scan_at(index, rng)
+            unrolled = self._unrolled(params, scan.operator)
+            scale, found = jax.device_get(unrolled.until(scan.y[0], scan.deviation[0], stop))
+            levels = getattr(found, stop.network)
+            rounds = [level.at(place) for level in levels for place in range(len(level.answer))]
+            inputs = as_batch_of_one(jax.tree.map(np.array, rounds[number].inputs))
+            truth = resized(x[0] / scale, inputs.planes.last.shape[-1])[None]
+            return Solves(inputs, truth, np.ones(1, np.float32), np.zeros(1, np.float32))
+
+        side = self.subjects.side // 2 if stop.network == "fine" else 2 * self.multigrid.base
+        return self._scans(one, _stage(stop.network, number), effort, side**2, label)
+
+    def _scans(
+        self,
+        one: Callable[[int, np.random.Generator], _Item],
+        stage: int,
+        effort: Effort,
+        pixels: float,
+        label: str,
+    ) -> list[_Item]:
+        wanted = self.scans * effort.share * self.steps * self.training.epochs / effort.steps_a_scan
+        count, found = int(np.clip(wanted, 2, _POOL_PIXELS // pixels)), []
+        with (
+            progress_bar(f"{label}, scanning", count, show=self.training.progress) as advance,
+            ThreadPoolExecutor(min(core_count(), 8)) as workers,
+        ):
+            rngs = (self.training.rng(stage, 0, 0, index) for index in range(count))
+            for scan in workers.map(one, range(count), rngs):
+                found.append(scan)
+                advance()
+        return found
+
+    def _unrolled(self, params: SizeFreeParams, operator: Operator) -> Unrolled:
+        return Unrolled(params.replace(levels=self.multigrid.levels(operator)), self.multigrid)
+
+    def _start(
+        self, name: str, number: int, done: list[Variables], effort: Effort
+    ) -> tuple[Variables, float]:
+        """A round's first weights, and the factor on its learning rate."""
+        if self.start is not None:
+            total = self._steps(effort) * self.training.epochs
+            return _round(self.start[name], number), adapting_rate(total)
+        if done:
+            return done[-1], LATER_RATE
+        network = getattr(self.multigrid, name)
+        return initial_variables(network, self.training.seed, Inputs.blank()), 1
+
+    def _steps(self, effort: Effort) -> int:
+        return max(round(effort.share * self.steps), 1)
 
     def _train(
         self,
         name: str,
-        done: list[Variables],
-        count: int,
-        effort: _Effort,
-        simulate: Callable[[Variables, int, np.random.Generator], Sample],
-        draw: Callable[[list[Sample], np.random.Generator], Sample],
-        skipped: int = 0,
+        number: int,
+        effort: Effort,
+        start: Variables,
+        rate: float,
+        solves: Callable[[str], list[Solves]],
     ) -> Variables:
-        """The weights of the round after those ``done``, of the network's ``count``."""
-        network, number = getattr(self.multigrid, name), len(done) + 1
-        label = f"{name} round {number} of {count - skipped}"
-        training = self.training.stage(f"{name}-{number}", label)
-        stage = number + COARSE_ROUNDS * (name == "fine")
-        steps = max(round(effort.share * self.steps), 1)
-        total = steps * training.epochs
-        if self.start is not None:
-            start, rate = _round(self.start[name], skipped + len(done)), adapting_rate(total)
-        elif done:
-            start, rate = done[-1], LATER_RATE
-        else:
-            start, rate = initial_variables(network, training.seed, Inputs.blank()), 1
+        network, stage = getattr(self.multigrid, name), _stage(name, number)
+        count = COARSE_ROUNDS if name == "coarse" else MIDDLE_ROUNDS + self.multigrid.rounds
+        label = f"{name} round {number + 1} of {count}"
+        training = self.training.stage(f"{name}-{number + 1}", label)
 
         @functools.cache  # A round that resumes at its end needs none.
-        def pool() -> list[Sample]:
-            stack = jax.device_put(_filled([*done, start], count, skipped))
-            side = self.side if name == "fine" else 2 * self.multigrid.base
-            scans = int(np.clip(total / effort.steps_a_scan, 2, _POOL_PIXELS // side**2))
-            with ThreadPoolExecutor(min(core_count(), 8)) as workers:
-                found = workers.map(
-                    lambda index: simulate(stack, index, training.rng(stage, 0, 0, index)),
-                    range(scans),
-                )
-                return [one for one in found if np.isfinite(one.error)]
+        def pool() -> Pool:
+            scans = [scan for scan in solves(training.label) if _is_finite(scan)]
+            return Pool(scans, effort.crop, self.subjects.in_volumes, training.rng(stage, 1))
 
-        def batch_at(epoch: int, step: int) -> Sample:
-            rng = training.rng(stage, epoch, step)
-            return stacked([draw(pool(), rng) for _ in range(effort.batch)])
+        def batch_at(epoch: int, step: int) -> Crops:
+            upset = 0.1 if name == "coarse" else 1  # Whole objects are mostly upright.
+            return pool().draw(self.batches * effort.batch, upset, training.rng(stage, epoch, step))
 
+        is_finest = stage >= COARSE_ROUNDS + MIDDLE_ROUNDS
         variables = train_stage(
             network,
             [Inputs.blank()],
-            functools.partial(_loss, network),
+            functools.partial(_loss, network, is_finest),
             batch_at,
             training,
-            steps=steps,
+            steps=self._steps(effort),
             learning_rate=rate * self.learning_rate,
             start=start,
         )
         return jax.device_get(variables)
 
 
+def _stage(network: str, number: int) -> int:
+    return number + COARSE_ROUNDS * (network == "fine")
+
+
 def _round(stack: Variables, index: int) -> Variables:
     return jax.tree.map(lambda rounds: np.asarray(rounds)[index], stack)
 
 
-def _filled(done: list[Variables], count: int, skipped: int) -> Variables:
-    """Stacked for a pass. The first ones stand in for those skipped, and the last for the rest."""
-    order = [*range(skipped), *range(count - skipped)]
-    return stacked([done[min(index, len(done) - 1)] for index in order])
+def _filled(done: list[Variables], count: int) -> Variables:
+    """Stacked for a pass, with the last one standing in for the rest."""
+    return stacked([done[min(index, len(done) - 1)] for index in range(count)])
 
 
-def _sample(x: Picture, levels: list[Round], index: int) -> Sample:
-    """Of the round at ``index`` among those of all levels."""
-    level, place = [(one, i) for one in levels for i in range(len(one.answer))][index]
-    inputs, answer, _ = jax.tree.map(np.array, jax.device_get(level).at(place))
-    truth = resized(x, len(answer))
-    errors = [np.mean((estimate - truth) ** 2) for estimate in (answer, inputs.planes.last)]
-    return Sample(inputs, truth, np.min(errors))
+def _solves_of(scan: Begun) -> Solves:
+    own, index = scan.slices, np.full(len(scan.truth), scan.rounds)
+    inputs = jax.device_get(_inputs(own, index))
+    scale, pedestal = np.maximum(own.scale, 1e-30), np.asarray(own.pedestal)
+    truth = scan.truth / scale[:, None, None] + pedestal[:, None, None]
+    return Solves(inputs, truth, scale, pedestal)
 
 
-def _cropped(sample: Sample, side: int, rng: np.random.Generator) -> Sample:
-    planes, truth = sample.inputs.planes, sample.truth
-    window = random_window(
-        truth.shape, (side, side), lambda at: float(np.std(planes.last[at] - truth[at])), rng, 4
-    )
-    inputs = sample.inputs._replace(planes=jax.tree.map(lambda plane: plane[window], planes))
-    return Sample(inputs, truth[window], sample.error)
+@jax.jit
+@jax.vmap
+def _inputs(own: Slice, index: jax.Array) -> Inputs:
+    return own.inputs(index, None)
 
 
-def _turned(sample: Sample, rng: np.random.Generator, upset: float) -> Sample:
-    """Mirrored at random from left to right and, with the chance ``upset``, in any other way."""
-    inputs, truth = sample.inputs, sample.truth
-    across, transposed, down = rng.random(3) < np.array([1, *[rng.random() < upset] * 2]) / 2
-    if across:
-        inputs, truth = inputs.mirrored(), truth[:, ::-1]
-    if down:
-        inputs, truth = inputs.transposed().mirrored().transposed(), truth[::-1]
-    if transposed:
-        inputs, truth = inputs.transposed(), truth.T
-    return Sample(inputs, truth, sample.error)
+def _is_finite(scan: Solves) -> bool:
+    return all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(scan))
 
 
-def _loss(network: UNet, variables: Variables, batch: Sample) -> LossValue:
-    """A crop's squared error counts against its whole image's, so that all doses count alike."""
-    inputs, truth, usual = spread(batch)
-    x, log_bound = network.run(variables, inputs)
-    error = 0.9 * jnp.maximum(x, 0) + 0.1 * x - truth
-    fit = jnp.log1p(jnp.mean(error**2, axis=(1, 2)) / (usual + 1e-6)).mean()
-    miss = jnp.log(jnp.abs(jax.lax.stop_gradient(error)) + 1e-3) - log_bound
+def _loss(network: UNet, is_finest: bool, variables: Variables, batch: Crops) -> LossValue:
+    """A crop's squared error counts against its whole slice's, so that all doses count alike."""
+    inputs, truth = batch.cut()
+    found = network.run(variables, inputs if is_finest else inputs._replace(neighbours=None))
+    error = 0.9 * jnp.maximum(found.x, 0) + 0.1 * found.x - truth
+    fit = jnp.log1p(jnp.mean(error**2, axis=(1, 2)) / (0.6 * batch.usual + 1e-6)).mean()
+    miss = jnp.log(jnp.abs(jax.lax.stop_gradient(error)) + 1e-3) - found.log_bound
     bound = jnp.maximum(COVERAGE * miss, (COVERAGE - 1) * miss).mean()
     return fit + 0.1 * bound, ({}, {})

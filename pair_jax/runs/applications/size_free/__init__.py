@@ -8,8 +8,8 @@ FLAGS = (
     Flag(
         "data",
         PATH,
-        "a file, a folder of images, or a folder with train.*, test.* and ood.* "
-        "(default: built-in phantoms)",
+        "a file or a folder of images or of a volume's slices, or a folder with train.*, "
+        "test.* and ood.* (default: built-in phantoms)",
     ),
-    Flag("size", SIZES, "pixels along a side of the training images (default: 512)"),
+    Flag("size", SIZES, "pixels along a side of the images (default: 512, or a smaller volume's)"),
 )

@@ -18,7 +18,7 @@ from pair_jax.inference.lsi import lsi
 from pair_jax.report.evaluation import Contender, Estimates, Section, Sets, blind
 from pair_jax.runs import images
 from pair_jax.runs.application import Application
-from pair_jax.runs.applications.size_free import FLAGS, scans
+from pair_jax.runs.applications.size_free import FLAGS, SIZES, scans
 from pair_jax.runs.applications.size_free.volumes import Volume
 from pair_jax.runs.examples import Arrays, Material, spread
 from pair_jax.runs.measurements import Measurements, Reading, blank_projections, marked
@@ -45,7 +45,8 @@ class SizeFree(Application):
     Attributes:
         data: A file, a folder of images, or a folder with ``train.*``, ``test.*`` and ``ood.*``.
             By default, built-in phantoms.
-        size: Pixels along a side of the training images. By default 512.
+        size: Pixels along a side of the training images. By default 512, or those of a smaller
+            volume.
 
     Examples:
         >>> SizeFree().geometry.sinogram_shape
@@ -77,7 +78,9 @@ class SizeFree(Application):
         return scanner(self.size or _SIZE, 0)
 
     def configured(self) -> Self:
-        return dataclasses.replace(self, size=self.size or _SIZE)
+        # Enlarged slices would lie further apart than their pixels do.
+        own = self.size or (self.data and images.side_of_volume(self.data)) or _SIZE
+        return dataclasses.replace(self, size=self.size or int(np.clip(own, SIZES.least, _SIZE)))
 
     def describes(self, model: Pair) -> bool:
         return model.needs_physics
@@ -86,7 +89,7 @@ class SizeFree(Application):
         rays, angles = self.geometry.sinogram_shape
         return {
             "Unknown": f"any size; trained at {self.geometry.size} × {self.geometry.size}",
-            "Data": "any parallel or fan beam, at any dose",
+            "Data": "any parallel, fan or cone beam, at any dose",
             "Report's scan": f"{rays} rays × {angles} angles, with {PHOTONS:,} photons a ray",
         }
 

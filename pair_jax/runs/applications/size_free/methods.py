@@ -1,52 +1,78 @@
-"""``reconstruct``'s methods on a scan's own geometry: slices, or a cone beam's whole volume."""
+"""``reconstruct``'s methods on a scan's own geometry, for some of its slices."""
 
 import dataclasses
-import math
+from collections.abc import Iterator
 from typing import TypeVar
 
-import jax
 import numpy as np
 
-from pair_jax import ct, limits
+from pair_jax import ct
 from pair_jax.core.pair import Pair
+from pair_jax.core.result import Result
+from pair_jax.inference.lsi import lsi_in_blocks
+from pair_jax.numerics.devices import slices_at_once
+from pair_jax.numerics.streams import alongside
 from pair_jax.runs import methods
+from pair_jax.runs.applications.size_free.slabs import Reach
 from pair_jax.runs.examples import Arrays
 from pair_jax.runs.settings import Solving
 
+NAMES = ("fbp", "tv", "lsi")
 IMAGES = ("x", "samples", "std", "lower", "upper")
 """The results that are in the image's units, and have its shape."""
-_BYTES_AN_ENTRY = 110  # of a cone's volume and data, while they are solved
+_DATA = ("y", "y_std", "distrusted")
+_TV_HALO = 5  # slices
 _Geometry = TypeVar("_Geometry", bound=ct.Geometry)
 
 
-def names_for(geometry: ct.Geometry | None) -> tuple[str, ...]:
-    return ("fbp", "lsi") if isinstance(geometry, ct.Cone) else ("fbp", "tv", "lsi")
-
-
-def check(solving: Solving, geometry: ct.Geometry | None = None) -> None:
-    """Refuse what cannot be done: before any reading, and again once the geometry is known."""
-    if solving.method not in names_for(None):
+def check(solving: Solving) -> None:
+    if solving.method not in NAMES:
         raise ValueError(
             f"A size-free run has no --method {solving.method}, as its lsi solves with the scan's "
             "own physics. Choose lsi, tv or fbp."
         )
-    if not isinstance(geometry, ct.Cone):
-        return
-    if solving.method not in names_for(geometry):
-        raise ValueError(
-            f"A cone beam has no --method {solving.method}. Choose lsi, or fbp for FDK."
-        )
-    if jax.process_count() > 1:
-        raise ValueError("A cone beam is one volume, which several processes cannot share out.")
-    entries = math.prod(geometry.volume_shape) + math.prod(geometry.projections_shape)
-    limits.require_memory(
-        _BYTES_AN_ENTRY * entries, "This cone's voxels and rays", "Give --bin or --rows"
+
+
+def reach_of(model: Pair, solving: Solving, geometry: ct.Geometry) -> Reach:
+    if isinstance(geometry, ct.Cone):  # Its slabs bring their own margins.
+        return Reach(0, is_exact=False, streams=False)
+    if solving.method == "tv":
+        return Reach(_TV_HALO, is_exact=False, streams=False)
+    halo = model.architecture.reach if solving.method == "lsi" else 0
+    return Reach(
+        halo, is_exact=True, streams=solving.options.keys() <= {"noise", "robust"} or not halo
     )
+
+
+def by_slice(model: Pair, solving: Solving, scan: ct.OpenScan) -> Iterator[Arrays]:
+    """All results for each of the scan's slices, a few at a time if the method streams."""
+    if not reach_of(model, solving, scan.geometry).streams or len(scan) == 1:
+        whole = scan.read()
+        yield _cropped(whole, solve(model, solving, whole))
+        return
+    step = slices_at_once(scan.geometry.size**2)
+    parts = (
+        block.take(slice(first, first + step))
+        for block in scan.blocks()
+        for first in range(0, len(block.sinograms), step)
+    )
+    if solving.method != "lsi":
+        yield from (_cropped(part, solve(model, solving, part)) for part in parts)
+        return
+    model = model.with_physics(_projector(scan.geometry))
+
+    def results(parts: Iterator[ct.Scan]) -> Iterator[Result]:
+        is_told = "noise" in solving.options
+        blocks = ((part.sinograms, None if is_told else part.deviation) for part in parts)
+        return lsi_in_blocks(model, blocks, **solving.options)
+
+    for part, found in alongside(parts, results):
+        yield _cropped(part, _in_units(part, methods.judged(model, part.sinograms, found)))
 
 
 def solve(model: Pair, solving: Solving, scan: ct.Scan) -> Arrays:
     """All results of some rows, on the scan's whole grid. A cone beam is a batch of one."""
-    pixel, deviation, forward = scan.geometry.pixel_size, scan.deviation, _projector(scan.geometry)
+    deviation, forward = scan.deviation, _projector(scan.geometry)
     y = scan.sinograms[None] if isinstance(forward, ct.ConeProjector) else scan.sinograms
 
     def predict(x: np.ndarray) -> np.ndarray:
@@ -54,18 +80,39 @@ def solve(model: Pair, solving: Solving, scan: ct.Scan) -> Arrays:
 
     if solving.method == "lsi":
         learned = methods.learned(model.with_physics(forward), solving, predict, lambda: forward)
-        found = learned(y, {} if "noise" in solving.options else {"deviation": deviation})
-    elif isinstance(forward, ct.ConeProjector):
-        found = methods.scored(ct.fdk(forward, y), y, predict)
-    elif solving.method == "tv":
+        noise = {} if "noise" in solving.options else {"deviation": deviation}
+        return _in_units(scan, learned(y, {"volume": len(y) > 1, **noise}))
+    if solving.method == "tv":
         weight = solving.options.get("weight")
-        x = ct.tv(forward, y, deviation=deviation, weight=weight and weight / pixel)
-        found = methods.scored(x, y, predict)
+        weight = weight and weight / scan.geometry.pixel_size
+        x = ct.tv(forward, y, volume=True, deviation=deviation, weight=weight)
+    elif isinstance(forward, ct.ConeProjector):
+        x = ct.fdk(forward, y)
     else:
         wider = scan.extended()
-        slices = ct.projector(in_pixels(wider.geometry), matrix_free=True)
-        found = methods.scored(ct.fbp(slices, wider.sinograms), y, predict)
+        x = ct.fbp(ct.projector(in_pixels(wider.geometry), matrix_free=True), wider.sinograms)
+    return _in_units(scan, methods.scored(x, y, predict))
+
+
+def _in_units(scan: ct.Scan, found: methods.Outputs) -> Arrays:
+    pixel = scan.geometry.pixel_size
     return {k: np.asarray(v) / pixel if k in IMAGES else np.asarray(v) for k, v in found.items()}
+
+
+def _cropped(scan: ct.Scan, found: Arrays) -> Arrays:
+    """In a cone beam, each slice gets the row of data at its height, and its slab's figures."""
+    found = found | {name: scan.cropped(found[name]) for name in IMAGES if name in found}
+    if not isinstance(cone := scan.geometry, ct.Cone):
+        return found
+    assert scan.kept_slices is not None
+    rows = cone.shares().argmax(axis=1)[scan.slice_margin + scan.kept_slices]
+
+    def of_each(name: str, whole: np.ndarray) -> np.ndarray:
+        if name in IMAGES:
+            return np.moveaxis(whole[0], -3, 0)
+        return np.asarray(whole[0, rows] if name in _DATA else np.repeat(whole, len(rows), axis=0))
+
+    return {name: of_each(name, whole) for name, whole in found.items()}
 
 
 def in_pixels(geometry: _Geometry) -> _Geometry:

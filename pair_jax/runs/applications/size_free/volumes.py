@@ -1,4 +1,4 @@
-"""A raw scan as `Work`: its slices a few at a time, or a cone beam as one sample."""
+"""A raw scan as `Work`: the slices of a volume, and its page."""
 
 import dataclasses
 import functools
@@ -6,7 +6,6 @@ import logging
 import os
 from collections.abc import Iterator
 
-import jax
 import numpy as np
 
 from pair_jax import __version__, ct, files
@@ -15,8 +14,7 @@ from pair_jax.ct.scans.held_out import FEWEST_VIEWS
 from pair_jax.files.guard import Source, files_read
 from pair_jax.files.outputs import Voxel
 from pair_jax.numerics.devices import is_leader
-from pair_jax.runs.applications.size_free import methods, scans
-from pair_jax.runs.applications.size_free.sharing import solved
+from pair_jax.runs.applications.size_free import methods, scans, slabs
 from pair_jax.runs.examples import Arrays
 from pair_jax.runs.methods import is_judged
 from pair_jax.runs.notices import warnings_so_far
@@ -25,6 +23,7 @@ from pair_jax.runs.settings import Job, Solving
 from pair_jax.saving import digest_of, settings_of
 
 _CANDIDATES = 5  # slices, of which the fullest is checked
+_BESIDE = 3  # slices on each side of it
 
 _log = logging.getLogger("pair_jax")
 
@@ -37,53 +36,45 @@ class Volume(Work):
             files.check_output(job.out, volume=True)
         methods.check(job.solving)
         scan = scans.open_measured(job.measured, simulated)
-        methods.check(job.solving, scan.geometry)
         self._model, self._job, self._scan = model, job, scan
-        self._is_cone = isinstance(scan.geometry, ct.Cone)
-        self.count = 1 if self._is_cone else len(scan)
-        self.single = self._is_cone or scans.is_single(scan)
+        self._reach = methods.reach_of(model, job.solving, scan.geometry)
+        slabs.require_memory(scan, self._reach)
+        self.count, self.single = scan.shape[0], scans.is_single(scan)
         self.is_judged = is_judged(model, job.solving)
         self.voxel = Voxel(scan.voxel, scan.unit)
         self.identity = _identity(model, job, scan)
 
     def results(self, start: int) -> Iterator[Arrays]:
-        if not self._is_cone:
-            yield from solved(self._solve, self._scan, start)
-        elif not start:
-            yield self._solve(self._scan.read())
-
-    def _solve(self, rows: ct.Scan) -> Arrays:
-        found = methods.solve(self._model, self._job.solving, rows)
-        return found | {name: rows.cropped(found[name]) for name in methods.IMAGES if name in found}
+        solve = functools.partial(methods.by_slice, self._model, self._job.solving)
+        return slabs.solved(solve, self._scan, self._reach, start)
 
     def report(self, path: Source) -> dict[str, float] | None:
         from pair_jax.runs.applications.size_free.page import scan_page  # as matplotlib is slow
 
         job, scan, check = self._job, self._scan, None
-        shown, row = (scan.shape[0] // 2, scan.read()) if self._is_cone else _fullest(scan)
-        if row.mask.any(axis=1).sum() >= FEWEST_VIEWS:
-            what = "the volume" if self._is_cone else f"slice {shown}"
-            _log.info("Checking %s against views that are left out.", what)
-            check = self._held_out(row)
-        if self._is_cone:
-            row, check = _middle_of(row, check)
+        middle = scan.layout.wanted[shown := _fullest(scan)]
+        near = np.arange(max(middle - _BESIDE, 0), min(middle + _BESIDE + 1, scan.layout.slices))
+        slab = scan.part(near).read()
+        if slab.mask.any(axis=(0, 1)).sum() >= FEWEST_VIEWS:
+            _log.info("Checking slice %d against views that are left out.", shown)
+            check = self._held_out(slab)
+        row, check = _only(slab, check, slab.slice_margin + middle - near[0])
         title, method = os.fspath(job.measured.source), job.solving.method
         facts = {"Run": job.run, "Method": method, "Output": job.out}
         page = scan_page(title, facts, scan, shown, row, check, method, warnings_so_far())
         files.write_text(path, page)
         return check.errors if check else None
 
-    def _held_out(self, row: ct.Scan) -> ct.HeldOut:
+    def _held_out(self, slab: ct.Scan) -> ct.HeldOut:
         chosen = self._job.solving
         options = {name: value for name, value in chosen.options.items() if name != "samples"}
 
         def images(name: str, rest: ct.Scan) -> np.ndarray:
             solving = Solving(method=name, options=options if name == chosen.method else {})
             x = methods.solve(self._model, solving, rest)["x"]
-            return x[0] if self._is_cone else x
+            return x[0] if isinstance(rest.geometry, ct.Cone) else x
 
-        names = methods.names_for(row.geometry)
-        check = ct.hold_out(row, {name: functools.partial(images, name) for name in names})
+        check = ct.hold_out(slab, {name: functools.partial(images, name) for name in methods.NAMES})
         listing = ", ".join(f"{name} {error:.2%}" for name, error in check.errors.items())
         _log.info("Errors on the %d views left out: %s.", len(check.views), listing)
         if check.best != chosen.method:
@@ -103,21 +94,24 @@ def _identity(model: Pair, job: Job, scan: ct.OpenScan) -> str:
         return repr((__version__, prior, inputs, given, job.solving, scan.geometry, scan.shape))
 
 
-def _fullest(scan: ct.OpenScan) -> tuple[int, ct.Scan]:
-    places = np.unique(((np.arange(_CANDIDATES) + 0.5) * len(scan) / _CANDIDATES).astype(int))
-    some = dataclasses.replace(scan, rows=scan.rows[places]).read()
-    best = int(np.nansum(some.sinograms, axis=(1, 2)).argmax())
-    return int(places[best]), some.take(slice(best, best + 1))
+def _fullest(scan: ct.OpenScan) -> int:
+    """Of a few slices, which are counted as in the output."""
+    count = scan.shape[0]
+    places = np.unique(((np.arange(_CANDIDATES) + 0.5) * count / _CANDIDATES).astype(int))
+    rows, cone = scan.layout.wanted[places], scan.layout.cone
+    rows = cone.shares().argmax(axis=1)[rows] if cone else rows
+    planar = dataclasses.replace(scan, geometry=cone.fan if cone else scan.geometry)
+    some = dataclasses.replace(planar, rows=scan.layout.rows[rows]).read()
+    return int(places[np.nansum(some.sinograms, axis=(1, 2)).argmax()])
 
 
-def _middle_of(scan: ct.Scan, check: ct.HeldOut | None) -> tuple[ct.Scan, ct.HeldOut | None]:
-    """The middle row and slice, for the page."""
-
-    def middle(stack: np.ndarray) -> np.ndarray:
-        return stack[len(stack) // 2, None]
-
-    row = ct.Scan(middle(scan.sinograms), None, scan.geometry, scan.margin)
+def _only(slab: ct.Scan, check: ct.HeldOut | None, index: int) -> tuple[ct.Scan, ct.HeldOut | None]:
+    """One slice and the row at its height, for the page."""
+    geometry = slab.geometry
+    row = geometry.shares()[index].argmax() if isinstance(geometry, ct.Cone) else index
+    scan = ct.Scan(slab.sinograms[row, None], None, geometry, slab.margin)
     if check is None:
-        return row, None
-    images, residuals = jax.tree.map(middle, (check.images, check.residuals))
-    return row, dataclasses.replace(check, images=images, residuals=residuals)
+        return scan, None
+    images = {name: x[index, None] for name, x in check.images.items()}
+    residuals = {name: misses[row, None] for name, misses in check.residuals.items()}
+    return scan, dataclasses.replace(check, images=images, residuals=residuals)

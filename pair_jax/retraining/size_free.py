@@ -1,0 +1,76 @@
+"""The general model's half for CT, trained and calibrated on generated slices and slabs."""
+
+import functools
+
+import jax
+import numpy as np
+
+from pair_jax.core.pair import Pair
+from pair_jax.ct.synthetic.augment import resized
+from pair_jax.ct.synthetic.slabs import slab
+from pair_jax.families.unrolled import calibration
+from pair_jax.families.unrolled.fit import GENERAL
+from pair_jax.families.unrolled.multigrid import MIDDLE_ROUNDS
+from pair_jax.families.unrolled.params import SizeFreeParams
+from pair_jax.families.unrolled.subjects import MOSTLY_VOLUMES, SCANNERS, Subjects
+from pair_jax.families.unrolled.training import COARSE, FIRST_FINE, LATER_FINE, MIDDLE, Trainer
+from pair_jax.general import general_model
+from pair_jax.learning.loop import Training
+from pair_jax.numerics.streams import rows_of
+from pair_jax.retraining.pace import paced
+from pair_jax.retraining.specimens import Specimens
+from pair_jax.trust.image_calibration import DESCRIBED
+
+_RATE = 0.008
+_SMALL = 128  # pixels along a side
+
+
+def general_size_free(
+    images: Specimens, training: Training, minutes: float, *, further: bool, finest: bool
+) -> Pair:
+    """From random weights, unless it goes ``further`` or trains only the ``finest`` rounds."""
+    assert training.checkpoints
+    shipped = general_model().params
+    trainer = Trainer(
+        multigrid=GENERAL.multigrid,
+        subjects=Subjects(images, in_volumes=MOSTLY_VOLUMES),
+        training=training,
+        steps=1,
+        learning_rate=_RATE,
+        start=shipped if further else None,
+    )
+    efforts = [
+        FIRST_FINE,
+        *[LATER_FINE] * (GENERAL.rounds - 1),
+        *([] if finest else COARSE + MIDDLE),
+    ]
+    trainer = paced(trainer, shipped, efforts, minutes, training.checkpoints / "pace.json")
+    if finest:
+        fine = jax.device_get(shipped.fine)
+        *middle, first = (rows_of(fine, np.array(index)) for index in range(MIDDLE_ROUNDS + 1))
+        return calibrated(
+            trainer.train_finest(shipped.coarse, middle, first), images.side, training
+        )
+    return calibrated(trainer.train(), images.side, training)
+
+
+def calibrated(params: SizeFreeParams, side: int, training: Training) -> Pair:
+    """Half of the scans are of slabs, and half of what is familiar too."""
+    images, small = Specimens(side, training.seed + 1), min(side, _SMALL)
+
+    def subject(index: int, rng: np.random.Generator) -> tuple[np.ndarray, int]:
+        if index % 2:
+            kind = 1 if index % 6 == 1 else 2
+            return slab(calibration.DEPTH, max(side >> kind, small), rng), kind
+        kind = SCANNERS[index // 2 % len(SCANNERS)]
+        return resized(images[index], max(side >> kind, small))[None], kind
+
+    rng = functools.partial(training.rng, 5, 0, 0)
+    familiar = [
+        slab(2, small, rng(index))[0] if index % 2 else images[-index - 1]
+        for index in range(DESCRIBED)
+    ]
+    found = calibration.calibrate(
+        GENERAL.multigrid, params, subject, familiar, training, 2 * calibration.SCANS
+    )
+    return Pair.unscaled(GENERAL, params).replace(calibration=found)
