@@ -26,13 +26,13 @@ SCANS = {
 }
 CONE = pj.ct.Cone(
     size=144,
-    slices=48,
-    rays=148,
-    rows=64,
+    slices=24,
+    rays=156,
+    rows=40,
     angles=np.arange(60) * 6,
     ray_spacing=1.5,
-    source_distance=400,
-    detector_distance=200,
+    source_distance=200,
+    detector_distance=100,
 )
 _TV_TOLERANCE = 2e-4
 
@@ -143,12 +143,12 @@ def foam(*, photons: int = 10, slices: int = 19, picture: str = "") -> Table:
 
 
 def cone_beam(data: str, *, samples: tuple[str, ...] = SAMPLES, photons: int = 10_000) -> Table:
-    """The same real volumes from 60 views of a cone beam. DATA is the micro-ct folder."""
+    """The middle halves of the same volumes, from 60 views of a cone. DATA is the micro-ct folder."""
     scanner = pj.ct.projector(CONE)
     finer = dataclasses.replace(CONE, size=2 * CONE.size, slices=2 * CONE.slices, pixel_size=0.5)
     yield ["Sample", "FDK", "3-D TV", "Its weight", "Ours", "Over TV", "Seconds"]
     for sample in samples:
-        truth = np.load(Path(data, f"{sample}.npz"))["truth"].astype(np.float32)
+        truth = np.load(Path(data, f"{sample}.npz"))["truth"][12:36].astype(np.float32)
         fine = scipy.ndimage.zoom(truth, 2, order=1, grid_mode=True, mode="nearest")
         clean = np.asarray(pj.ct.projector(finer)(fine), float)
         y, deviation = integrals(
@@ -160,7 +160,7 @@ def cone_beam(data: str, *, samples: tuple[str, ...] = SAMPLES, photons: int = 1
             found = pj.ct.tv(scanner, y, deviation=known[0], weight=weight, tolerance=_TV_TOLERANCE)
             return error(found, known[1])
 
-        weight = descend(tv, 160 * 1.5 ** np.arange(-5, 6))
+        weight = descend(tv, 180 * 1.5 ** np.arange(-5, 6))
         began = time.perf_counter()
         ours = error(pj.lsi(pj.general_model(), y, forward=scanner, deviation=deviation).x, truth)
         seconds, fdk = time.perf_counter() - began, error(pj.ct.fdk(scanner, y), truth)

@@ -12,9 +12,9 @@ from scipy import ndimage
 Counts = Float[np.ndarray, "*batch views rays"]
 
 PLENTY = 100.0
-"""From so many photons on, the plain logarithm is off by less than 0.005."""
+"""From so many photons on, the plain logarithm is used, which is off by less than 0.005."""
 _WINDOW = (3, 5)  # views and rays
-_CHANCE = 1.75  # 3.5 deviations of a count's root: a ray that differs by more shows an edge
+_EDGE = 4.5  # deviations: a ray that differs by more from its neighbours keeps its own count
 
 
 def expected(counts: Counts) -> Counts:
@@ -24,10 +24,10 @@ def expected(counts: Counts) -> Counts:
         ndimage.uniform_filter(values, window, np.float32)
         for values in (np.where(known, counts, 0), known.astype(np.float32))
     )
-    root = np.sqrt(np.maximum(counts, 0) + 0.375)
-    least, most = np.maximum(root - _CHANCE, 0.3) ** 2, (root + _CHANCE) ** 2
-    near = np.clip(total / np.maximum(share, 1e-3), least, most)
-    return counts + np.clip(2 - 2 * np.maximum(near, counts) / PLENTY, 0, 1) * (near - counts)
+    own, near = np.maximum(counts, 0.5), np.maximum(total / np.maximum(share, 1e-3), 0.1)
+    deviations = 2 * np.abs(np.sqrt(near + 0.375) - np.sqrt(np.maximum(counts, 0) + 0.375))
+    trust = np.clip(_EDGE - deviations, 0, 1) * np.clip(2 - 2 * near / PLENTY, 0, 1)
+    return own + trust * (near - own)
 
 
 def attenuation(counts: Counts, beam: Counts | float) -> tuple[Counts, Counts]:

@@ -13,7 +13,7 @@ from pair_jax.families.unrolled.fit import GENERAL
 from pair_jax.families.unrolled.multigrid import MIDDLE_ROUNDS
 from pair_jax.families.unrolled.params import SizeFreeParams
 from pair_jax.families.unrolled.subjects import MOSTLY_VOLUMES, SCANNERS, Subjects
-from pair_jax.families.unrolled.training import COARSE, FIRST_FINE, LATER_FINE, MIDDLE, Trainer
+from pair_jax.families.unrolled.training import COARSE, MIDDLE, Trainer
 from pair_jax.general import general_model
 from pair_jax.learning.loop import Training
 from pair_jax.numerics.streams import rows_of
@@ -39,11 +39,7 @@ def general_size_free(
         learning_rate=_RATE,
         start=shipped if further else None,
     )
-    efforts = [
-        FIRST_FINE,
-        *[LATER_FINE] * (GENERAL.rounds - 1),
-        *([] if finest else COARSE + MIDDLE),
-    ]
+    efforts = trainer.finest_efforts + ([] if finest else COARSE + MIDDLE)
     trainer = paced(trainer, shipped, efforts, minutes, training.checkpoints / "pace.json")
     if finest:
         fine = jax.device_get(shipped.fine)

@@ -152,8 +152,8 @@ def test_retraining_fills_its_budget_and_resumes_to_the_same_archive(tmp_path, m
         "--epochs=1",
     ]
     retrain(command)
-    # The rounds have 2.7 times these steps, which take four fifths of the minute.
-    assert json.loads((tmp_path / "new.checkpoints/pace.json").read_text())["steps"] == 4
+    # The rounds have 1.9 times these steps, which take four fifths of the minute.
+    assert json.loads((tmp_path / "new.checkpoints/pace.json").read_text())["steps"] == 6
     new, shipped = general.unpack(out, "size-free"), pj.general_model()
     jax.tree.map(np.testing.assert_array_equal, new.params.coarse, shipped.params.coarse)
     assert not np.array_equal(*(jax.tree.leaves(m.params.fine)[0] for m in (new, shipped)))

@@ -48,7 +48,7 @@ class Effort(NamedTuple):
 
 COARSE = [Effort(1.0, 2, 8, 192), *(Effort(share, 2, 4, 192) for share in (0.9, 0.7, 0.6))]
 MIDDLE = [Effort(0.8, 12, 6, 96), Effort(0.5, 10, 6, 96)]
-FIRST_FINE, LATER_FINE = Effort(1.2, 20, 12, 64), Effort(0.75, 20, 12, 64)
+FIRST_FINE, _LATER_FINE = Effort(1.2, 20, 12, 64), Effort(0.35, 20, 12, 64)
 
 
 class Begun(NamedTuple):
@@ -79,6 +79,12 @@ class Trainer:
     batches: int = 1
     scans: float = 1.0
     start: SizeFreeParams | None = None
+
+    @property
+    def finest_efforts(self) -> list[Effort]:
+        """A round that starts from the one before has less to learn."""
+        later = _LATER_FINE if self.start is None else FIRST_FINE
+        return [FIRST_FINE, *[later] * (self.multigrid.rounds - 1)]
 
     def train(self) -> SizeFreeParams:
         coarse = self.train_coarse()
@@ -136,8 +142,7 @@ class Trainer:
                 begun[index] = self._advanced(known, scan, len(done))
             return [_solves_of(scan) for scan in begun]
 
-        for index in range(self.multigrid.rounds):
-            number, effort = MIDDLE_ROUNDS + index, LATER_FINE if index else FIRST_FINE
+        for number, effort in enumerate(self.finest_efforts, MIDDLE_ROUNDS):
             start, rate = self._start(
                 "fine", number, done or ([first] if first else middle), effort
             )
