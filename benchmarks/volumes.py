@@ -143,7 +143,7 @@ def foam(*, photons: int = 10, slices: int = 19, picture: str = "") -> Table:
 
 
 def cone_beam(data: str, *, samples: tuple[str, ...] = SAMPLES, photons: int = 10_000) -> Table:
-    """The middle halves of the same volumes, from 60 views of a cone. DATA is the micro-ct folder."""
+    """The middle halves of those volumes, from 60 views of a cone. DATA is the micro-ct folder."""
     scanner = pj.ct.projector(CONE)
     finer = dataclasses.replace(CONE, size=2 * CONE.size, slices=2 * CONE.slices, pixel_size=0.5)
     yield ["Sample", "FDK", "3-D TV", "Its weight", "Ours", "Over TV", "Seconds"]

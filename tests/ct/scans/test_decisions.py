@@ -94,11 +94,14 @@ def test_bad_pixels_are_masked_and_no_others(make):
     np.testing.assert_array_equal(np.isinf(scan.deviation[0].T), bad)
 
 
-def test_starved_rays_count_as_half_a_photon(make):
-    counts = make.counts(6 * make.sinogram(make.ellipses(), HALF), photons=FLAT // 20)
+def test_starved_rays_show_that_the_object_is_dense(make):
+    y = 6 * make.sinogram(make.ellipses(), HALF)
+    counts = make.counts(y, photons=FLAT // 20)
     scan = ct.read_scan(counts, angles=HALF, flats=np.full(RAYS, FLAT // 20), clean=False)
     assert (counts == 0).sum() > 100
-    np.testing.assert_allclose(scan.sinograms[0].T[counts == 0], np.log(FLAT / 10), rtol=1e-6)
+    found, is_dim = scan.sinograms[0].T, (FLAT // 20 * np.exp(-y) < 3)
+    assert np.isfinite(found).all()
+    assert found[is_dim].mean() == pytest.approx(y[is_dim].mean(), rel=0.02)
 
 
 def test_stripes_and_a_flickering_beam_are_subtracted(make):
