@@ -6,6 +6,7 @@ out the values that it fills in, so that a later change of a default leaves old 
 
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import PyTree
 
@@ -19,6 +20,7 @@ _SCHEDULES: Json = {
         "wedge_decay": 0.6,
         "final": {"weight": 1.5, "iterations": 40, "edge": 2.0},
         "final_kept": 0.8,
+        "final_in_a_volume": 40,
         "least_wedge": 0.05,
         "complete": 0.0,
         "complete_coarse_rounds": 1,
@@ -53,8 +55,9 @@ def _from_format_1(config: Json, tree: PyTree) -> None:
         _rename(tree.get("calibration", {}), "looks", "descriptors")
         tree["params"].pop("finisher", None)
     if family == "size-free":
-        # With zeros in its new layers, the fine network answers as if it had no neighbours.
-        layers = tree["params"]["fine"]["params"]
+        # With zeros in its new layers, the network for volumes answers as the fine one does.
+        layers = jax.tree.map(lambda rounds: rounds[2:], tree["params"]["fine"]["params"])
+        tree["params"]["volume"] = {"params": layers}
         rounds, _, width = layers["Convolution_0"]["kernel"].shape
         layers["neighbours"] = {"kernel": np.zeros((rounds, 468, width), np.float32)}
         layers["gates"] = {"kernel": np.zeros((rounds, width, 32), np.float32)}

@@ -100,7 +100,7 @@ def test_migration_keeps_every_array_and_leaves_the_folder_alone(kind, tmp_path)
     for tree in old, new:  # A forward function is exported afresh.
         tree["params"].pop("program", None)
     if kind == "size-free":  # It gains zeros for a slice's neighbours.
-        layers, slopes = new["params"]["fine"]["params"], new["calibration"]["slopes"]
+        layers, slopes = new["params"].pop("volume")["params"], new["calibration"]["slopes"]
         gained = [layers.pop(name)["kernel"] for name in ("neighbours", "gates")]
         assert not any(map(np.any, [*gained, slopes[-1]]))
         new["calibration"]["slopes"] = slopes[:-1]
@@ -114,7 +114,8 @@ def test_a_released_size_free_run_gives_a_volume_the_slices_that_it_gave_before(
     geometry = pj.ct.Geometry(size=40, rays=58, angles=np.arange(0, 180, 4))
     model = pj.load(RUNS / "size-free").with_physics(pj.ct.projector(geometry, matrix_free=True))
     recorded = np.load(RUNS / "size-free" / "recorded.npz")
-    together, alone = (pj.lsi(model, recorded["y"], volume=flag).x for flag in (True, False))
+    y = recorded["y"][:1] * np.array([1, 1.01, 1.02])[:, None, None]
+    together, alone = (pj.lsi(model, y, volume=flag).x for flag in (True, False))
     assert error(together, alone) < 1e-5
 
 

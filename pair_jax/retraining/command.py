@@ -21,7 +21,7 @@ _NUMBERS = {
 }
 _SWITCHES = {
     "further": "go on from the shipped weights, with other specimens",
-    "finest": "keep the shipped rounds on the coarser grids, and train those on the finest",
+    "volumes": "train only the rounds that see across slices, and keep the other shipped ones",
     "denoiser": "train the half for other physics",
 }
 
@@ -37,8 +37,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     options = parser.parse_args(arguments)
     if options.out.exists():
         parser.error(f"{options.out} exists. Remove it, or name another file.")
-    if options.denoiser and (options.further or options.finest):
-        parser.error("--further and --finest are for the half for CT, and not for --denoiser.")
+    if options.denoiser and (options.further or options.volumes):
+        parser.error("--further and --volumes are for the half for CT, and not for --denoiser.")
     if min(options.minutes, options.epochs, options.specimens or 1) < 1 or options.size < 32:
         parser.error(
             "--size must be 32 or more, and --minutes, --epochs and --specimens 1 or more."
@@ -57,5 +57,5 @@ def main(arguments: Sequence[str] | None = None) -> None:
     if options.denoiser:
         return pack(general_denoiser(options.specimens or 1000, training), options.out)
     images = Specimens(options.size, training.seed, options.specimens)
-    known = {"further": options.further, "finest": options.finest}
+    known = {"further": options.further, "volumes": options.volumes}
     pack(general_size_free(images, training, options.minutes, **known), options.out)

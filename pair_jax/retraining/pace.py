@@ -8,13 +8,13 @@ from pathlib import Path
 import jax
 
 from pair_jax.families.unrolled.params import SizeFreeParams
-from pair_jax.families.unrolled.training import FIRST_FINE, Effort, Trainer
+from pair_jax.families.unrolled.training import FIRST_VOLUME, Effort, Trainer
 from pair_jax.files import write_text
 
 _SCANS, _STEPS = 4, 20  # that are timed
 _SCANNING = 0.2  # of the time
 _MOST_SCANS = 3.0  # times the usual
-_LONE = 0.4  # the cost of a scan for the coarser grids, over that of one for the finest
+_LONE = 0.25  # the cost of a lone slice's scan, over that of a slab
 _BATCHES = 8  # in a step, on each accelerator
 
 
@@ -29,9 +29,11 @@ def paced(
         a_scan, a_step = trainer.timed(params, _SCANS, _STEPS)
         left = max(60 * minutes - (time.monotonic() - began), 0)
         pixels = sum(one.share * one.batch * min(one.crop, 128) ** 2 for one in efforts)
-        steps = (1 - _SCANNING) * left / (a_step * pixels / (FIRST_FINE.batch * FIRST_FINE.crop**2))
-        scans = FIRST_FINE.share / FIRST_FINE.steps_a_scan + _LONE * sum(
-            one.share / one.steps_a_scan for one in efforts if one.crop > FIRST_FINE.crop
+        steps = (
+            (1 - _SCANNING) * left / (a_step * pixels / (FIRST_VOLUME.batch * FIRST_VOLUME.crop**2))
+        )
+        scans = FIRST_VOLUME.share / FIRST_VOLUME.steps_a_scan + _LONE * sum(
+            one.share / one.steps_a_scan for one in efforts if one.crop > FIRST_VOLUME.crop
         )
         pace = {
             "steps": max(round(steps / trainer.training.epochs), 1),

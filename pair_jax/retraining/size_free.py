@@ -2,7 +2,6 @@
 
 import functools
 
-import jax
 import numpy as np
 
 from pair_jax.core.pair import Pair
@@ -10,44 +9,39 @@ from pair_jax.ct.synthetic.augment import resized
 from pair_jax.ct.synthetic.slabs import slab
 from pair_jax.families.unrolled import calibration
 from pair_jax.families.unrolled.fit import GENERAL
-from pair_jax.families.unrolled.multigrid import MIDDLE_ROUNDS
 from pair_jax.families.unrolled.params import SizeFreeParams
-from pair_jax.families.unrolled.subjects import MOSTLY_VOLUMES, SCANNERS, Subjects
-from pair_jax.families.unrolled.training import COARSE, MIDDLE, Trainer
+from pair_jax.families.unrolled.subjects import SCANNERS, Subjects
+from pair_jax.families.unrolled.training import COARSE, FINEST, MIDDLE, Trainer
 from pair_jax.general import general_model
 from pair_jax.learning.loop import Training
-from pair_jax.numerics.streams import rows_of
 from pair_jax.retraining.pace import paced
 from pair_jax.retraining.specimens import Specimens
 from pair_jax.trust.image_calibration import DESCRIBED
 
 _RATE = 0.008
+_SCANS = 80  # to calibrate by
 _SMALL = 128  # pixels along a side
 
 
 def general_size_free(
-    images: Specimens, training: Training, minutes: float, *, further: bool, finest: bool
+    images: Specimens, training: Training, minutes: float, *, further: bool, volumes: bool
 ) -> Pair:
-    """From random weights, unless it goes ``further`` or trains only the ``finest`` rounds."""
+    """From random weights, unless it goes ``further`` or trains only for ``volumes``."""
     assert training.checkpoints
     shipped = general_model().params
     trainer = Trainer(
         multigrid=GENERAL.multigrid,
-        subjects=Subjects(images, in_volumes=MOSTLY_VOLUMES),
+        subjects=Subjects(images, slab),
         training=training,
         steps=1,
         learning_rate=_RATE,
         start=shipped if further else None,
     )
-    efforts = trainer.finest_efforts + ([] if finest else COARSE + MIDDLE)
-    trainer = paced(trainer, shipped, efforts, minutes, training.checkpoints / "pace.json")
-    if finest:
-        fine = jax.device_get(shipped.fine)
-        *middle, first = (rows_of(fine, np.array(index)) for index in range(MIDDLE_ROUNDS + 1))
-        return calibrated(
-            trainer.train_finest(shipped.coarse, middle, first), images.side, training
-        )
-    return calibrated(trainer.train(), images.side, training)
+    others = [] if volumes else [*COARSE, *MIDDLE, *[FINEST] * GENERAL.rounds]
+    note = training.checkpoints / "pace.json"
+    trainer = paced(trainer, shipped, trainer.volume_efforts + others, minutes, note)
+    params = trainer.train_volume(shipped) if volumes else trainer.train()
+    return calibrated(params, images.side, training)
 
 
 def calibrated(params: SizeFreeParams, side: int, training: Training) -> Pair:
@@ -66,7 +60,5 @@ def calibrated(params: SizeFreeParams, side: int, training: Training) -> Pair:
         slab(2, small, rng(index))[0] if index % 2 else images[-index - 1]
         for index in range(DESCRIBED)
     ]
-    found = calibration.calibrate(
-        GENERAL.multigrid, params, subject, familiar, training, 2 * calibration.SCANS
-    )
+    found = calibration.calibrate(GENERAL.multigrid, params, subject, familiar, training, _SCANS)
     return Pair.unscaled(GENERAL, params).replace(calibration=found)

@@ -140,13 +140,12 @@ def test_retraining_never_replaces_a_file(tmp_path):
 
 @pytest.mark.slow
 def test_retraining_fills_its_budget_and_resumes_to_the_same_archive(tmp_path, monkeypatch):
-    monkeypatch.setattr("pair_jax.families.unrolled.subjects.SCANNERS", (0,))
     monkeypatch.setattr("pair_jax.families.unrolled.subjects.SLAB_SCANNERS", (0,))
-    monkeypatch.setattr("pair_jax.families.unrolled.calibration.SCANS", 6)
+    monkeypatch.setattr("pair_jax.retraining.size_free._SCANS", 12)
     monkeypatch.setattr(Trainer, "timed", lambda *_: (1.0, 4.0))
     command = [
         str(out := tmp_path / "new.npz"),
-        "--finest",
+        "--volumes",
         "--size=32",
         "--minutes=1",
         "--epochs=1",
@@ -156,7 +155,7 @@ def test_retraining_fills_its_budget_and_resumes_to_the_same_archive(tmp_path, m
     assert json.loads((tmp_path / "new.checkpoints/pace.json").read_text())["steps"] == 6
     new, shipped = general.unpack(out, "size-free"), pj.general_model()
     jax.tree.map(np.testing.assert_array_equal, new.params.coarse, shipped.params.coarse)
-    assert not np.array_equal(*(jax.tree.leaves(m.params.fine)[0] for m in (new, shipped)))
+    assert not np.array_equal(*(jax.tree.leaves(m.params.volume)[0] for m in (new, shipped)))
     out.unlink()
     monkeypatch.setattr(Trainer, "timed", None)
     retrain(command)

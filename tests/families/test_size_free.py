@@ -11,7 +11,7 @@ from pair_jax.cli import main
 from pair_jax.families.unrolled import calibration, fit, subjects
 
 IMAGES = pj.ct.phantoms(32, size=32)
-TINY = {"width": 8, "rounds": 2, "base": 16, "steps": 48}
+TINY = {"width": 8, "rounds": 2, "base": 16, "steps": 16}
 FAN = {"source_distance": 9.0, "detector_distance": 4.0, "ray_spacing": 0.16, "offset": 0.05}
 # Unlike any scan in training: another size, unit, detector and set of angles.
 GEOMETRY = pj.ct.Geometry(size=30, rays=46, angles=np.arange(3, 360, 5), pixel_size=0.11, **FAN)
@@ -28,7 +28,6 @@ def one_scanner():
     """Each further one is compiled. The coarse network still meets a fan beam."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(subjects, "SCANNERS", (0,))
-        patch.setattr(subjects, "SLAB_SCANNERS", (0,))
         patch.setattr(calibration, "SCANNERS", (0,))
         yield
 

@@ -63,6 +63,9 @@ def test_a_volume_beats_its_lone_slices_and_tv_at_its_best(rod, whole):
 def test_unrelated_slices_come_out_as_they_do_alone(rod):
     x, _, y, deviation = (array[::7] for array in rod)
     assert error(lsi(y, deviation, volume=True).x, x) < 1.03 * error(lsi(y, deviation).x, x)
+    y = pj.add_noise(SCANNER(pj.ct.phantoms(4, size=SIDE, kind="general") * (RADIUS < 22)), 0.02)
+    alone = lsi(y, 0.02 * y.std()).x
+    np.testing.assert_allclose(lsi(y, 0.02 * y.std(), volume=True).x, alone, atol=1e-4)
 
 
 def test_a_row_without_data_fails_alone(rod, whole):
@@ -195,7 +198,7 @@ def test_a_crop_is_the_same_piece_of_every_plane_and_of_its_neighbours():
     scale, one = np.linspace(1, 2, 9, dtype="f4"), np.ones(9, "f4")
     own = truth / scale[:, None, None]
     inputs = Inputs(Planes(own, 2 * own, own, own), Context(one, one, one, one, Gap(*[one] * 4)))
-    pool = Pool([Solves(inputs, own + 1, scale, 0 * one)], 8, 1, rng := np.random.default_rng(0))
+    pool = Pool([Solves(inputs, own + 1, scale, 0 * one)], 8, rng := np.random.default_rng(0))
     crops = pool.draw(40, 1, rng)
     (planes, context, near), target = jax.device_get(crops.cut())
     np.testing.assert_allclose(target, planes.last + 1, 1e-6)

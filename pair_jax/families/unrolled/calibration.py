@@ -20,8 +20,8 @@ from pair_jax.trust.image_calibration import DESCRIBED, fit_image_calibration
 from pair_jax.trust.images import AIR, ImageCalibration, descriptor, image_scores
 from pair_jax.trust.trials import Trials, run_trials
 
-SCANS, DEPTH = 60, 7
-_FEW_SCANS = 10
+DEPTH = 7
+_SCANS, _FEW_SCANS = 60, 10
 _WEDGES = 1 / 3  # of the scans
 
 Subject = Callable[[int, np.random.Generator], tuple[Volume, int]]
@@ -34,7 +34,7 @@ def calibrate_on_held(
     known, held = Pictures(task.examples), Pictures(task.held)
     if not held:
         return Calibration()
-    count, volumes = _FEW_SCANS if brief else SCANS, held.volumes()
+    count, volumes = _FEW_SCANS if brief else _SCANS, held.volumes()
     # An image's own grain is much of its error, so a few would set every interval's width. Training
     # shows no image as it is, so its own can fill in, though not for judging what is novel.
     others = np.linspace(0, len(known) - 1, max(count - len(held), 0)).astype(int)

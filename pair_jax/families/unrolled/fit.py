@@ -29,7 +29,8 @@ def fit_size_free(
 ) -> Pair[SizeFreeParams]:
     """It learns from random scans of the unknowns alone, and so needs no data.
 
-    They are images or volumes. Images that follow on from each other are a volume too.
+    They are images or volumes, and images that follow on from each other are a volume too. With
+    no volume among them, the rounds that see across slices stay as they start.
 
     Args:
         width: The channels of the networks' first level.

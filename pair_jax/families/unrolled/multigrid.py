@@ -102,6 +102,11 @@ class Multigrid:
 
     @property
     def fine(self) -> UNet:
+        return UNet(unet_widths(self.width))
+
+    @property
+    def volume(self) -> UNet:
+        """Takes the fine network's place on the finest grid, for a slice that has neighbours."""
         return UNet(unet_widths(self.width), for_volumes=True)
 
     def levels(self, operator: Operator) -> tuple[Operator, ...]:

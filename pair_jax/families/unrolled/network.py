@@ -131,7 +131,7 @@ class Outputs(NamedTuple):
 
 
 class UNet(nn.Module):
-    """``widths`` are the channels of each level. The coarse network is not ``for_volumes``."""
+    """``widths`` are the channels of each level. Only one ``for_volumes`` sees neighbours."""
 
     widths: tuple[int, ...]
     for_volumes: bool = False

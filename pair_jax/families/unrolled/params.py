@@ -8,7 +8,7 @@ from pair_jax.numerics.record import Record
 
 
 class SizeFreeParams(Record):
-    """The two networks, each stacked by round.
+    """The three networks, each stacked by round.
 
     ``levels`` is the physics at each resolution, finest first. For a ``cone`` it is that of the
     orbit's plane. Neither is ever saved.
@@ -16,6 +16,7 @@ class SizeFreeParams(Record):
 
     coarse: Variables
     fine: Variables
+    volume: Variables
     levels: tuple[Operator, ...] | None = None
     cone: ConeProjector | None = None
 

@@ -21,7 +21,7 @@ from pair_jax.numerics.streams import rows_of
 
 _PIXELS_A_WINDOW = 128
 _AT_AN_END = 0.3  # the weight of a slice that lacks neighbours, of which thin slabs have too many
-_UNRELATED = 0.2  # of the lone slices get strangers for neighbours
+_UNRELATED = 0.04  # of the crops get strangers for neighbours, as can happen in a stack
 
 
 class Solves(NamedTuple):
@@ -60,7 +60,12 @@ class Crops(struct.PyTreeNode):
             slices = self.pixels[crop.corners[:, None, None] + down[:, None] + across]
             *planes, truth = jnp.moveaxis(slices[REACH], -1, 0)
             scale, pedestal = crop.scale[:, None, None], crop.pedestal[:, None, None]
-            shown = Shown(scale * (slices[..., 0] - pedestal), scale * slices[..., 1], crop.present)
+            shown = Shown(
+                scale * (slices[..., 0] - pedestal),
+                scale * slices[..., 1],
+                crop.present,
+                jnp.ones_like(crop.present),
+            )
             neighbours = first_of(shown.around(np.array([REACH]), crop.scale[REACH, None]))
             return Inputs(Planes(*planes), crop.context, neighbours), truth
 
@@ -68,22 +73,14 @@ class Crops(struct.PyTreeNode):
 
 
 class Pool:
-    """Draws crops with a chance that grows with their error.
+    """Draws crops of at most ``crop`` pixels a side, with a chance that grows with their error."""
 
-    Args:
-        crop: The side of a crop, at most.
-        in_volumes: The share of the crops that come from scans of several slices.
-    """
-
-    def __init__(
-        self, scans: Sequence[Solves], crop: int, in_volumes: float, rng: np.random.Generator
-    ) -> None:
+    def __init__(self, scans: Sequence[Solves], crop: int, rng: np.random.Generator) -> None:
         depths = np.array([len(scan.truth) for scan in scans])
         self._sides = np.repeat([scan.truth.shape[-1] for scan in scans], depths)
         self._crop = int(min(crop, self._sides.min()))
         self._starts = np.cumsum(self._sides**2) - self._sides**2
         self._scans = np.repeat(np.arange(len(scans)), depths)
-        self._is_lone = depths[self._scans] == 1
         self._scale, self._pedestal, self._context = jax.tree.map(
             lambda *parts: np.concatenate(parts),
             *((scan.scale, scan.pedestal, scan.inputs.context) for scan in scans),
@@ -105,10 +102,7 @@ class Pool:
         self._pixels = jax.device_put(pixels, everywhere() if jax.device_count() > 1 else None)
         self._usual, self._corners = np.concatenate(usual), np.concatenate(corners)
         self._slices = np.repeat(np.arange(len(self._sides)), _count(self._sides))
-        chance, is_lone = np.concatenate(chances), self._is_lone[self._slices]
-        for group, share in (is_lone, 1 - in_volumes), (~is_lone, in_volumes):
-            chance[group] *= max(share, 1e-9) / max(chance[group].sum(), 1e-30)
-        self._cumulative = np.cumsum(chance / chance.sum())
+        self._cumulative = np.cumsum(np.concatenate(chances)) / sum(map(np.sum, chances))
 
     def draw(self, batch: int, upset: float, rng: np.random.Generator) -> Crops:
         """Half are mirrored from left to right and, with the chance ``upset``, in other ways."""
@@ -118,7 +112,7 @@ class Pool:
         present = (near >= 0) & (near < len(self._scans))
         near = near.clip(0, len(self._scans) - 1)
         present &= self._scans[near] == self._scans[own, None]
-        for row in np.flatnonzero(self._is_lone[own] & (rng.random(batch) < _UNRELATED)):
+        for row in np.flatnonzero(rng.random(batch) < _UNRELATED):
             others = (self._sides == self._sides[own[row]]) & (self._scans != self._scans[own[row]])
             if others.any():
                 near[row] = rng.choice(np.flatnonzero(others), len(OFFSETS))

@@ -4,12 +4,14 @@ Each slice starts alone. Every round on its own grid then sees `REACH` slices on
 rounds can follow each other through a volume, a few slices apart, and no slice is solved twice.
 """
 
+import itertools
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
+from pair_jax.ct.neighbours import follows
 from pair_jax.families.unrolled.network import REACH, Neighbours
 from pair_jax.families.unrolled.slices import Reconstruction, Slice, Unrolled
 from pair_jax.numerics.arrays import AnyArray
@@ -28,6 +30,7 @@ class Shown(NamedTuple):
     x: Float[AnyArray, "slices height width"]
     step: Float[AnyArray, "slices height width"]
     present: Bool[AnyArray, " slices"]
+    follows: Bool[AnyArray, " slices"]
 
     @classmethod
     def of(cls, block: Slice) -> "Shown":
@@ -37,14 +40,18 @@ class Shown(NamedTuple):
         )
         present = (scale > 0) & xp.isfinite(x + step).all(axis=(1, 2))
         scale, pedestal = scale[:, None, None], pedestal[:, None, None]
-        return cls(scale * (x - pedestal), scale * step, present)
+        return cls(scale * (x - pedestal), scale * step, present, block.follows)
 
     def around(self, middle: np.ndarray, scale: Float[AnyArray, " batch"]) -> Neighbours:
         """For the slices at ``middle``, whose typical values are ``scale``."""
         xp, near = namespace(self, scale), middle[:, None] + OFFSETS
         unit = xp.where(scale > 0, scale, 1)[:, None, None, None]
         change = (self.x[near] - self.x[middle, None]) / unit
-        return Neighbours(change, self.step[near] / unit, self.present[near])
+        # Nothing is seen beyond the first slice that does not follow on.
+        before = xp.cumprod(self.follows[middle[:, None] - np.arange(REACH)], axis=1)[:, ::-1]
+        after = xp.cumprod(self.follows[near[:, REACH:]], axis=1)
+        is_joined = xp.concatenate([before, after], axis=1) > 0
+        return Neighbours(change, self.step[near] / unit, self.present[near] & is_joined)
 
 
 def reconstruct(
@@ -55,10 +62,20 @@ def reconstruct(
     Args:
         volume: The blocks hold the slices of one volume, in order. Otherwise each slice is alone.
     """
-    stream: Iterable[Slice] = (unrolled.start(y, deviation) for y, deviation in blocks)
+    stream = _started(unrolled, blocks) if volume else itertools.starmap(unrolled.start, blocks)
     for index in range(unrolled.multigrid.rounds):
         stream = cleaned(unrolled, solved(unrolled, stream, index), index, volume=volume)
     return map(unrolled.finished, stream)
+
+
+def _started(unrolled: Unrolled, blocks: Iterable[tuple[Sinograms, Sinograms]]) -> Iterator[Slice]:
+    last = None
+    for y, deviation in blocks:
+        xp = namespace(y, deviation)
+        rows = xp.where(xp.isinf(deviation), xp.nan, y)
+        before = xp.concatenate([rows[:1] if last is None else last, rows[:-1]])
+        last = rows[-1:]
+        yield unrolled.start(y, deviation)._replace(follows=follows(before, rows))
 
 
 def solved(unrolled: Unrolled, blocks: Iterable[Slice], index: int) -> Iterator[Slice]:
@@ -82,7 +99,9 @@ def cleaned(
         neighbours = shown.around(REACH + np.arange(len(scale)), scale) if volume else None
         x, log_bound = unrolled.cleaned(block, _for_each(block, index), neighbours)
         beside = neighbours.present.mean(axis=1, dtype=x.dtype) if neighbours else block.beside
-        yield block._replace(x=x, log_bound=log_bound, beside=beside)
+        # Only neighbours can take the place of rounds.
+        rounds = namespace(block, beside).where(beside > 0, block.rounds, unrolled.multigrid.rounds)
+        yield block._replace(x=x, log_bound=log_bound, beside=beside, rounds=rounds)
 
 
 def _for_each(block: Slice, index: int) -> np.ndarray:

@@ -33,10 +33,11 @@ class Schedule:
         final: Ends a reconstruction under a wedge, where the networks leave data unexplained.
         final_kept: The share of the networks' answer that ``final`` leaves as it is. It keeps the
             texture that total variation would flatten.
+        final_in_a_volume: Its iterations for a slice that has neighbours.
         least_wedge: A gap is a wedge if it hides this share of the directions on a coarse grid.
         complete: Data are complete on a grid if they hide a smaller share of its finest detail.
         complete_coarse_rounds: The coarse network's rounds on a grid on which they are.
-        complete_rounds: The fine network's, on the image's own grid.
+        complete_rounds: The same on the image's own grid, for a slice that has neighbours.
         roughness: Weighs the slopes in the fine network's linear solves, times a pixel's noise.
         size: Weighs the values there, as a share of ``roughness``.
         first_iterations: Of conjugate gradients in a level's first linear solve.
@@ -53,6 +54,7 @@ class Schedule:
     wedge_decay: float = 0.6
     final: TotalVariation = TotalVariation(weight=1.5, iterations=40, edge=2.0)
     final_kept: float = 0.8
+    final_in_a_volume: int = 20
     least_wedge: float = 0.05
     complete: float = 0.02
     complete_coarse_rounds: int = 1

@@ -9,10 +9,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from pair_jax.families.unrolled.level import Level
 from pair_jax.families.unrolled.multigrid import MIDDLE_ROUNDS, Multigrid, Pass, Stop
-from pair_jax.families.unrolled.network import Inputs, Neighbours
+from pair_jax.families.unrolled.network import Inputs, Neighbours, UNet
 from pair_jax.families.unrolled.params import SizeFreeParams
 from pair_jax.families.unrolled.weights import capped, slope_weights, with_model_error
-from pair_jax.numerics.arrays import AnyArray, Entries, Scalar, as_batch_of_one, first_of
+from pair_jax.numerics.arrays import AnyArray, Entries, Scalar, Variables, as_batch_of_one, first_of
 from pair_jax.numerics.batching import each_sample
 from pair_jax.numerics.least_squares import Image, LeastSquares
 from pair_jax.numerics.pedestal import Attempt, on_a_pedestal
@@ -28,6 +28,7 @@ class Slice(NamedTuple):
         level: Its problem, without the operator that all slices share.
         weights: The data's inverse variances as they were given.
         rounds: How many it takes.
+        follows: Whether it is the next slice of the same object as the one before.
         beside: The share of its neighbours that are there.
         step: From ``x`` to this round's solve.
         first_solve: That of the first round.
@@ -41,6 +42,7 @@ class Slice(NamedTuple):
     pedestal: Scalar
     is_wedge: Bool[AnyArray, ""]
     rounds: Int[AnyArray, ""]
+    follows: Bool[AnyArray, ""]
     beside: Scalar
     x: Image
     step: Image
@@ -94,6 +96,7 @@ class Unrolled(struct.PyTreeNode):
                     schedule.complete_rounds,
                     self.multigrid.rounds,
                 ),
+                follows=jnp.array(True),
                 beside=jnp.zeros_like(found.scale),
                 x=found.x,
                 step=found.x,
@@ -121,19 +124,26 @@ class Unrolled(struct.PyTreeNode):
     ) -> tuple[Image, Image]:
         """The network's answer in the round at ``index``, and its `Slice.log_bound`."""
 
-        def run() -> tuple[Image, Image]:
-            variables = jax.tree.map(lambda stack: stack[MIDDLE_ROUNDS + index], self.params.fine)
-            inputs = as_batch_of_one(own.inputs(index, neighbours))
-            outputs = first_of(self.multigrid.fine.run(variables, inputs))
+        def run(network: UNet, stack: Variables, number: Array) -> tuple[Image, Image]:
+            variables = jax.tree.map(lambda rounds: rounds[number], stack)
+            outputs = first_of(
+                network.run(variables, as_batch_of_one(own.inputs(index, neighbours)))
+            )
             return jnp.maximum(outputs.x, 0) * own.level.support, outputs.log_bound
 
-        return jax.lax.cond(index < own.rounds, run, lambda: (own.x, own.log_bound))
+        ways = [
+            lambda: (own.x, own.log_bound),
+            lambda: run(self.multigrid.fine, self.params.fine, MIDDLE_ROUNDS + index),
+        ]
+        if neighbours:
+            ways.append(lambda: run(self.multigrid.volume, self.params.volume, index))
+        way = 1 + (neighbours.present.any() if neighbours else 0)
+        return cast(tuple[Image, Image], jax.lax.switch(way * (index < own.rounds), ways))
 
     @each_sample
     def finished(self, own: Slice) -> Reconstruction:
         operator, (level, x) = self.params.operators[0], (own.level, own.x)
-        if self.multigrid.schedule.final.iterations:
-            x = jax.lax.cond(own.is_wedge, lambda: self._final_solve(own), lambda: x)
+        x = jax.lax.cond(own.is_wedge, lambda: self._final_solve(own), lambda: x)
         # The corners that hardly a ray passes would be left at the pedestal's depth.
         y = level.y - own.pedestal * operator(jnp.ones_like(x)) * (own.weights > 0)
         is_seen = (own.pedestal == 0) | operator.support(jnp.abs(y), own.weights)
@@ -154,7 +164,9 @@ class Unrolled(struct.PyTreeNode):
             y - operator(kept),
             slope_weights(schedule.final, problem, own.x),
             own.x - kept,
-            iterations=schedule.final.iterations,
+            iterations=jnp.where(
+                own.beside > 0, schedule.final_in_a_volume, schedule.final.iterations
+            ),
             support=operator.support(y, capped(y, own.weights)),
             inner=2,
         )

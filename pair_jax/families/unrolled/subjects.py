@@ -10,7 +10,6 @@ import numpy as np
 from pair_jax.ct.neighbours import runs
 from pair_jax.ct.synthetic.augment import Picture, resized, varied, window
 from pair_jax.ct.synthetic.scans import RandomScan, acquire
-from pair_jax.ct.synthetic.slabs import slab
 from pair_jax.ct.synthetic.textures import Volume
 from pair_jax.learning.crops import random_mirror
 from pair_jax.learning.examples import Examples
@@ -22,11 +21,8 @@ SCANNERS = (0, 0, 1, 0, 0, 2, 0, 0, 1, 0)
 SLAB_SCANNERS = (2, 1, 2, 2, 1, 2, 2, 1, 2, 2, 1, 2, 2, 1, 2, 2, 1, 0)
 """The same for slabs, which are mostly small so that there can be many."""
 DEPTH = 10
-MOSTLY_VOLUMES = 0.7
-"""The most of `Subjects.in_volumes`, as a scan may still be of one row."""
 _THINNEST = 4  # slices
 _SMALLEST = 96  # pixels along a side, below which a scanner halves no further
-_FROM_A_SLAB = 0.25  # of the share that slabs have: lone slices that are cut from one
 
 Scanned = tuple[Volume, RandomScan]
 
@@ -72,37 +68,25 @@ class Subjects:
     """Each method gives the truth and the scan at an index.
 
     Attributes:
-        slabs: From a depth and a side to a slab. By default they are generated.
-        in_volumes: The share of the finest rounds' training that goes to slabs. Without any, those
-            rounds would forget how to use a slice's neighbours.
+        slabs: From a depth and a side to a slab, if there are any volumes.
     """
 
     images: Sequence[Picture]
-    slabs: Callable[[int, int, np.random.Generator], Volume] = slab
-    in_volumes: float = 0.2
+    slabs: Callable[[int, int, np.random.Generator], Volume] | None = None
 
     @classmethod
     def of(cls, pictures: Pictures) -> "Subjects":
-        if not (volumes := pictures.volumes()):
-            return cls(pictures)
-        share = sum(map(len, volumes)) / len(pictures)
-        slabs = functools.partial(pictures.slab, volumes)
-        return cls(pictures, slabs, max(MOSTLY_VOLUMES * share, cls.in_volumes))
+        volumes = pictures.volumes()
+        return cls(pictures, functools.partial(pictures.slab, volumes) if volumes else None)
 
     @property
     def side(self) -> int:
         return min(len(self.images[0]), LARGEST)
 
     @property
-    def pixels(self) -> float:
-        """Of a `detailed` scan, on average."""
-        lone, slabs = ([self._side(kind) ** 2 for kind in k] for k in (SCANNERS, SLAB_SCANNERS))
-        return float(np.mean(lone) * (1 - self._slabs) + DEPTH * np.mean(slabs) * self._slabs)
-
-    @property
-    def _slabs(self) -> float:
-        """Their share of the scans is less, as each has many slices."""
-        return 0.8 * self.in_volumes
+    def slab_pixels(self) -> float:
+        """On average."""
+        return DEPTH * float(np.mean([self._side(kind) ** 2 for kind in SLAB_SCANNERS]))
 
     def outline(self, side: int, index: int, rng: np.random.Generator) -> Scanned:
         """A small slice, mostly under a wedge."""
@@ -114,17 +98,14 @@ class Subjects:
         return x, acquire(x, kind=0, gapped=0.5, rng=rng)
 
     def detailed(self, index: int, rng: np.random.Generator) -> Scanned:
-        """A slice or a slab, at any size."""
-        before, after = (int(count * self._slabs + 0.5) for count in (index, index + 1))
-        if after > before:
-            kind = SLAB_SCANNERS[before % len(SLAB_SCANNERS)]
-            x = self.slabs(DEPTH, self._side(kind), rng)
-        else:
-            kind = SCANNERS[(index - before) % len(SCANNERS)]
-            if rng.random() < _FROM_A_SLAB * self.in_volumes:
-                x = self.slabs(2, self._side(kind), rng)[:1]
-            else:
-                x = varied(self._image(rng), self._side(kind), rng, detail=True)[None]
+        kind = SCANNERS[index % len(SCANNERS)]
+        x = varied(self._image(rng), self._side(kind), rng, detail=True)[None]
+        return x, acquire(x, kind=kind, gapped=0.3, rng=rng)
+
+    def slab(self, index: int, rng: np.random.Generator) -> Scanned:
+        assert self.slabs
+        kind = SLAB_SCANNERS[index % len(SLAB_SCANNERS)]
+        x = self.slabs(DEPTH, self._side(kind), rng)
         return x, acquire(x, kind=kind, gapped=0.3, rng=rng)
 
     def _side(self, kind: int) -> int:

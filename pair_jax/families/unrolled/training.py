@@ -48,7 +48,8 @@ class Effort(NamedTuple):
 
 COARSE = [Effort(1.0, 2, 8, 192), *(Effort(share, 2, 4, 192) for share in (0.9, 0.7, 0.6))]
 MIDDLE = [Effort(0.8, 12, 6, 96), Effort(0.5, 10, 6, 96)]
-FIRST_FINE, _LATER_FINE = Effort(1.2, 20, 12, 64), Effort(0.35, 20, 12, 64)
+FINEST = Effort(0.9, 15, 6, 96)
+FIRST_VOLUME, _LATER_VOLUME = Effort(1.2, 40, 12, 64), Effort(0.35, 40, 12, 64)
 
 
 class Begun(NamedTuple):
@@ -81,21 +82,23 @@ class Trainer:
     start: SizeFreeParams | None = None
 
     @property
-    def finest_efforts(self) -> list[Effort]:
+    def volume_efforts(self) -> list[Effort]:
         """A round that starts from the one before has less to learn."""
-        later = _LATER_FINE if self.start is None else FIRST_FINE
-        return [FIRST_FINE, *[later] * (self.multigrid.rounds - 1)]
+        later = _LATER_VOLUME if self.start is None else FIRST_VOLUME
+        return [FIRST_VOLUME, *[later] * (self.multigrid.rounds - 1)]
 
     def train(self) -> SizeFreeParams:
         coarse = self.train_coarse()
-        return self.train_finest(coarse, self.train_middle(coarse))
+        return self.train_volume(self.train_fine(coarse, self.train_middle(coarse)))
 
     def train_coarse(self) -> Variables:
         side = min(self.subjects.side, 8 * self.multigrid.base // 3)  # so that both levels occur
         done: list[Variables] = []
         for number, effort in enumerate(COARSE):
             start, rate = self._start("coarse", number, done, effort)
-            params = SizeFreeParams(coarse=_filled([*done, start], COARSE_ROUNDS), fine={})
+            params = SizeFreeParams(
+                coarse=_filled([*done, start], COARSE_ROUNDS), fine={}, volume={}
+            )
             scan = functools.partial(self.subjects.outline, side)
             solves = functools.partial(self._stopped, params, Stop("coarse", number), scan, effort)
             done.append(self._train("coarse", number, effort, start, rate, solves))
@@ -108,63 +111,85 @@ class Trainer:
         done: list[Variables] = []
         for number, effort in enumerate(MIDDLE):
             start, rate = self._start("fine", number, done, effort)
-            params = SizeFreeParams(coarse=coarse, fine=_filled([*done, start], MIDDLE_ROUNDS))
+            params = SizeFreeParams(
+                coarse=coarse, fine=_filled([*done, start], MIDDLE_ROUNDS), volume={}
+            )
             scan = self.subjects.large
             solves = functools.partial(self._stopped, params, Stop("fine", number), scan, effort)
             done.append(self._train("fine", number, effort, start, rate, solves))
         return done
 
-    def train_finest(
-        self, coarse: Variables, middle: list[Variables], first: Variables | None = None
-    ) -> SizeFreeParams:
-        """The same scans serve all of these rounds, since their start costs most.
-
-        Args:
-            first: For the first of them to start from, in place of the round before.
-        """
-        done, begun = list[Variables](), list[Begun]()
+    def train_fine(self, coarse: Variables, middle: list[Variables]) -> SizeFreeParams:
+        """The rounds of a lone slice on its own grid."""
 
         def params(rounds: list[Variables]) -> SizeFreeParams:
             before = middle or [rounds[0]] * MIDDLE_ROUNDS
             fine = _filled([*before, *rounds], MIDDLE_ROUNDS + self.multigrid.rounds)
-            return jax.device_put(SizeFreeParams(coarse=coarse, fine=fine))
+            return SizeFreeParams(coarse=coarse, fine=fine, volume={})
+
+        return self._finest("fine", [FINEST] * self.multigrid.rounds, middle, params)
+
+    def train_volume(self, lone: SizeFreeParams) -> SizeFreeParams:
+        """With no slabs to learn from, they are the start's, or else ignore the neighbours."""
+        blank = initial_variables(self.multigrid.volume, 0, Inputs.blank())["params"]
+        alike = [
+            {"params": blank | _round(lone.fine, MIDDLE_ROUNDS + index)["params"]}
+            for index in range(self.multigrid.rounds)
+        ]
+        if self.subjects.slabs is None:
+            volume = self.start.volume if self.start else stacked(alike)
+            return jax.device_put(lone.replace(volume=volume))
+
+        def params(rounds: list[Variables]) -> SizeFreeParams:
+            return lone.replace(volume=_filled(rounds, self.multigrid.rounds))
+
+        return self._finest("volume", self.volume_efforts, alike[:1], params)
+
+    def _finest(
+        self,
+        name: str,
+        efforts: list[Effort],
+        before: list[Variables],
+        params: Callable[[list[Variables]], SizeFreeParams],
+    ) -> SizeFreeParams:
+        """The same scans serve a network's rounds on this grid, as their start costs most."""
+        done, begun, subjects = list[Variables](), list[Begun](), self.subjects
+        first, scan_at, pixels = MIDDLE_ROUNDS, subjects.detailed, float(subjects.side**2)
+        if name == "volume":
+            first, scan_at, pixels = 0, subjects.slab, subjects.slab_pixels
 
         def solves(start: Variables, label: str) -> list[Solves]:
-            known = params([*done, start])
-            begun[:] = begun or self._scans(
-                lambda index, rng: self._begin(known, *self.subjects.detailed(index, rng)),
-                COARSE_ROUNDS + MIDDLE_ROUNDS,
-                FIRST_FINE,
-                self.subjects.pixels,
-                label,
-            )
+            known = jax.device_put(params([*done, start]))
+
+            def begin(index: int, rng: np.random.Generator) -> Begun:
+                return self._begin(known, *scan_at(index, rng))
+
+            begun[:] = begun or self._scans(begin, _stage(name, first), efforts[0], pixels, label)
             for index, scan in enumerate(begun):
                 begun[index] = self._advanced(known, scan, len(done))
             return [_solves_of(scan) for scan in begun]
 
-        for number, effort in enumerate(self.finest_efforts, MIDDLE_ROUNDS):
-            start, rate = self._start(
-                "fine", number, done or ([first] if first else middle), effort
-            )
+        for number, effort in enumerate(efforts, first):
+            start, rate = self._start(name, number, done or before, effort)
             found = functools.partial(solves, start)
-            done.append(self._train("fine", number, effort, start, rate, found))
-        return params(done)
+            done.append(self._train(name, number, effort, start, rate, found))
+        return jax.device_put(params(done))
 
     def timed(self, params: SizeFreeParams, scans: int, steps: int) -> tuple[float, float]:
-        """The seconds of a scan and of a step on the finest grid, once both are compiled."""
+        """The seconds of a scan and of a step for volumes, once both are compiled."""
         for _ in range(2):
             began, rngs = time.monotonic(), map(self.training.rng, range(scans))
-            drawn = map(self.subjects.detailed, range(scans), rngs)
+            drawn = map(self.subjects.slab, range(scans), rngs)
             solves = [_solves_of(self._begin(params, *one)) for one in drawn]
         a_scan, rng = (time.monotonic() - began) / scans, self.training.rng(0)
-        pool, times = Pool(solves, FIRST_FINE.crop, self.subjects.in_volumes, rng), []
+        pool, times = Pool(solves, FIRST_VOLUME.crop, rng), []
 
         def batch_at(epoch: int, step: int) -> Crops:
             times.append(time.monotonic())
-            return pool.draw(self.batches * FIRST_FINE.batch, 1, rng)
+            return pool.draw(self.batches * FIRST_VOLUME.batch, 1, rng)
 
-        network, once = self.multigrid.fine, Training(epochs=1, seed=0)
-        fit = functools.partial(_loss, network, True)
+        network, once = self.multigrid.volume, Training(epochs=1, seed=0)
+        fit = functools.partial(_loss, network)
         train_stage(network, [Inputs.blank()], fit, batch_at, once, steps=steps, learning_rate=1e-4)
         return a_scan, float(np.median(np.diff(times)))
 
@@ -256,24 +281,24 @@ class Trainer:
         solves: Callable[[str], list[Solves]],
     ) -> Variables:
         network, stage = getattr(self.multigrid, name), _stage(name, number)
-        count = COARSE_ROUNDS if name == "coarse" else MIDDLE_ROUNDS + self.multigrid.rounds
+        rounds = self.multigrid.rounds
+        count = {"coarse": COARSE_ROUNDS, "fine": MIDDLE_ROUNDS + rounds, "volume": rounds}[name]
         label = f"{name} round {number + 1} of {count}"
         training = self.training.stage(f"{name}-{number + 1}", label)
 
         @functools.cache  # A round that resumes at its end needs none.
         def pool() -> Pool:
             scans = [scan for scan in solves(training.label) if _is_finite(scan)]
-            return Pool(scans, effort.crop, self.subjects.in_volumes, training.rng(stage, 1))
+            return Pool(scans, effort.crop, training.rng(stage, 1))
 
         def batch_at(epoch: int, step: int) -> Crops:
             upset = 0.1 if name == "coarse" else 1  # Whole objects are mostly upright.
             return pool().draw(self.batches * effort.batch, upset, training.rng(stage, epoch, step))
 
-        is_finest = stage >= COARSE_ROUNDS + MIDDLE_ROUNDS
         variables = train_stage(
             network,
             [Inputs.blank()],
-            functools.partial(_loss, network, is_finest),
+            functools.partial(_loss, network),
             batch_at,
             training,
             steps=self._steps(effort),
@@ -284,7 +309,8 @@ class Trainer:
 
 
 def _stage(network: str, number: int) -> int:
-    return number + COARSE_ROUNDS * (network == "fine")
+    """A number for each round, from which its random draws come."""
+    return 3 * number + ("coarse", "fine", "volume").index(network)
 
 
 def _round(stack: Variables, index: int) -> Variables:
@@ -314,10 +340,10 @@ def _is_finite(scan: Solves) -> bool:
     return all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(scan))
 
 
-def _loss(network: UNet, is_finest: bool, variables: Variables, batch: Crops) -> LossValue:
+def _loss(network: UNet, variables: Variables, batch: Crops) -> LossValue:
     """A crop's squared error counts against its whole slice's, so that all doses count alike."""
     inputs, truth = batch.cut()
-    found = network.run(variables, inputs if is_finest else inputs._replace(neighbours=None))
+    found = network.run(variables, inputs)
     error = 0.9 * jnp.maximum(found.x, 0) + 0.1 * found.x - truth
     fit = jnp.log1p(jnp.mean(error**2, axis=(1, 2)) / (0.6 * batch.usual + 1e-6)).mean()
     miss = jnp.log(jnp.abs(jax.lax.stop_gradient(error)) + 1e-3) - found.log_bound
