@@ -107,8 +107,9 @@ def test_members_differ_by_about_the_noise_and_bad_data_are_flagged(prior, scan)
     assert verdict.metrics["inconsistency"][1] > verdict.metrics["inconsistency"][0] + 0.5
 
 
-def test_robust_finds_wild_entries_and_dead_rays_with_the_noise_unknown(prior, scan):
-    forward, x, y, deviation = scan
+def test_robust_finds_wild_entries_and_dead_rays_with_the_noise_unknown(scan):
+    """By the general model, since the haze that a moment's training leaves is no noise either."""
+    (forward, x, y, deviation), prior = scan, pj.general_model()
     clean = errors(pj.lsi(prior, y, forward=forward, deviation=deviation).x, x)
     corrupt = np.random.default_rng(1).random(y.shape) < 0.01
     corrupt[:, 20] = True
@@ -120,8 +121,8 @@ def test_robust_finds_wild_entries_and_dead_rays_with_the_noise_unknown(prior, s
     assert (errors(found.x, x) < 1.4 * clean).all()
 
 
-def test_the_edges_of_clean_data_are_not_distrusted(prior, scan):
-    forward, _, y, _ = scan
+def test_the_edges_of_clean_data_are_not_distrusted(scan):
+    (forward, _, y, _), prior = scan, pj.general_model()
     assert pj.lsi(prior, y, forward=forward, robust=True).distrusted.mean() < 0.01
 
 

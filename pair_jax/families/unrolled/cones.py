@@ -18,7 +18,8 @@ from pair_jax.numerics.arrays import Data, Scalar, at_full_precision
 from pair_jax.numerics.batching import namespace
 from pair_jax.numerics.least_squares import LeastSquares, pixel_path
 
-_ROUGHNESS, _SIZE, _ITERATIONS = 0.2, 0.002, 8  # of that first solve
+_ROUGHNESS, _SIZE, _ITERATIONS = 0.2, 0.002, 24  # of that first solve
+_LONGER = 2  # times the iterations of a round, as the preconditioner knows only single slices
 
 PerSlice = Float[Array, " slices"]
 
@@ -54,7 +55,8 @@ def _as_fans(unrolled: Unrolled, y: Projections, deviation: Projections) -> tupl
     even = with_model_error(
         fan, capped(y, weights) * unit**2, unrolled.multigrid.schedule.start_error
     )
-    problem = LeastSquares.of(fan, even, cone)
+    # No ray sees a flat face above the orbit edge on, so there the slices must hold each other.
+    problem = LeastSquares.of(fan, even, cone).replace(axes=(-3, -2, -1))
     x, _ = problem.solve(cone.adjoint(even * y / unit), _ROUGHNESS, _SIZE, _ITERATIONS)
     shares = cone.geometry.shares()
     exactness = jnp.tensordot(shares, weights, 1)
@@ -90,5 +92,5 @@ def _step(
 ) -> Volume:
     """Each slice's step is in units of its own typical value."""
     schedule, descent = unrolled.multigrid.schedule, problem.descent(y, x)
-    step = damped_step(schedule, problem, descent, noise[:, None, None], index == 0)
+    step = damped_step(schedule, problem, descent, noise[:, None, None], index == 0, _LONGER)
     return step * jnp.where(scales > 0, 1 / scales, 0)[:, None, None]

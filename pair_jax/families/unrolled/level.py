@@ -59,12 +59,17 @@ class Level(struct.PyTreeNode):
 
 
 def damped_step(
-    schedule: Schedule, problem: LeastSquares, descent: Array, noise: Array, is_first: ArrayLike
+    schedule: Schedule,
+    problem: LeastSquares,
+    descent: Array,
+    noise: Array,
+    is_first: ArrayLike,
+    effort: int = 1,
 ) -> Array:
     """``(AᵀWA + R)⁻¹ descent``, with a penalty that grows with the noise."""
     roughness = jnp.clip(schedule.roughness * noise, 0.02, 8)
     iterations = jnp.where(is_first, schedule.first_iterations, schedule.later_iterations)
-    return problem.solve(descent, roughness, schedule.size * roughness, iterations)[0]
+    return problem.solve(descent, roughness, schedule.size * roughness, effort * iterations)[0]
 
 
 def gap_of(problem: LeastSquares) -> Gap:

@@ -58,7 +58,7 @@ class Schedule:
     least_wedge: float = 0.05
     complete: float = 0.02
     complete_coarse_rounds: int = 1
-    complete_rounds: int = 3
+    complete_rounds: int = 2
     roughness: float = 7.0
     size: float = 0.004
     first_iterations: int = 5
