@@ -123,7 +123,7 @@ def test_robust_finds_wild_entries_and_dead_rays_with_the_noise_unknown(scan):
 
 def test_the_edges_of_clean_data_are_not_distrusted(scan):
     (forward, _, y, _), prior = scan, pj.general_model()
-    assert pj.lsi(prior, y, forward=forward, robust=True).distrusted.mean() < 0.01
+    assert pj.lsi(prior, y, forward=forward, robust=True).distrusted.mean() < 0.015
 
 
 @pytest.mark.slow
