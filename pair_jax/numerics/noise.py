@@ -17,6 +17,7 @@ from pair_jax.numerics.arrays import Entries, Mask, Scalar, matmul
 
 _MAD = 1.4826  # a normal distribution's deviation over its median absolute value
 _KNOTS = 10
+_EDGE_ORDER = 6  # of the differences that tell edges from noise
 _SPAN = 5  # entries in a fourth difference
 _LOG_BIAS = 1.2704  # −E[log n²], for a standard normal n
 _STIFFNESS = 300.0  # as many entries as it takes to bend the line
@@ -42,6 +43,16 @@ def mad(values: ArrayLike, order: int = 0, axis: int = -1) -> float:
 def roughness(y: Entries, order: int, axis: int) -> Scalar:
     """The deviation of white noise that is as rough as ``y``, edges included. NaN is left out."""
     return jnp.sqrt(jnp.nanmean(jnp.diff(y, order, axis) ** 2)) / _gain(order)
+
+
+def edge_error(y: Entries, deviation: Float[Array, "*data"]) -> Scalar:
+    """The white noise that would be as rough across the detector as the signal's edges are."""
+    known = jnp.where(jnp.isfinite(deviation), y, jnp.nan)
+    axes = [axis for axis, side in enumerate(y.shape[:-1]) if side > _EDGE_ORDER]
+    squares = jnp.array([roughness(known, _EDGE_ORDER, axis) ** 2 for axis in axes])
+    noise = jnp.mean(deviation**2, where=jnp.isfinite(deviation))
+    excess = jnp.nanmean(squares) - noise
+    return jnp.sqrt(jnp.maximum(jnp.nan_to_num(excess), 1e-20))
 
 
 def _gain(order: int) -> float:

@@ -8,11 +8,10 @@ from jaxtyping import Array, ArrayLike, Float
 
 from pair_jax.numerics.arrays import Scalar
 from pair_jax.numerics.linear_maps import LinearMap, Measurement, Unknown
-from pair_jax.numerics.noise import roughness
+from pair_jax.numerics.noise import edge_error
 from pair_jax.numerics.probing import Normal
 
 _START_ROUGHNESS, _START_TOLERANCE = (100.0, 1.0), 0.05
-_ORDER = 6  # of the differences that tell edges from noise
 _LEAST_NOISE = 0.01  # of the object's contrast
 
 
@@ -43,7 +42,7 @@ class Problem(NamedTuple):
 def posed(physics: LinearMap, y: Measurement, deviation: Float[Array, "*data"]) -> Problem:
     """``deviation`` is of each part of each entry, and infinite in the gaps.
 
-    Voxels cannot model a ray that grazes an edge, so line integrals get their `_edge_error` as
+    Voxels cannot model a ray that grazes an edge, so line integrals get their `edge_error` as
     further noise.
     """
     measured = jnp.isfinite(deviation)
@@ -52,7 +51,7 @@ def posed(physics: LinearMap, y: Measurement, deviation: Float[Array, "*data"]) 
     y, deviation = y / unit, jnp.maximum(deviation / unit, 1e-6)
     even = deviation
     if physics.counts_photons:
-        even = jnp.hypot(deviation, _edge_error(y, deviation))
+        even = jnp.hypot(deviation, edge_error(y, deviation))
     counted, logs = jnp.mean((deviation / even) ** 2, where=measured), jnp.log(even)
     usual = jnp.exp(jnp.mean(logs, where=measured))
     # Entries far more exact than the rest would take all of the effort, and add nothing.
@@ -65,16 +64,6 @@ def posed(physics: LinearMap, y: Measurement, deviation: Float[Array, "*data"]) 
 def contrast_of(x: Unknown) -> Scalar:
     """The deviation of its values, or of a complex unknown's magnitudes about zero."""
     return jnp.sqrt(jnp.mean(jnp.abs(x) ** 2) / 2) if jnp.iscomplexobj(x) else jnp.std(x)
-
-
-def _edge_error(y: Measurement, deviation: Float[Array, "*data"]) -> Scalar:
-    """The white noise that would be as rough across the detector as the signal's edges are."""
-    known = jnp.where(jnp.isfinite(deviation), y, jnp.nan)
-    axes = [axis for axis, side in enumerate(y.shape[:-1]) if side > _ORDER]
-    squares = jnp.array([roughness(known, _ORDER, axis) ** 2 for axis in axes])
-    noise = jnp.mean(deviation**2, where=jnp.isfinite(deviation))
-    excess = jnp.nanmean(squares) - noise
-    return jnp.sqrt(jnp.maximum(jnp.nan_to_num(excess), 1e-20))
 
 
 def _smooth_start(normal: Normal, y: Measurement) -> tuple[Unknown, Unknown]:

@@ -17,8 +17,10 @@ from pair_jax.families.unrolled.weights import capped, with_model_error
 from pair_jax.numerics.arrays import Data, Scalar, at_full_precision
 from pair_jax.numerics.batching import namespace
 from pair_jax.numerics.least_squares import LeastSquares, pixel_path
+from pair_jax.numerics.noise import edge_error
 
 _ROUGHNESS, _SIZE, _ITERATIONS = 0.2, 0.002, 24  # of that first solve
+_GRAZING = 1.6  # times the roughness of the data's edges, counted as further noise
 _LONGER = 2  # times the iterations of a round, as the preconditioner knows only single slices
 
 PerSlice = Float[Array, " slices"]
@@ -32,6 +34,7 @@ def reconstruct_cones(unrolled: Unrolled, y: Data, deviation: Data) -> Reconstru
 
 def _reconstruct(unrolled: Unrolled, y: Data, deviation: Data) -> Reconstruction:
     planar = unrolled.replace(params=unrolled.params.replace(cone=None))  # for any slab's shape
+    deviation = _with_edges(y, deviation)
     block = planar.start(*_as_fans(unrolled, y, deviation))
     # The fans only stand in for the data, so they decide on no shortcut and no last solve.
     rounds = np.full(len(block.x), unrolled.multigrid.rounds, np.int32)
@@ -42,6 +45,13 @@ def _reconstruct(unrolled: Unrolled, y: Data, deviation: Data) -> Reconstruction
         step = _step(unrolled, problem, data, x, block.scale / unit, noise, index)
         block = next(cleaned(planar, [with_step(block, step, index)], index, volume=True))
     return planar.finished(block)
+
+
+@jax.jit
+def _with_edges(y: Projections, deviation: Projections) -> Projections:
+    """Voxels cannot model a ray that grazes an edge, and a solve would fit that error."""
+    unit = jnp.max(jnp.abs(y), where=jnp.isfinite(deviation), initial=jnp.finfo(y.dtype).tiny)
+    return jnp.hypot(deviation, _GRAZING * unit * edge_error(y / unit, deviation / unit))
 
 
 @jax.jit
