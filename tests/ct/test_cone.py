@@ -97,7 +97,6 @@ def test_fdk_recovers_the_spheres(change):
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(strict=True, reason="The solves undo the blur of the projector's interpolation.")
 def test_edges_that_voxels_cannot_model_do_not_spoil_clean_data():
     scanner, truth = pj.ct.projector(CONE), voxels(CONE)
     found = pj.lsi(pj.general_model(), chords(CONE), forward=scanner, deviation=0.02)

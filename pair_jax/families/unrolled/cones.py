@@ -7,23 +7,40 @@ The slices start from the fan beams that a first, smooth solve says they would h
 import jax
 import jax.numpy as jnp
 import numpy as np
+from flax import struct
 from jaxtyping import Array, Float, Int
 
-from pair_jax.ct.cone import Projections, Volume
+from pair_jax.ct.cone import ConeProjector, Projections, Volume
 from pair_jax.families.unrolled.level import damped_step
 from pair_jax.families.unrolled.reconstruction import Shown, cleaned, with_step
 from pair_jax.families.unrolled.slices import Reconstruction, Unrolled, normalised
 from pair_jax.families.unrolled.weights import capped, with_model_error
 from pair_jax.numerics.arrays import Data, Scalar, at_full_precision
 from pair_jax.numerics.batching import namespace
+from pair_jax.numerics.differences import differences, differences_adjoint
 from pair_jax.numerics.least_squares import LeastSquares, pixel_path
 from pair_jax.numerics.noise import edge_error
 
-_ROUGHNESS, _SIZE, _ITERATIONS = 0.2, 0.002, 24  # of that first solve
-_GRAZING = 1.6  # times the roughness of the data's edges, counted as further noise
-_LONGER = 2  # times the iterations of a round, as the preconditioner knows only single slices
+_BLUR = 1 / 6 + 1 / 12  # the variances of linear interpolation and of a voxel's mean
+_AXES = (-3, -2, -1)
 
 PerSlice = Float[Array, " slices"]
+
+
+class _Sharpened(struct.PyTreeNode):
+    """The projector without its own blur, to second order. A solve would undo that, and ring."""
+
+    cone: ConeProjector
+
+    def __call__(self, x: Volume) -> Projections:
+        return self.cone(_sharpened(x))
+
+    def adjoint(self, y: Projections) -> Volume:
+        return _sharpened(self.cone.adjoint(y))
+
+
+def _sharpened(x: Volume) -> Volume:
+    return x + _BLUR / 2 * differences_adjoint(differences(x, _AXES), _AXES)
 
 
 def reconstruct_cones(unrolled: Unrolled, y: Data, deviation: Data) -> Reconstruction:
@@ -34,7 +51,7 @@ def reconstruct_cones(unrolled: Unrolled, y: Data, deviation: Data) -> Reconstru
 
 def _reconstruct(unrolled: Unrolled, y: Data, deviation: Data) -> Reconstruction:
     planar = unrolled.replace(params=unrolled.params.replace(cone=None))  # for any slab's shape
-    deviation = _with_edges(y, deviation)
+    deviation = _with_edges(y, deviation, unrolled.multigrid.schedule.cone.grazing)
     block = planar.start(*_as_fans(unrolled, y, deviation))
     # The fans only stand in for the data, so they decide on no shortcut and no last solve.
     rounds = np.full(len(block.x), unrolled.multigrid.rounds, np.int32)
@@ -48,10 +65,10 @@ def _reconstruct(unrolled: Unrolled, y: Data, deviation: Data) -> Reconstruction
 
 
 @jax.jit
-def _with_edges(y: Projections, deviation: Projections) -> Projections:
+def _with_edges(y: Projections, deviation: Projections, factor: float) -> Projections:
     """Voxels cannot model a ray that grazes an edge, and a solve would fit that error."""
     unit = jnp.max(jnp.abs(y), where=jnp.isfinite(deviation), initial=jnp.finfo(y.dtype).tiny)
-    return jnp.hypot(deviation, _GRAZING * unit * edge_error(y / unit, deviation / unit))
+    return jnp.hypot(deviation, factor * unit * edge_error(y / unit, deviation / unit))
 
 
 @jax.jit
@@ -66,8 +83,9 @@ def _as_fans(unrolled: Unrolled, y: Projections, deviation: Projections) -> tupl
         fan, capped(y, weights) * unit**2, unrolled.multigrid.schedule.start_error
     )
     # No ray sees a flat face above the orbit edge on, so there the slices must hold each other.
-    problem = LeastSquares.of(fan, even, cone).replace(axes=(-3, -2, -1))
-    x, _ = problem.solve(cone.adjoint(even * y / unit), _ROUGHNESS, _SIZE, _ITERATIONS)
+    problem = LeastSquares.of(fan, even, cone).replace(axes=_AXES)
+    own = unrolled.multigrid.schedule.cone
+    x, _ = problem.solve(cone.adjoint(even * y / unit), own.roughness, own.size, own.iterations)
     shares = cone.geometry.shares()
     exactness = jnp.tensordot(shares, weights, 1)
     residual = jnp.tensordot(shares, weights * (y - cone(unit * x)), 1) / (exactness + 1e-30)
@@ -86,7 +104,9 @@ def _posed(
     largest = jnp.where(largest > 0, largest, 1)
     typical = jnp.quantile(scales / largest, 0.75) + 1e-12
     weights = with_model_error(fan, capped(y, weights) * typical**2, error)
-    return largest * typical, LeastSquares.of(fan, weights, unrolled.params.cone), y / typical
+    assert (cone := unrolled.params.cone) is not None
+    problem = LeastSquares.of(fan, weights, cone).replace(operator=_Sharpened(cone))
+    return largest * typical, problem, y / typical
 
 
 @jax.jit
@@ -102,5 +122,6 @@ def _step(
 ) -> Volume:
     """Each slice's step is in units of its own typical value."""
     schedule, descent = unrolled.multigrid.schedule, problem.descent(y, x)
-    step = damped_step(schedule, problem, descent, noise[:, None, None], index == 0, _LONGER)
+    noise, effort = noise[:, None, None], schedule.cone.effort
+    step = damped_step(schedule, problem, descent, noise, index == 0, effort)
     return step * jnp.where(scales > 0, 1 / scales, 0)[:, None, None]

@@ -20,6 +20,25 @@ class TotalVariation:
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
+class ConeSolves:
+    """What a cone beam does otherwise.
+
+    Attributes:
+        roughness: Weighs the slopes in the smooth solve that it starts from.
+        size: Weighs the values there.
+        iterations: Of conjugate gradients there.
+        grazing: Times the roughness of the data's edges, this counts as further noise.
+        effort: The factor on a round's iterations, as the preconditioner knows only single slices.
+    """
+
+    roughness: float = 0.2
+    size: float = 0.002
+    iterations: int = 24
+    grazing: float = 1.2
+    effort: int = 2
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class Schedule:
     """The networks are trained under one schedule, and suit no other as well.
 
@@ -66,3 +85,4 @@ class Schedule:
     start_error: float = 0.25
     binned_error: float = 0.5
     finest_error: float = 0.1
+    cone: ConeSolves = ConeSolves()
