@@ -32,6 +32,7 @@ _SCHEDULES: Json = {
         "start_error": 0.25,
         "binned_error": 0.5,
         "finest_error": 0.1,
+        "cone": {"roughness": 0.2, "size": 0.002, "iterations": 24, "grazing": 1.2, "effort": 2},
     },
     "plug-and-play": {
         "first_level": 0.8,
