@@ -2,6 +2,7 @@ from . import ct as ct
 from . import runs as runs
 from . import seismic as seismic
 from .core.pair import Pair as Pair
+from .core.result import LeftOut as LeftOut
 from .core.result import Result as Result
 from .core.result import Status as Status
 from .families.linear.fit import linear_pair as linear_pair

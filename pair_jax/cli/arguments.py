@@ -132,14 +132,14 @@ def _add_reconstruct(parser: argparse.ArgumentParser) -> None:
 
 def _add_flags(parser: argparse._ActionsContainer, listed: Iterable[flags.Flag]) -> None:
     for flag in listed:
-        values = flag.values
+        values, name = flag.values, f"--{flag.spelling or flag.field}"
         meaning = f"{', '.join(flag.methods)}: {flag.help}" if flag.methods else flag.help
         if values is flags.SWITCH:
             action = argparse.BooleanOptionalAction
-            parser.add_argument(f"--{flag.field}", action=action, help=meaning)
+            parser.add_argument(name, dest=flag.field, action=action, help=meaning)
             continue
         parser.add_argument(
-            f"--{flag.spelling or flag.field}",
+            name,
             dest=flag.field,
             type=_number(values) if isinstance(values, flags.Number) else str,
             choices=values if isinstance(values, flags.Choice) else None,

@@ -151,6 +151,10 @@ class Architecture(abc.ABC, Generic[P]):
         """In a volume, a slice depends on so many on each side. With 0, it knows no volumes."""
         return 0
 
+    def unit_axis(self, model: "Pair[P]") -> int | None:
+        """The axis of a sample's data that counts its views or receivers, if that is known."""
+        return model.calibration.gap_axis
+
     def volume_solver(self, model: "Pair[P]", *, robust: bool) -> Solver:
         """One whose rows are the slices of a volume, for a pair with a `reach`."""
         raise NotImplementedError
@@ -301,7 +305,7 @@ class Pair(struct.PyTreeNode, Generic[P]):
         observed: Observations,
         space: str = "y",
         start: Latents | None = None,
-        level: PerSample | None = None,
+        level: Float[AnyArray, " batch"] | None = None,
     ) -> Rows:
         """A batch as a `Solver` takes it."""
 
@@ -316,7 +320,7 @@ class Pair(struct.PyTreeNode, Generic[P]):
             mask=observed.mask,
             infinite=observed.infinite,
             start=start,
-            level=level,
+            level=level,  # type: ignore[arg-type]
             deviation=observed.deviation,
             pull=zeros(space),
             jitter=zeros("y"),

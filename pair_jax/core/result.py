@@ -38,6 +38,35 @@ class Status(enum.IntEnum):
     """A measured entry was infinite, or the solution overflowed."""
 
 
+class LeftOut(struct.PyTreeNode):
+    """How well each sample was predicted where an eighth of its measurements were left out.
+
+    The first three are relative to the norm of those measurements, and NaN if none could be spared.
+
+    Attributes:
+        error: The norm of the misses.
+        classical: The same for FBP, for FDK or, under other physics, for smooth least squares. It
+            is NaN for a model of one geometry, and for CT under ``jax.jit``.
+        noise: The error that their noise alone would give, at the level that was chosen.
+        factor: That level over the one that was stated, or first estimated.
+        untested: The share of the unknown that nothing measured comes near, so that no figure here
+            speaks for it: the directions in a missing wedge, the detail under a blur, or the pixels
+            deep in a hole. It is NaN where ``classical`` is.
+
+    Examples:
+        >>> import numpy as np, pair_jax as pj
+        >>> model = pj.linear_pair(np.ones((40, 1)), np.eye(1), 1e-4 * np.eye(40))
+        >>> bool(pj.lsi(model, np.linspace(0.99, 1.01, 40), check=True).left_out.error < 0.01)
+        True
+    """
+
+    error: Float[Array, "*batch"]
+    classical: Float[Array, "*batch"]
+    noise: Float[Array, "*batch"]
+    factor: Float[Array, "*batch"]
+    untested: Float[Array, "*batch"]
+
+
 class Result(struct.PyTreeNode):
     """The answer of `lsi` or `mlsi`, in the user's units, with a batch axis if the data had one.
 
@@ -56,6 +85,7 @@ class Result(struct.PyTreeNode):
         error: With them, the predicted ``‖x̂ − x‖ / ‖x‖``.
         deviation: The noise of each measured entry, where it was given or estimated entry by entry.
         nuisance: For time traces, the `Nuisance` that was estimated. ``y`` includes it.
+        left_out: With ``check``, how well measurements were predicted that had been `LeftOut`.
 
     Examples:
         >>> import numpy as np, pair_jax as pj
@@ -79,6 +109,7 @@ class Result(struct.PyTreeNode):
     error: Float[Array, "*batch"] | None = None
     deviation: Float[Array, "*data"] | None = None
     nuisance: PyTree = None
+    left_out: LeftOut | None = None
 
     @property
     def ok(self) -> Bool[Array, "*batch"]:

@@ -3,9 +3,10 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Iterable, Iterator
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
+import jax.numpy as jnp
 from flax import struct
 from jax.typing import ArrayLike
 from jaxtyping import Float
@@ -23,8 +24,11 @@ from pair_jax.numerics.arrays import (
     PerSample,
     Scalar,
     at_full_precision,
+    flatten,
+    per_sample,
+    root_mean_square,
 )
-from pair_jax.numerics.batching import in_batches, is_traced, on_each_core
+from pair_jax.numerics.batching import in_batches, is_traced, namespace, on_each_core
 
 
 @jax.tree_util.register_static
@@ -88,6 +92,22 @@ class Rows(NamedTuple):
     pull: Latents
     jitter: Latents
 
+    def only(self, shown: Masks) -> "Rows":
+        """The same with more gaps."""
+        xp = namespace(self, shown)
+        deviation = None if self.deviation is None else xp.where(shown, self.deviation, 0)
+        return self._replace(
+            values=xp.where(shown, self.values, 0), mask=shown, deviation=deviation
+        )
+
+
+class Trial(NamedTuple):
+    """The data that a part of them predicts, and what `LeftOut` calls the same. NaN is unknown."""
+
+    y: Data
+    classical: Data
+    untested: PerSample
+
 
 class Solver(struct.PyTreeNode):
     """LSI for one model and one request. Its fields are the arguments of a compiled program."""
@@ -109,6 +129,23 @@ class Solver(struct.PyTreeNode):
     def stream(self, blocks: Iterable[Rows]) -> Iterator[Result]:
         """`run` for all blocks together, a block at a time."""
         return map(self.run, blocks)
+
+    def distrusted(self, rows: Rows) -> Masks:
+        """The corrupt entries, for a solver that was asked to be robust."""
+        return cast(Masks, self.run(rows).distrusted)
+
+    def deviation(self, rows: Rows) -> Data:
+        """The noise that it would assume in each entry."""
+        if (found := self.run(rows)).deviation is not None:
+            return found.deviation
+        largest = per_sample(flatten(jnp.abs(found.y)).max(axis=1) + 1e-30, found.y)
+        size = per_sample(found.noise * root_mean_square(found.y / largest), largest) * largest
+        return jnp.broadcast_to(size, found.y.shape)
+
+    def trial(self, rows: Rows, shown: Masks) -> Trial:
+        """From the entries ``shown``. The others may decide nothing but the level of noise."""
+        y = self.run(rows.only(shown)).y
+        return Trial(y, jnp.full_like(y, jnp.nan), jnp.full(len(y), jnp.nan, y.dtype))
 
     def members(
         self, rows: Rows, result: Result, count: int, key: Array

@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
 from pair_jax import limits
 from pair_jax.core.observations import Observations, as_batch, observe
@@ -16,8 +16,16 @@ from pair_jax.core.result import Result, noise_left
 from pair_jax.core.solver import Options, Request, Rows
 from pair_jax.inference.complex import OfParts, joined
 from pair_jax.inference.ensembles import check_samples, with_ensemble
-from pair_jax.inference.preparation import nuisance_model, observe_for
-from pair_jax.numerics.arrays import Array, Data, Forward, PerSample, Scalar, Shape
+from pair_jax.inference.left_out import checked
+from pair_jax.inference.preparation import nuisance_model, observe_for, posed
+from pair_jax.numerics.arrays import (
+    Array,
+    Data,
+    Forward,
+    PerSample,
+    Scalar,
+    Shape,
+)
 from pair_jax.numerics.batching import is_traced, namespace
 
 
@@ -31,6 +39,7 @@ def lsi(
     space: Literal["y", "x"] = "y",
     noise: ArrayLike | None = None,
     deviation: ArrayLike | None = None,
+    check: bool | None = None,
     robust: bool = False,
     nuisance: bool | None = None,
     samples: int | None = None,
@@ -64,10 +73,13 @@ def lsi(
             slice with its neighbours. Otherwise no sample affects another.
         space: The latent space to search.
         noise: The noise's norm over that of the complete data (0.1 is 10%), for all samples or for
-            each. The default model estimates it otherwise, and the others assume that of training.
+            each. Otherwise it is estimated or, by the paper's pairs, taken from training.
         deviation: In place of ``noise``, the standard deviation of each entry's noise, in the
             data's units. It broadcasts against ``y``, and an infinite one means missing. Entries
             then count by ``1 / deviation²``. For complex noise ``n`` it is the root of ``E|n|²``.
+        check: First solve without an eighth of the measurements, report in ``left_out`` how well
+            they are predicted, and choose the level of noise by that. A stated noise then gives
+            only its shape. A size-free pair does so unless the noise is stated.
         robust: Find corrupt entries, leave them out, and report them in ``distrusted``.
         nuisance: For time traces, estimate their unit, gains, wavelet and timing, and find those
             that are reversed, dead or wild. See `Nuisance`. It is on for a model trained with it.
@@ -136,15 +148,20 @@ def lsi(
         jaxopt=is_jaxopt,
         volume=bool(volume),
     )
+    if start is not None:
+        start = for_each("start", start, model.prior(space).mean.shape, count, model.dtype)
     request = Request(
         options=options, observed=observed, mask=mask, levels=levels, prior_weight=prior_weight
     )
-    chosen = model.architecture.solver(model, request)
-    if start is not None:
-        start = for_each("start", start, model.prior(space).mean.shape, count, model.dtype)
-    rows = model.rows(observed, space, start, levels)
-    result = chosen.run(rows)
-    if observed.deviation is not None and deviation is None:  # that estimate is only for weighing
+    if check is None:
+        check = model.architecture.takes_physics and noise is None and deviation is None
+    found: dict[str, PyTree] = {}
+    if check:
+        request, found = checked(model, request, start)
+    chosen, rows = posed(model, request, start)
+    result = chosen.run(rows).replace(**found)
+    if acquisition and observed.deviation is not None and deviation is None and not check:
+        # That estimate is only for weighing.
         level = noise_left(result.y, observed.values, observed.mask, model.data_scaling.scale)
         result = result.replace(deviation=None, noise=level)
     if acquisition:

@@ -7,10 +7,11 @@ from pair_jax.core.nuisance import NuisanceModel, nuisance_type
 from pair_jax.core.observations import Observations, observe
 from pair_jax.core.pair import Pair
 from pair_jax.core.result import Result
+from pair_jax.core.solver import Request, Rows, Solver
 from pair_jax.inference.complex import data_in_parts
 from pair_jax.inference.memory import remembered
 from pair_jax.inference.zeros import zeros_as_gaps
-from pair_jax.numerics.arrays import Data
+from pair_jax.numerics.arrays import Data, Latents
 
 
 def nuisance_model(model: Pair, wanted: bool | None) -> NuisanceModel | None:
@@ -41,6 +42,11 @@ def observe_for(
         y = zeros_as_gaps(y, model.data_shape, mask, deviation)
     y, mask, deviation = data_in_parts(model, y, mask, deviation)
     return observe(y, mask, model.in_parts.data_shape, model.dtype, deviation=deviation), mask
+
+
+def posed(model: Pair, request: Request, start: Latents | None) -> tuple[Solver, Rows]:
+    rows = model.rows(request.observed, request.options.space, start, request.levels)
+    return model.architecture.solver(model, request), rows
 
 
 def as_trained(model: Pair, result: Result, y: PyTree, mask: PyTree) -> tuple[Result, Data]:

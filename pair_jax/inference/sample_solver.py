@@ -51,6 +51,9 @@ class SampleSolver(Solver):
         """The final ones, for which the rows of all blocks may help each other."""
         return (self.estimate(*block, np.zeros(count_of(block), bool)) for block in blocks)
 
+    def distrusted(self, rows: Rows) -> Masks:
+        return rows.mask & ~self._trusted(rows)
+
     def suspects(self, rows: Rows) -> Masks:
         """The entries that would ruin even a first solve."""
         return namespace(rows).zeros(rows.mask.shape, bool)

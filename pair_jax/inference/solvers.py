@@ -13,7 +13,7 @@ from jaxtyping import PyTree
 
 from pair_jax.core.pair import Pair
 from pair_jax.core.result import Result, Status, conclude, with_deviation
-from pair_jax.core.solver import Options, Request, Rows, Solver, solve
+from pair_jax.core.solver import Options, Request, Rows, Solver, Trial, solve
 from pair_jax.inference import lbfgs
 from pair_jax.inference.direct import data_decoder, unknown_decoder
 from pair_jax.inference.linear_lsi import Factors, LinearLsi, prepare
@@ -239,6 +239,9 @@ class AffineSolver(LatentSolver):
             weights = np.asarray(entry_weights(model, observed.mask, observed.deviation))
         weights = weights[observed.usable]
         return (weights[0], True) if (weights == weights[0]).all() else (weights.mean(0), False)
+
+    def trial(self, rows: Rows, shown: Masks) -> Trial:
+        return Solver.trial(self.replace(exact=False), rows, shown)
 
     def problem(self, rows: Rows) -> LinearLsi:
         return LinearLsi(

@@ -13,7 +13,8 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Inexact
 
-from pair_jax.numerics.arrays import Entries, Mask, Scalar, matmul
+from pair_jax.numerics.arrays import AnyArray, Entries, Mask, Scalar, matmul
+from pair_jax.numerics.batching import namespace
 
 _MAD = 1.4826  # a normal distribution's deviation over its median absolute value
 _KNOTS = 10
@@ -118,6 +119,23 @@ def white_deviation(y: Inexact[Array, "*data"], mask: Bool[Array, "*data"]) -> F
     # A run of equal values was filled in, and says nothing of noise.
     quiet = jnp.nanquantile(jnp.where(squares > 1e-14, squares, jnp.nan), _QUIET) ** 0.5
     return largest * jnp.nan_to_num(quiet / _QUIET_BIAS, nan=_LEAST)
+
+
+def level_between(misses: AnyArray, fitted: AnyArray, left_out: AnyArray) -> AnyArray:
+    """The noise in ``misses`` along their last axis, of which only some entries were ``fitted``.
+
+    A fit with leverage h leaves 1 − h of the noise's variance in the residuals of a smoother,
+    and misses the entries that it did not see by 1 / (1 − h) of it. So the noise lies midway
+    between their logs (Wahba, Spline Models for Observational Data, 1990). A few wild misses hardly
+    move the mean of a log.
+    """
+    xp = namespace(misses, fitted, left_out)
+    logs = xp.log(xp.hypot(misses, 0.01))
+    inside, outside = (
+        xp.where(some, logs, 0).sum(axis=-1) / xp.maximum(some.sum(axis=-1, dtype=logs.dtype), 1)
+        for some in (fitted, left_out)
+    )
+    return xp.exp((inside + outside + _LOG_BIAS) / 2)
 
 
 def residual_deviation(signal: Entries, residual: Entries, freedom: Entries, mask: Mask) -> Entries:

@@ -17,6 +17,7 @@ from pair_jax.numerics.linear_maps import LinearMap, Measurement, Unknown
 
 _PROBES, _FADED = 3, 0.1
 _SHORTEST_SIDE = 8
+_NEAR, _FAINT = 7, 0.01  # entries along each axis; of a typical response
 
 
 def spatial_axes(shape: Shape) -> tuple[int, ...]:
@@ -79,6 +80,20 @@ class Normal(struct.PyTreeNode):
     def back(self, y: Measurement) -> Unknown:
         """``AᴴW y``."""
         return self.physics.adjoint(self.weights * y) / self.gain
+
+    def unseen(self) -> Scalar:
+        """The share of the frequencies, or of the pixels, that lie far from any that is seen."""
+
+        def share(response: Array) -> Scalar:
+            for axis in spatial_axes(self.diagonal.shape):
+                window = [_NEAR if a == axis else 1 for a in range(response.ndim)]
+                strides = [1] * response.ndim
+                response = jax.lax.reduce_window(
+                    response, 0.0, jax.lax.max, window, strides, "SAME"
+                )
+            return jnp.mean(response < _FAINT * self.strength, dtype=response.dtype)
+
+        return jnp.where(self.is_convolution, share(self.spectrum), share(self.diagonal))
 
     def solve(
         self,

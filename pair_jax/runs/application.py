@@ -194,7 +194,8 @@ class Application(abc.ABC):
             raise ValueError(f"{flag} needs a size-free run, and {job.run} is not one.")
         if jax.process_count() > 1:
             raise ValueError(f"Only a size-free run shares out a scan, and {job.run} is not one.")
-        files.check_output(job.out, more=self.savers("x"))
+        for path in job.outputs:
+            files.check_output(path, more=self.savers("x"))
         solve = self.method(model, job.solving)
         batch = Batch(
             job,

@@ -43,6 +43,8 @@ class Batch(Work):
         self._shown: list[Arrays] = []
         self.count, self.single = len(measurements), measurements.reading.single
         self.is_judged, self.savers = is_judged, savers
+        is_sampled = job.solving.method == "lsi" and "samples" in job.solving.options
+        self.has_intervals = is_judged and is_sampled
 
     def results(self, start: int) -> Iterator[Arrays]:
         measurements, usable, length = self._measurements, self._usable, 0

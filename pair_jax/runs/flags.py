@@ -124,6 +124,13 @@ RECONSTRUCTING = (
     Flag("method", METHODS, "(default: lsi)"),
     Flag("seed", SEED, "of the ensemble (default: 0)"),
     Flag("report", PATH, "also write a page that shows the first samples", "PAGE.html"),
+    Flag(
+        "error_map",
+        SWITCH,
+        "also write OUT-error: the 90%% intervals' half widths",
+        None,
+        "error-map",
+    ),
 )
 MEASURED = (
     Flag("missing", TEXT, "angles or receivers, counted from 0, as in 60:105,170", "RANGES"),
@@ -136,6 +143,7 @@ _LSI, _BOTH = ("lsi",), ("lsi", "mlsi")
 SOLVING = (
     Flag("samples", SAMPLES, "add an ensemble and 90%% intervals", "N", methods=(*_BOTH, "pair")),
     Flag("noise", SHARE, "the relative noise level (default: estimated)", methods=_LSI),
+    Flag("check", SWITCH, "choose it by measurements left out (default: for a scan)", methods=_LSI),
     Flag("robust", SWITCH, "find and drop corrupt entries", methods=_LSI),
     Flag(
         "nuisance",

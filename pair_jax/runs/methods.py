@@ -101,4 +101,6 @@ def scored(x: ArrayLike, y: np.ndarray, predict: Callable[[np.ndarray], np.ndarr
 def _arrays(result: Result) -> Outputs:
     names = (*_WRITTEN, *_WRITTEN_WITH_SAMPLES)
     arrays = {name: value for name in names if (value := getattr(result, name)) is not None}
+    if result.left_out:
+        arrays |= {f"left_out_{name}": value for name, value in vars(result.left_out).items()}
     return arrays | (vars(result.nuisance) if result.nuisance else {})

@@ -86,6 +86,13 @@ class Job:
     out: Source
     report: Source | None = None
     progress: bool = False
+    error_map: bool = False
+
+    @property
+    def outputs(self) -> list[Source]:
+        """The estimates' file, and then the error map's if there is one."""
+        out = Path(self.out)
+        return [self.out, *[out.with_stem(f"{out.stem}-error")] * self.error_map]
 
     @classmethod
     def of(
@@ -100,13 +107,14 @@ class Job:
 
         general = taken(flags.RECONSTRUCTING)
         report, thorough = general.pop("report", None), Path(out).suffix.lower() == ".npz"
+        error_map = general.pop("error_map", False)
         solving = Solving(**general, thorough=thorough, options=taken(flags.SOLVING))
         measured = Measured(observed, **taken(flags.MEASURED), scan=taken(flags.SCAN))
         if given:
             raise TypeError(f"reconstruct has no option {min(given)!r}.")
         if report:
             claim_as(report, "report", (".html", ".htm"))
-        return cls(run, measured, solving, out, report, progress)
+        return cls(run, measured, solving, out, report, progress, bool(error_map))
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -1,6 +1,7 @@
 """Whether a reconstruction can be believed, judged without the truth."""
 
 import jax
+import numpy as np
 from flax import struct
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int
@@ -14,8 +15,22 @@ from pair_jax.inference.preparation import as_trained, nuisance_model, observe_f
 from pair_jax.numerics.arrays import Array, Forward, Masks
 from pair_jax.numerics.batching import namespace
 from pair_jax.trust.calibrated import FEWEST
+from pair_jax.trust.scores import THRESHOLD
 
-THRESHOLD = 0.05
+REASONS = (
+    "the estimate is unlike the training examples, so it may show the model's habits and not the "
+    "object",
+    "no single object explains the data under this physics. Check the geometry and the order of "
+    "the axes, or the coil maps and whether the object reaches past the field of view. If those "
+    "are right, it may have moved. For corrupt entries, try --robust",
+    "the values are far larger or smaller than in training. Check the units, unless the object "
+    "is of another size or material",
+    "the views do not line up. Check the axis (--centre), the angles with their step and sense, "
+    "and the source's distance. If the sample moved, try --align",
+    "the estimate holds almost nothing of what was measured. Check what the values are (--values) "
+    "and the flat field, or that forward is the physics of these data",
+)
+"""What each `Diagnosis.cause` means, and what to do about it."""
 
 
 class Diagnosis(struct.PyTreeNode):
@@ -25,17 +40,29 @@ class Diagnosis(struct.PyTreeNode):
         metrics: The PAIR metrics, as relative errors on the measured entries: ``data_autoencoder``,
             ``surrogate``, ``unknown_autoencoder``, ``forward_map`` and ``inverse_map``. Then the
             ``prior_distance`` of the latent, and the scores ``novelty``, ``inconsistency`` and
-            ``size``, from which the p-value comes.
+            ``size``, from which the p-value comes. A size-free pair adds ``misalignment`` and
+            ``erasure``. For it, those two and ``inconsistency`` are harmless up to 1.
         p_value: The share of familiar samples, under a like mask and noise, that look at least as
-            strange. It is NaN for a sample that has no estimate.
+            strange. For a size-free pair it also falls to 0.05 as a misfit grows harmful. It is NaN
+            for a sample that has no estimate.
         flagged: Whether the p-value is below 0.05, or NaN.
-        cause: Which score is strangest: 0 for novelty, 1 for inconsistency and 2 for size.
+        cause: Which score is strangest: 0 for novelty, 1 for inconsistency, 2 for size, 3 for
+            misalignment and 4 for erasure.
     """
 
     metrics: dict[str, Float[Array, "*batch"]]
     p_value: Float[Array, "*batch"]
     flagged: Bool[Array, "*batch"]
     cause: Int[Array, "*batch"]
+
+    @property
+    def reasons(self) -> list[str]:
+        """For each sample, why it is flagged and what to check. It is empty if it is not."""
+        pairs = zip(np.ravel(self.p_value), np.ravel(self.cause), strict=True)
+        return [
+            "it has no estimate" if np.isnan(p) else REASONS[cause] * bool(p < THRESHOLD)
+            for p, cause in pairs
+        ]
 
 
 def diagnose(
@@ -47,9 +74,9 @@ def diagnose(
     forward: Forward | None = None,
     deviation: ArrayLike | None = None,
 ) -> Diagnosis:
-    """Say whether data are like those that the model was trained on.
+    """Say whether the estimate explains the data, and is like what the model was trained on.
 
-    A flag means that the estimate rests on a prior that may not fit. No flag is no guarantee: a
+    A flag means that the physics or the prior may not fit. No flag is no guarantee: a
     small detail that no example has can be lost unnoticed.
 
     Args:

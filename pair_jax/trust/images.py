@@ -23,15 +23,15 @@ from pair_jax.numerics.arrays import (
 from pair_jax.numerics.batching import in_batches
 from pair_jax.numerics.differences import differences
 from pair_jax.numerics.least_squares import Image, typical_value
+from pair_jax.trust.harm import harm_in_entries, harm_in_views
 from pair_jax.trust.intervals import COVERAGE, LEVELS
-from pair_jax.trust.scores import CAUSES, Conditions, Reference, Scores, p_values
+from pair_jax.trust.scores import CAUSES, THRESHOLD, Conditions, Reference, Scores, strangeness
 
 AIR = 0.1
 """Of the typical value: a pixel at or below it is background."""
 _SIDE = 128  # pixels along a side, at which objects are compared
 _BINS = 12
 _NEIGHBOURS = 3
-_PATCH = 4  # entries along each axis, over which white noise averages out
 
 
 class ImageCalibration(Calibration):
@@ -41,14 +41,15 @@ class ImageCalibration(Calibration):
         slopes: From a pixel's features to the log of its 90% interval's half width.
         widths: The intervals' width at each of `intervals.LEVELS`, over their width at 90%.
         error_factor: From the norm of the half widths to that of the error.
-        descriptors: The `descriptor` of some training images.
+        descriptors: The `descriptor` of some training images. A model for any object has none, and
+            no ``reference``, so that it finds nothing novel.
     """
 
     slopes: Float[Array, " features"]
     widths: Float[Array, " levels"]
     error_factor: Scalar
-    descriptors: Float[Array, "examples bins"]
-    reference: Reference
+    descriptors: Float[Array, "examples bins"] | None = None
+    reference: Reference | None = None
 
     @property
     def gap_axis(self) -> int:
@@ -75,8 +76,16 @@ class ImageCalibration(Calibration):
         )
         return result.replace(lower=result.x - half, upper=result.x + half, error=error)
 
+    @staticmethod
+    def picture(x: Unknowns) -> Float[Array, "batch height width"]:
+        """What is compared with the examples. Of a cone beam's volume, the fullest slice."""
+        if x.ndim == 3:
+            return x
+        return jax.vmap(lambda volume: volume[jnp.abs(volume).sum(axis=(1, 2)).argmax()])(x)
+
     def judge(self, model: Pair, result: Result, y: Data, mask: Masks) -> Verdict:
-        judge = functools.partial(_judge, self)
+        has_views = model.architecture.unit_axis(model) is not None
+        judge = jax.tree_util.Partial(_JUDGES[has_views], self)
         return in_batches(judge, result.x, result.y, y, mask, result.deviation, size=1)
 
 
@@ -105,41 +114,46 @@ def image_scores(
     descriptors: Float[Array, "examples features"],
     x: Unknowns,
     completed: Data,
-    y: Data,
     mask: Masks,
     deviation: Data,
 ) -> tuple[Scores, Conditions]:
-    """As in `trust.scores`. No size is strange, as the pair finds the scale of its data."""
+    """As in `trust.scores`, but only novelty is judged by examples. The others are 0."""
     squares = jnp.sum((jax.vmap(descriptor)(x)[:, None] - descriptors) ** 2, axis=-1)
     nearest = -jax.lax.top_k(-squares, min(_NEIGHBOURS, len(descriptors)))[0].mean(axis=1)
-
-    size = flatten(jnp.abs(completed)).max(axis=1)[:, None, None] + jnp.finfo(y.dtype).tiny
-    noise = jnp.hypot(deviation / size, 0.005)
-    residual = jnp.where(mask, (y - completed) / size / noise, 0)
-    window = (1, _PATCH, _PATCH)
-    sums, counts = (
-        jax.lax.reduce_window(values, 0.0, jax.lax.add, window, window, "SAME")
-        for values in (residual, mask.astype(y.dtype))
-    )
-    smooth = flatten(sums**2).sum(axis=1) / jnp.maximum(flatten(counts).sum(axis=1), 1)
-    inconsistency = jnp.log(smooth + 0.5) / 2
-
-    share = flatten(mask).mean(axis=1, dtype=y.dtype)
-    level = jnp.log(noise).mean(axis=(1, 2), where=mask)
-    values = jnp.log(nearest + 1e-4) / 2, inconsistency, jnp.zeros_like(share)
-    return jnp.stack(values, 1), jnp.stack([jnp.ones_like(share), jnp.log(share + 0.01), level], 1)
+    completed, mask, deviation = map(flatten, (completed, mask, deviation))
+    size = jnp.abs(completed).max(axis=1, keepdims=True) + jnp.finfo(completed.dtype).tiny
+    level = jnp.log(jnp.hypot(deviation / size, 0.005)).mean(axis=1, where=mask)
+    share = mask.mean(axis=1, dtype=level.dtype)
+    values = jnp.pad(jnp.log(nearest + 1e-4)[:, None] / 2, [(0, 0), (0, len(CAUSES) - 1)])
+    return values, jnp.stack([jnp.ones_like(share), jnp.log(share + 0.01), level], 1)
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnames="has_views")
 def _judge(
-    known: ImageCalibration, x: Unknowns, completed: Data, y: Data, mask: Masks, deviation: Data
+    known: ImageCalibration,
+    x: Unknowns,
+    completed: Data,
+    y: Data,
+    mask: Masks,
+    deviation: Data,
+    *,
+    has_views: bool,
 ) -> Verdict:
-    if x.ndim == 4:  # A cone beam is judged by its fullest slice and its fullest row.
-        row = jnp.abs(y[0]).sum(axis=(1, 2)).argmax()
-        x = x[:, jnp.abs(x[0]).sum(axis=(1, 2)).argmax()]  # type: ignore[index]
-        completed, y, mask, deviation = (
-            jnp.asarray(a)[:, row] for a in (completed, y, mask, deviation)
+    harm = jax.vmap(harm_in_views if has_views else harm_in_entries)(y, completed, mask, deviation)
+    zero = jnp.zeros_like(harm.erasure)
+    novelty, familiar = zero, zero + 1
+    if known.reference is not None:
+        values, conditions = image_scores(
+            known.descriptors, known.picture(x), completed, mask, deviation
         )
-    values, conditions = image_scores(known.descriptors, x, completed, y, mask, deviation)
-    named = dict(zip(CAUSES, values.T, strict=True))
-    return Verdict(named, *p_values(known.reference, values, conditions))
+        novelty, familiar = values[:, 0], strangeness(known.reference, values, conditions)[1][:, 0]
+    inconsistent, misaligned, erased = (THRESHOLD**score**2 for score in harm)
+    each = jnp.stack([familiar, inconsistent, zero + 1, misaligned, erased], axis=1)
+    p_value = jnp.where(jnp.isfinite(flatten(x)).all(axis=1), each.min(axis=1), jnp.nan)
+    # A later cause brings the earlier ones with it, and says more.
+    named = jnp.max(jnp.arange(each.shape[1]) * (each < THRESHOLD), axis=1)
+    cause = jnp.where(p_value < THRESHOLD, named, each.argmin(axis=1))
+    return Verdict({"novelty": novelty, "size": zero, **harm._asdict()}, p_value, cause)
+
+
+_JUDGES = [functools.partial(_judge, has_views=has_views) for has_views in (False, True)]

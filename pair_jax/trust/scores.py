@@ -32,6 +32,8 @@ from pair_jax.numerics.linalg import principal_axes
 from pair_jax.numerics.record import Record
 
 CAUSES = ("novelty", "inconsistency", "size")
+THRESHOLD = 0.05
+"""A sample with a lower p-value is flagged."""
 _SHARES = np.array([0.8, 0.15, 0.05], np.float32)  # of the false alarms
 _LEAST_DEVIATIONS = np.array([0.02, 0.05, 0.1], np.float32)
 _COMPONENTS = 64
@@ -132,17 +134,24 @@ def p_values(
     reference: Reference, values: Scores, conditions: Conditions
 ) -> tuple[PerSample, Codes]:
     """The share of familiar samples that look at least as strange, and the index of the cause."""
+    excess, each = strangeness(reference, values, conditions)
+    p_value = jnp.where(jnp.isnan(values).any(axis=1), jnp.nan, jnp.minimum(each.min(axis=1), 1))
+    # Wrong units make everything strange, so size is named first. But an unfamiliar object is
+    # often a little larger or smaller too, and then its units are not to blame.
+    mild = (excess[:, 2] < np.log(2)) & (each[:, :2].min(axis=1) < THRESHOLD)
+    return p_value, jnp.where((each[:, 2] < THRESHOLD) & ~mild, 2, each[:, :2].argmin(axis=1))
+
+
+def strangeness(
+    reference: Reference, values: Scores, conditions: Conditions
+) -> tuple[Scores, Scores]:
+    """How far each score is past the familiar ones, and its own p-value."""
     design = jnp.clip(conditions, *reference.range) - reference.centre
     excess = _excess(values - matmul(design, reference.slopes), jnp)
     observed = jnp.mean(reference.excess >= excess[:, None], axis=1)
     # A normal tail ranks what lies beyond every example.
     tail = jax.scipy.stats.norm.sf(excess / reference.deviations)
-    each = jnp.maximum(observed, tail) / _SHARES
-    p_value = jnp.where(jnp.isnan(values).any(axis=1), jnp.nan, jnp.minimum(each.min(axis=1), 1))
-    # Wrong units make everything strange, so size is named first. But an unfamiliar object is
-    # often a little larger or smaller too, and then its units are not to blame.
-    mild = (excess[:, 2] < np.log(2)) & (each[:, :2].min(axis=1) < 0.05)
-    return p_value, jnp.where((each[:, 2] < 0.05) & ~mild, 2, each[:, :2].argmin(axis=1))
+    return excess, jnp.maximum(observed, tail) / _SHARES
 
 
 def _excess(residuals: SameArray, xp: ModuleType) -> SameArray:

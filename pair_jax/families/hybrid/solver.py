@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from pair_jax.core.pair import Pair
+from pair_jax.core.result import noise_left
 from pair_jax.core.solver import Request, Rows
 from pair_jax.families.hybrid.noise_probe import typical_deviation
 from pair_jax.families.hybrid.params import HybridParams
@@ -147,4 +148,9 @@ class HybridSolver(AffineSolver):
         if rows.level is not None:
             return y, rows.level
         assert guess.deviation is not None
-        return y, guess.deviation / jnp.maximum(root_mean_square(y / scaling.scale), 1e-12)
+        level = guess.deviation / jnp.maximum(root_mean_square(y / scaling.scale), 1e-12)
+        if model.params.polish:  # which solves again if the residual is larger
+            return y, level
+        # Data that are smoother than the examples leave the probes nothing, but not the residual.
+        values = scaling.restore(rows.values)
+        return y, jnp.maximum(level, noise_left(y, values, rows.mask, scaling.scale))

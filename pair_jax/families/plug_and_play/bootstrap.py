@@ -1,6 +1,5 @@
 """What a plug-and-play pair knows of its own errors, and of which objects are familiar to it."""
 
-import dataclasses
 import functools
 
 import jax
@@ -8,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from pair_jax.core.pair import Pair, Verdict
+from pair_jax.core.pair import Pair
 from pair_jax.core.result import Result
 from pair_jax.families.plug_and_play.splitting import as_volumes
 from pair_jax.inference.ensembles import MEMBERS
-from pair_jax.numerics.arrays import Data, HostUnknowns, Masks, Unknowns, flatten, root_mean_square
+from pair_jax.numerics.arrays import HostUnknowns, Masks, Unknowns, flatten, root_mean_square
 from pair_jax.numerics.probing import spatial_axes
 from pair_jax.trust.images import ImageCalibration
 
@@ -32,21 +31,13 @@ class Bootstrap(ImageCalibration):
     def with_intervals(self, model: Pair, result: Result, mask: Masks) -> Result:
         return _around(self, result, mask)
 
-    def judge(self, model: Pair, result: Result, y: Data, mask: Masks) -> Verdict:
-        assert result.deviation is not None
-        x, completed, y, mask, deviation = as_planes(result.x, result.y, y, mask, result.deviation)
-        flat = dataclasses.replace(result, x=x, y=completed, deviation=deviation)
-        return super().judge(model, flat, y, mask)
-
-
-def as_planes(x: Unknowns, *data: Array) -> tuple[Array, ...]:
-    """The magnitude of each unknown's middle slice, and each sample's data as one table."""
-    volumes = jax.vmap(as_volumes)(x)
-    middle = volumes[:, :, volumes.shape[2] // 2]
-    size = flatten(jnp.abs(middle)).max(axis=1)[:, None, None, None] + 1e-30
-    columns = max(data[0].shape[1:][-2:])
-    tables = (array.reshape(len(x), -1, columns) for array in data)
-    return jnp.linalg.norm(middle / size, axis=1), *tables
+    @staticmethod
+    def picture(x: Unknowns) -> Float[Array, "batch height width"]:
+        """The magnitude of each unknown's middle slice."""
+        volumes = jax.vmap(as_volumes)(x)
+        middle = volumes[:, :, volumes.shape[2] // 2]
+        size = flatten(jnp.abs(middle)).max(axis=1)[:, None, None, None] + 1e-30
+        return jnp.linalg.norm(middle / size, axis=1)
 
 
 def ensemble_features(

@@ -9,7 +9,6 @@ import numpy as np
 from pair_jax.core.pair import Calibration, Pair
 from pair_jax.families.plug_and_play.bootstrap import (
     Bootstrap,
-    as_planes,
     ensemble_features,
     size_of,
 )
@@ -57,8 +56,10 @@ def calibrate(
         assert found.samples is not None
         unit = float(size_of(found.x).max())
         features = jax.jit(ensemble_features)(found.x[0] / unit, found.samples[0] / unit, mask)
-        planes = jax.jit(as_planes)(found.x, found.y, y[None], mask[None], found.deviation)
-        scores, conditions = image_scores(descriptors, *planes)
+        picture = jax.jit(Bootstrap.picture)(found.x)
+        scores, conditions = image_scores(
+            descriptors, picture, found.y, mask[None], found.deviation
+        )
         return Trials(
             example=np.array([index]),
             features=features.reshape(1, x.size, -1),
@@ -74,4 +75,4 @@ def calibrate(
 
 @jax.jit
 def _descriptor(x: jax.Array) -> jax.Array:
-    return descriptor(as_planes(x[None], x[None])[0][0])
+    return descriptor(Bootstrap.picture(x[None])[0])

@@ -10,7 +10,7 @@ import numpy as np
 
 from pair_jax.core.observations import ANY_SHAPE
 from pair_jax.core.pair import Calibration, Pair
-from pair_jax.core.solver import Request, Solver
+from pair_jax.core.solver import Request, Rows, Solver
 from pair_jax.families.plug_and_play.bootstrap import Bootstrap
 from pair_jax.families.plug_and_play.members import completions
 from pair_jax.families.plug_and_play.network import Denoiser
@@ -19,7 +19,7 @@ from pair_jax.families.plug_and_play.schedule import Schedule
 from pair_jax.families.plug_and_play.solver import SplittingSolver
 from pair_jax.family import Family
 from pair_jax.inference.sample_solver import refuse_options
-from pair_jax.numerics.arrays import Array, Data, Forward, Latents, Shape, Unknowns, flatten
+from pair_jax.numerics.arrays import Data, Forward, Latents, Shape, Unknowns, flatten
 from pair_jax.numerics.batching import is_traced
 from pair_jax.numerics.exporting import exported, imported
 from pair_jax.numerics.linear_maps import LinearMap
@@ -112,10 +112,9 @@ class PlugAndPlay(Family[PlugAndPlayParams]):
         return z.reshape(-1, *self.unknown_shape)
 
     def encode_data(self, params: PlugAndPlayParams, y: Data) -> Latents:
-        def one(sample: Array) -> Array:
-            return self._solver(params).reconstruct(sample, jnp.ones(sample.shape, bool)).x
-
-        return flatten(jax.lax.map(one, y))
+        mask, flags = jnp.ones(y.shape, bool), jnp.zeros(len(y), bool)
+        rows = Rows(y, mask, flags, None, None, None, None, None)  # type: ignore[arg-type]
+        return flatten(self._solver(params).estimate(rows, mask, flags).x)
 
     def decode_data(self, params: PlugAndPlayParams, z: Latents) -> Data:
         return completions(params.operator, self.decode_unknown(params, z))
@@ -124,6 +123,9 @@ class PlugAndPlay(Family[PlugAndPlayParams]):
         return z
 
     latent_inverse = latent_forward
+
+    def unit_axis(self, model: Pair[PlugAndPlayParams]) -> int | None:
+        return -1 if model.params.operator.counts_photons else None
 
     def solver(self, model: Pair[PlugAndPlayParams], request: Request) -> Solver:
         refuse_options(request.options)

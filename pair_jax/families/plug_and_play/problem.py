@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from pair_jax.numerics.arrays import Scalar
 from pair_jax.numerics.linear_maps import LinearMap, Measurement, Unknown
@@ -21,6 +21,7 @@ class Problem(NamedTuple):
     Attributes:
         usual: The deviation of an entry of weight 1.
         counted: The share of the variance that is noise. The rest is what voxels cannot model.
+        deviation: Of each entry of ``y``, also of those that are left out and have no weight.
         start: A smooth estimate, with ``descent``, its ``AᴴW(y − A x)``.
     """
 
@@ -29,6 +30,7 @@ class Problem(NamedTuple):
     scale: Scalar
     usual: Scalar
     counted: Scalar
+    deviation: Float[Array, "*data"]
     start: Unknown
     descent: Unknown
     contrast: Scalar
@@ -39,26 +41,32 @@ class Problem(NamedTuple):
         return jnp.maximum(seen, _LEAST_NOISE * self.contrast)
 
 
-def posed(physics: LinearMap, y: Measurement, deviation: Float[Array, "*data"]) -> Problem:
-    """``deviation`` is of each part of each entry, and infinite in the gaps.
+def posed(
+    physics: LinearMap,
+    y: Measurement,
+    deviation: Float[Array, "*data"],
+    shown: Bool[Array, "*data"],
+) -> Problem:
+    """``deviation`` is of each part of each entry, and infinite in the gaps. Only ``shown`` count.
 
     Voxels cannot model a ray that grazes an edge, so line integrals get their `edge_error` as
     further noise.
     """
-    measured = jnp.isfinite(deviation)
-    y = jnp.where(measured, y, 0)
+    y = jnp.where(jnp.isfinite(deviation), y, 0)
     unit = jnp.abs(y).max() + jnp.finfo(jnp.float32).tiny
     y, deviation = y / unit, jnp.maximum(deviation / unit, 1e-6)
-    even = deviation
+    even = jnp.where(shown, deviation, jnp.inf)
     if physics.counts_photons:
-        even = jnp.hypot(deviation, edge_error(y, deviation))
-    counted, logs = jnp.mean((deviation / even) ** 2, where=measured), jnp.log(even)
-    usual = jnp.exp(jnp.mean(logs, where=measured))
+        even = jnp.hypot(even, edge_error(y, even))
+    counted, logs = jnp.mean((deviation / even) ** 2, where=shown), jnp.log(even)
+    usual = jnp.exp(jnp.mean(logs, where=shown))
     # Entries far more exact than the rest would take all of the effort, and add nothing.
     normal = Normal.of(physics, jnp.minimum((usual * jnp.exp(-logs)) ** 2, 30))
     start, descent = _smooth_start(normal, y)
     contrast = contrast_of(start) + 1e-12
-    return Problem(normal, y, unit / normal.gain, usual, counted, start, descent, contrast)
+    return Problem(
+        normal, y, unit / normal.gain, usual, counted, deviation, start, descent, contrast
+    )
 
 
 def contrast_of(x: Unknown) -> Scalar:

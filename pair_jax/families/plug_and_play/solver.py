@@ -2,12 +2,12 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from flax import struct
-from jax.typing import ArrayLike
 from jaxtyping import Array
 
 from pair_jax.core.result import Result
-from pair_jax.core.solver import Rows
+from pair_jax.core.solver import Rows, Trial
 from pair_jax.families.plug_and_play.members import completions, similar_objects
 from pair_jax.families.plug_and_play.network import Denoiser
 from pair_jax.families.plug_and_play.params import PlugAndPlayParams
@@ -15,8 +15,8 @@ from pair_jax.families.plug_and_play.problem import posed
 from pair_jax.families.plug_and_play.schedule import Schedule
 from pair_jax.families.plug_and_play.splitting import split
 from pair_jax.inference.robust import unexplained
-from pair_jax.inference.sample_solver import Estimate, SampleSolver, stated_deviation
-from pair_jax.numerics.arrays import Entries, Mask, Scalar
+from pair_jax.inference.sample_solver import Estimate, Rough, SampleSolver, stated_deviation
+from pair_jax.numerics.arrays import Data, Entries, Mask, Masks, Scalar
 from pair_jax.numerics.batching import each_sample
 from pair_jax.numerics.noise import estimate_deviation, white_deviation
 from pair_jax.numerics.parts import in_parts, join_if, split_if
@@ -30,39 +30,45 @@ class SplittingSolver(SampleSolver):
     network: Denoiser = struct.field(pytree_node=False)
     schedule: Schedule = struct.field(pytree_node=False)
 
-    def reconstruct(
-        self, y: Entries, mask: Mask, deviation: Entries | None = None, doubt: ArrayLike = 1.0
-    ) -> Estimate:
-        """With ``doubt`` times the noise. Complex arrays are in parts."""
-        physics = self.params.operator
-        sides = physics.complexity
-        values = join_if(sides.data, jnp.where(mask, y, 0))
-        measured = mask.all(axis=-1) if sides.data else mask
-        if deviation is not None:
-            noise = deviation.max(axis=-1) if sides.data else deviation
-        elif physics.counts_photons:
-            noise = estimate_deviation(values, measured)
-        else:
-            noise = jnp.full(measured.shape, white_deviation(values, measured))
-        assumed = jnp.where(measured, doubt * noise, jnp.inf)
-        problem = posed(physics, values, assumed)
-        found = split(
-            self.network,
-            self.params.network,
-            self.schedule,
-            problem,
-            prior_weight=self.prior_weight,
-            is_upper_bound=deviation is None and not physics.counts_photons,
-        )
-        x = split_if(sides.unknown, found.x * problem.scale)
-        noise *= jnp.minimum(found.noise, 1)
-        noise = jnp.broadcast_to(noise[..., None] if sides.data else noise, y.shape)
-        return Estimate(x, in_parts(physics, sides)(x), noise)
+    def estimate(self, rows: Rows, trusted: Masks, is_rough: Rough) -> Estimate:
+        return self._estimate(rows.values, self._noise(rows, trusted), trusted, trusted, is_rough)
+
+    def deviation(self, rows: Rows) -> Data:
+        return self._noise(rows, rows.mask)
+
+    def trial(self, rows: Rows, shown: Masks) -> Trial:
+        plain = np.zeros(len(shown), bool)
+        found = self._estimate(rows.values, rows.deviation, rows.mask, shown, plain)
+        return Trial(found.y, *found.more)
 
     @each_sample
-    def estimate(self, row: Rows, trusted: Mask, is_rough: Array) -> Estimate:
-        deviation = stated_deviation(row, trusted)
-        return self.reconstruct(row.values, trusted, deviation, jnp.where(is_rough, _ROUGH, 1.0))
+    def _noise(self, row: Rows, trusted: Mask) -> Entries:
+        if (stated := stated_deviation(row, trusted)) is not None:
+            return stated
+        values, measured = self._joined(row.values, trusted)
+        if self.params.operator.counts_photons:
+            return estimate_deviation(values, measured)
+        return jnp.full_like(row.values, white_deviation(values, measured))
+
+    @each_sample
+    def _estimate(
+        self, y: Entries, deviation: Entries, known: Mask, shown: Mask, is_rough: Array
+    ) -> Estimate:
+        """Entries that are ``known`` but not ``shown`` set the level. Complex ones are in parts."""
+        physics = self.params.operator
+        sides = physics.complexity
+        (values, known), (_, shown) = self._joined(y, known), self._joined(y, shown)
+        noise = deviation.max(axis=-1) if sides.data else deviation
+        assumed = jnp.where(known, jnp.where(is_rough, _ROUGH, 1.0) * noise, jnp.inf)
+        problem = posed(physics, values, assumed, shown)
+        found = split(self.network, self.params.network, self.schedule, problem, self.prior_weight)
+        x, smooth = (split_if(sides.unknown, one * problem.scale) for one in (found, problem.start))
+        predict = in_parts(physics, sides)
+        return Estimate(x, predict(x), deviation, more=(predict(smooth), problem.normal.unseen()))
+
+    def _joined(self, y: Entries, mask: Mask) -> tuple[Array, Array]:
+        is_complex = self.params.operator.complexity.data
+        return join_if(is_complex, jnp.where(mask, y, 0)), mask.all(axis=-1) if is_complex else mask
 
     @each_sample
     def corrupt(self, row: Rows, trusted: Mask, found: Estimate) -> Mask:

@@ -18,18 +18,11 @@ from pair_jax.families.plug_and_play.problem import Problem
 from pair_jax.families.plug_and_play.schedule import Schedule
 from pair_jax.numerics.arrays import SameArray, Scalar, Variables
 from pair_jax.numerics.linear_maps import Unknown
+from pair_jax.numerics.noise import level_between
 from pair_jax.numerics.probing import inner, spatial_axes
 
 _GRAZING = 4.5
 _PHASE_BLUR = 0.03  # of the image's side
-_UNFITTED = 1.4  # the noise is at most so many times the residual of a denoised estimate
-
-
-class Solution(NamedTuple):
-    """``noise`` is the factor on the deviations that the residual suggests."""
-
-    x: Unknown
-    noise: Scalar
 
 
 def split(
@@ -37,14 +30,12 @@ def split(
     variables: Variables,
     schedule: Schedule,
     problem: Problem,
-    *,
-    prior_weight: ArrayLike = 1.0,
-    is_upper_bound: bool = False,
-) -> Solution:
-    """In the problem's units. ``σ`` first falls, and then follows the residual.
+    prior_weight: ArrayLike,
+) -> Unknown:
+    """In the problem's units. ``σ`` first falls, and for line integrals then follows the residual.
 
-    Args:
-        is_upper_bound: The problem's noise may be too large, and the residual is to correct it.
+    The roughness of other data only bounds their noise from above. If some are left out, each round
+    takes the level that they show.
     """
     normal, physics, start = problem.normal, problem.normal.physics, problem.start
     is_volume = len(spatial_axes(start.shape)) == 3
@@ -65,13 +56,17 @@ def split(
         step, seen = normal.solve(rhs, shift, None, schedule.tolerance, schedule.iterations)
         return state._replace(z=state.z + step, descent=state.descent - seen)
 
+    fitted = normal.weights > 0
+    left_out = jnp.isfinite(problem.deviation) & ~fitted
+
     def noise_left_by(x: Unknown) -> Scalar:
-        residual = normal.weights**0.5 * (problem.y - normal.forward(x))
-        parts = jnp.sum(normal.weights > 0) * (1 + physics.complexity.data)
-        left = jnp.sqrt(inner(residual, residual) / parts) / problem.usual
-        return (
-            jnp.minimum(_UNFITTED * left, 1) if is_upper_bound else _misfit(left, problem.counted)
-        )
+        residual = problem.y - normal.forward(x)
+        if physics.counts_photons:
+            residual *= normal.weights**0.5
+            left = jnp.sqrt(inner(residual, residual) / fitted.sum()) / problem.usual
+            return _misfit(left, problem.counted)
+        misses = (residual / problem.deviation).real.ravel()
+        return jnp.minimum(level_between(misses, fitted.ravel(), left_out.ravel()), 1)
 
     def once(index: Array, state: _State) -> _State:
         # A volume is cut another way in each round, and in the end all three ways.
@@ -80,10 +75,10 @@ def split(
         level, way = level_at(index, state.noise), index % ways
         x = _denoised(network, variables, state.z + state.dual, level, problem.contrast, way)
         x = jnp.maximum(x, 0) if physics.nonnegative else x
-        if is_upper_bound or settling:
-            is_kept = is_last | ((index < falling) & (not is_upper_bound))
-            state = state._replace(noise=jnp.where(is_kept, state.noise, noise_left_by(x)))
+        is_due = ~is_last & (index >= falling if physics.counts_photons else left_out.any())
+        noise = jax.lax.cond(is_due, lambda: noise_left_by(x), lambda: state.noise)
         return state._replace(
+            noise=noise,
             before=state.x,
             x=jnp.where(index >= rounds, state.x + x, x),
             dual=jnp.where(is_last, state.dual, schedule.memory * (state.dual + state.z - x)),
@@ -98,7 +93,7 @@ def split(
         noise=jnp.ones_like(problem.usual),
     )
     state = jax.lax.fori_loop(0, rounds + ways - 1, once, first)
-    return Solution(state.x / ways, state.noise / problem.counted**0.5)
+    return state.x / ways
 
 
 class _State(NamedTuple):

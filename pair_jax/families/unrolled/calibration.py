@@ -78,7 +78,6 @@ def calibrate(
             descriptors,
             x=x[None],
             completed=scan.operator(x)[None],
-            y=scan.y[middle, None],
             mask=measured,
             deviation=np.where(measured, scan.deviation[middle], 1),
         )

@@ -111,6 +111,9 @@ class SizeFree(Family[SizeFreeParams]):
         robust, volume = request.options.robust, request.options.volume
         return self._solver(model.params, model.calibration, robust=robust, volume=volume)
 
+    def unit_axis(self, model: Pair[SizeFreeParams]) -> int:
+        return -1
+
     def volume_solver(self, model: Pair[SizeFreeParams], *, robust: bool) -> Solver:
         return self._solver(model.params, model.calibration, robust=robust, volume=True)
 

@@ -4,24 +4,30 @@ from collections.abc import Iterable, Iterator
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from flax import struct
 from jaxtyping import Array, PyTree
 
 from pair_jax.core.pair import Calibration
 from pair_jax.core.result import Result
-from pair_jax.core.solver import Rows
+from pair_jax.core.solver import Rows, Trial
+from pair_jax.ct.cone import ConeProjector
+from pair_jax.ct.fbp import fbp
+from pair_jax.ct.fdk import fdk
+from pair_jax.ct.projector import Projector
 from pair_jax.families.unrolled.cones import reconstruct_cones
 from pair_jax.families.unrolled.reconstruction import reconstruct
 from pair_jax.families.unrolled.slices import Reconstruction, Unrolled
 from pair_jax.inference.robust import THRESHOLD, constant_slices, unexplained
 from pair_jax.inference.sample_solver import Estimate, Rough, SampleSolver, stated_deviation
-from pair_jax.numerics.arrays import Entries, Mask, Masks
+from pair_jax.numerics.arrays import Data, Entries, Mask, Masks
 from pair_jax.numerics.batching import each_sample, namespace
 from pair_jax.numerics.noise import estimate_deviation
 from pair_jax.numerics.streams import alongside
 from pair_jax.trust.images import ImageCalibration
 
 _EDGE_ERROR = 0.2  # of the step between two rays: what a grid of pixels cannot model
+_WIDE = 4  # times the mean gap between views
 _NEIGHBOURS = [(i, j) for i in range(-2, 3) for j in (-1, 0, 1) if 0 < abs(i) + abs(j) <= 2]
 
 
@@ -45,6 +51,24 @@ class UnrolledSolver(SampleSolver):
         for (_, deviation), found in alongside(data, images):
             completed = self._completed(found.x)
             yield Estimate(found.x, completed, deviation, more=(found.scale, found.features))
+
+    def deviation(self, rows: Rows) -> Data:
+        return self._noise(rows, rows.mask)
+
+    def trial(self, rows: Rows, shown: Masks) -> Trial:
+        y = next(self.estimates([(rows.only(shown), shown)])).y
+        xp, scanner = namespace(self, rows, shown), self.unrolled.params.physics
+        unknown = Trial(y, xp.full(y.shape, np.nan, y.dtype), xp.full(len(y), np.nan, y.dtype))
+        if xp is not np or not isinstance(scanner, Projector | ConeProjector) or not shown.any():
+            return unknown
+        if isinstance(scanner, ConeProjector):
+            x = fdk(scanner, rows.values, shown)
+        else:
+            x = fbp(scanner, rows.values, shown)
+        angles = np.array(scanner.geometry.angles)
+        seen = rows.mask.reshape(len(y), -1, len(angles)).any(axis=1)
+        wedges = np.array([_wedge(angles[some]) for some in seen], y.dtype)
+        return Trial(y, self._completed(x), jax.device_put(wedges))
 
     @each_sample
     def _noise(self, row: Rows, trusted: Mask) -> Entries:
@@ -97,6 +121,13 @@ class UnrolledSolver(SampleSolver):
             found.append((member.x, member.y))
         x, y = (jnp.stack(arrays, axis=1) for arrays in zip(*found, strict=True))
         return x, y
+
+
+def _wedge(angles: np.ndarray) -> float:
+    """The share of all directions that lies in gaps far wider than even spacing would leave."""
+    turned = np.sort(angles % 180)
+    gaps = np.diff(turned, append=turned[:1] + 180)
+    return float(gaps[gaps * len(angles) > _WIDE * 180].sum() / 180) if len(angles) else 1.0
 
 
 def _deviation(row: Rows, trusted: Mask, at: Entries | None = None) -> Entries:

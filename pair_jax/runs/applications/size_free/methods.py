@@ -44,11 +44,11 @@ def reach_of(model: Pair, solving: Solving, geometry: ct.Geometry) -> Reach:
     )
 
 
-def by_slice(model: Pair, solving: Solving, scan: ct.OpenScan) -> Iterator[Arrays]:
-    """All results for each of the scan's slices, a few at a time if the method streams."""
+def by_slice(model: Pair, solving: Solving, factor: float, scan: ct.OpenScan) -> Iterator[Arrays]:
+    """`solve` for each of the scan's slices, a few at a time if the method streams."""
     if not reach_of(model, solving, scan.geometry).streams or len(scan) == 1:
         whole = scan.read()
-        yield _cropped(whole, solve(model, solving, whole))
+        yield _cropped(whole, solve(model, solving, whole, factor))
         return
     step = slices_at_once(scan.geometry.size**2)
     parts = (
@@ -59,20 +59,22 @@ def by_slice(model: Pair, solving: Solving, scan: ct.OpenScan) -> Iterator[Array
     if solving.method != "lsi":
         yield from (_cropped(part, solve(model, solving, part)) for part in parts)
         return
-    model = model.with_physics(_projector(scan.geometry))
+    model = model.with_physics(projector(scan.geometry))
 
     def results(parts: Iterator[ct.Scan]) -> Iterator[Result]:
-        is_told = "noise" in solving.options
-        blocks = ((part.sinograms, None if is_told else part.deviation) for part in parts)
+        blocks = ((part.sinograms, _deviation(solving, part, factor)) for part in parts)
         return lsi_in_blocks(model, blocks, **solving.options)
 
     for part, found in alongside(parts, results):
         yield _cropped(part, _in_units(part, methods.judged(model, part.sinograms, found)))
 
 
-def solve(model: Pair, solving: Solving, scan: ct.Scan) -> Arrays:
-    """All results of some rows, on the scan's whole grid. A cone beam is a batch of one."""
-    deviation, forward = scan.deviation, _projector(scan.geometry)
+def solve(model: Pair, solving: Solving, scan: ct.Scan, factor: float = 1.0) -> Arrays:
+    """All results of some rows, on the scan's whole grid. A cone beam is a batch of one.
+
+    LSI takes the noise to be ``factor`` times the scan's own.
+    """
+    forward = projector(scan.geometry)
     y = scan.sinograms[None] if isinstance(forward, ct.ConeProjector) else scan.sinograms
 
     def predict(x: np.ndarray) -> np.ndarray:
@@ -80,18 +82,23 @@ def solve(model: Pair, solving: Solving, scan: ct.Scan) -> Arrays:
 
     if solving.method == "lsi":
         learned = methods.learned(model.with_physics(forward), solving, predict, lambda: forward)
-        noise = {} if "noise" in solving.options else {"deviation": deviation}
+        noise = {"deviation": _deviation(solving, scan, factor), "check": False}
         return _in_units(scan, learned(y, {"volume": len(y) > 1, **noise}))
     if solving.method == "tv":
         weight = solving.options.get("weight")
         weight = weight and weight / scan.geometry.pixel_size
-        x = ct.tv(forward, y, volume=True, deviation=deviation, weight=weight)
+        x = ct.tv(forward, y, volume=True, deviation=scan.deviation, weight=weight)
     elif isinstance(forward, ct.ConeProjector):
         x = ct.fdk(forward, y)
     else:
         wider = scan.extended()
         x = ct.fbp(ct.projector(in_pixels(wider.geometry), matrix_free=True), wider.sinograms)
     return _in_units(scan, methods.scored(x, y, predict))
+
+
+def _deviation(solving: Solving, scan: ct.Scan, factor: float) -> np.ndarray | None:
+    is_told = "noise" in solving.options
+    return None if is_told or scan.deviation is None else factor * scan.deviation
 
 
 def _in_units(scan: ct.Scan, found: methods.Outputs) -> Arrays:
@@ -123,7 +130,7 @@ def in_pixels(geometry: _Geometry) -> _Geometry:
     return dataclasses.replace(geometry, **scaled)
 
 
-def _projector(geometry: ct.Geometry) -> ct.Projector | ct.ConeProjector:
+def projector(geometry: ct.Geometry) -> ct.Projector | ct.ConeProjector:
     if isinstance(geometry, ct.Cone):
         return ct.ConeProjector(in_pixels(geometry))
     return ct.projector(in_pixels(geometry), matrix_free=True)

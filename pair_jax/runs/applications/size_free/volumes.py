@@ -14,16 +14,15 @@ from pair_jax.ct.scans.held_out import FEWEST_VIEWS
 from pair_jax.files.guard import Source, files_read
 from pair_jax.files.outputs import Voxel
 from pair_jax.numerics.devices import is_leader
-from pair_jax.runs.applications.size_free import methods, scans, slabs
+from pair_jax.runs.applications.size_free import checks, methods, scans, slabs
 from pair_jax.runs.examples import Arrays
 from pair_jax.runs.methods import is_judged
 from pair_jax.runs.notices import warnings_so_far
 from pair_jax.runs.reconstruction import Work
-from pair_jax.runs.settings import Job, Solving
+from pair_jax.runs.settings import Job
 from pair_jax.saving import digest_of, settings_of
 
-_CANDIDATES = 5  # slices, of which the fullest is checked
-_BESIDE = 3  # slices on each side of it
+_BESIDE = 3  # slices on each side of the one that the page shows
 
 _log = logging.getLogger("pair_jax")
 
@@ -33,26 +32,40 @@ class Volume(Work):
 
     def __init__(self, model: Pair, job: Job, simulated: ct.Geometry) -> None:
         if is_leader():
-            files.check_output(job.out, volume=True)
+            for path in job.outputs:
+                files.check_output(path, volume=True)
         methods.check(job.solving)
         scan = scans.open_measured(job.measured, simulated)
         self._model, self._job, self._scan = model, job, scan
-        self._reach = methods.reach_of(model, job.solving, scan.geometry)
+        options = dict(job.solving.options)
+        is_checked = options.pop("check", "noise" not in options) and job.solving.method == "lsi"
+        if is_checked and "noise" in options:
+            raise ValueError("--check chooses a scan's level of noise, so it takes no --noise.")
+        self._solving = dataclasses.replace(job.solving, options=options)
+        self._reach = methods.reach_of(model, self._solving, scan.geometry)
         slabs.require_memory(scan, self._reach)
         self.count, self.single = scan.shape[0], scans.is_single(scan)
         self.is_judged = is_judged(model, job.solving)
+        self.has_intervals, self._is_checked = self.is_judged, is_checked
         self.voxel = Voxel(scan.voxel, scan.unit)
         self.identity = _identity(model, job, scan)
 
     def results(self, start: int) -> Iterator[Arrays]:
-        solve = functools.partial(methods.by_slice, self._model, self._job.solving)
+        solve = functools.partial(methods.by_slice, self._model, self._solving, self._factor())
         return slabs.solved(solve, self._scan, self._reach, start)
+
+    def prepare(self) -> None:
+        if self._is_checked:
+            self.left_out = checks.check_scan(self._model, self._solving, self._scan)
+
+    def _factor(self) -> float:
+        return float(self.left_out.factor) if self.left_out else 1.0
 
     def report(self, path: Source) -> dict[str, float] | None:
         from pair_jax.runs.applications.size_free.page import scan_page  # as matplotlib is slow
 
         job, scan, check = self._job, self._scan, None
-        middle = scan.layout.wanted[shown := _fullest(scan)]
+        middle = scan.layout.wanted[shown := checks.fullest(scan)]
         near = np.arange(max(middle - _BESIDE, 0), min(middle + _BESIDE + 1, scan.layout.slices))
         slab = scan.part(near).read()
         if slab.mask.any(axis=(0, 1)).sum() >= FEWEST_VIEWS:
@@ -66,15 +79,8 @@ class Volume(Work):
         return check.errors if check else None
 
     def _held_out(self, slab: ct.Scan) -> ct.HeldOut:
-        chosen = self._job.solving
-        options = {name: value for name, value in chosen.options.items() if name != "samples"}
-
-        def images(name: str, rest: ct.Scan) -> np.ndarray:
-            solving = Solving(method=name, options=options if name == chosen.method else {})
-            x = methods.solve(self._model, solving, rest)["x"]
-            return x[0] if isinstance(rest.geometry, ct.Cone) else x
-
-        check = ct.hold_out(slab, {name: functools.partial(images, name) for name in methods.NAMES})
+        chosen = self._solving
+        check = checks.compare(self._model, chosen, slab, methods.NAMES, self._factor())
         listing = ", ".join(f"{name} {error:.2%}" for name, error in check.errors.items())
         _log.info("Errors on the %d views left out: %s.", len(check.views), listing)
         if check.best != chosen.method:
@@ -92,17 +98,6 @@ def _identity(model: Pair, job: Job, scan: ct.OpenScan) -> str:
     with np.printoptions(threshold=2**62):
         given = dataclasses.replace(job.measured, source=os.path.abspath(job.measured.source))
         return repr((__version__, prior, inputs, given, job.solving, scan.geometry, scan.shape))
-
-
-def _fullest(scan: ct.OpenScan) -> int:
-    """Of a few slices, which are counted as in the output."""
-    count = scan.shape[0]
-    places = np.unique(((np.arange(_CANDIDATES) + 0.5) * count / _CANDIDATES).astype(int))
-    rows, cone = scan.layout.wanted[places], scan.layout.cone
-    rows = cone.shares().argmax(axis=1)[rows] if cone else rows
-    planar = dataclasses.replace(scan, geometry=cone.fan if cone else scan.geometry)
-    some = dataclasses.replace(planar, rows=scan.layout.rows[rows]).read()
-    return int(places[np.nansum(some.sinograms, axis=(1, 2)).argmax()])
 
 
 def _only(slab: ct.Scan, check: ct.HeldOut | None, index: int) -> tuple[ct.Scan, ct.HeldOut | None]:

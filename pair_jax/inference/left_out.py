@@ -1,0 +1,154 @@
+"""Letting the data decide: solving without some measurements, and predicting them.
+
+Whole views or lines are left out, since their entries share errors. The misses say how good the
+answer is, and together with the residual they give the level of noise and model error.
+"""
+
+import dataclasses
+
+import jax
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
+
+from pair_jax.core.observations import observe
+from pair_jax.core.pair import Pair
+from pair_jax.core.result import LeftOut
+from pair_jax.core.solver import Request, Rows, Solver
+from pair_jax.inference.preparation import posed
+from pair_jax.numerics.arrays import (
+    AnyArray,
+    Data,
+    Latents,
+    Masks,
+    PerSample,
+    SameArray,
+    first_of,
+    flatten,
+    per_sample,
+)
+from pair_jax.numerics.batching import namespace
+from pair_jax.numerics.noise import level_between
+from pair_jax.numerics.streams import rows_of
+
+_EVERY = 8  # so many measurements hold one that is left out
+_THICKEST = 5  # slices that stand for a volume
+_SHORTEST = 8  # entries along an axis that is more than channels
+_FEWEST = 32  # entries left out, below which they decide nothing
+# Multiples of √2 − 1 fall evenly and never repeat, so they avoid every grid's period.
+_STEP, _FIRST = (np.uint32(2**32 * share) for share in (2**0.5 - 1, 0.2))
+_DOUBT = 0.2, 0.3  # a log of the factor below the first may be chance, and past the second is not
+
+
+def withheld(mask: SameArray, axis: int | None = None) -> SameArray:
+    """An eighth of each sample's measurements, evenly spread.
+
+    They are whole slices across ``axis``. Without one, they are shaped as the mask's own gaps are,
+    and single entries if it has none.
+
+    Examples:
+        >>> np.flatnonzero(withheld(np.ones((1, 1, 40), bool), axis=-1)).tolist()
+        [2, 7, 19, 31, 36]
+    """
+    xp, axes = namespace(mask), range(1, mask.ndim)
+    if axis is None:
+        is_whole = mask.all(axis=tuple(axes), keepdims=True)
+        varies = [
+            (mask.any(axis=a, keepdims=True) & ~mask).any(axis=tuple(axes), keepdims=True)
+            | is_whole & (mask.shape[a] >= _SHORTEST)
+            for a in axes
+        ]
+    else:
+        varies = [xp.asarray(a == axes[axis]) for a in axes]
+    units = mask
+    for a, is_own in zip(axes, varies, strict=True):  # each stands at its first entry
+        is_first = (np.arange(mask.shape[a]) == 0).reshape(-1, *[1] * (mask.ndim - a - 1))
+        units = xp.where(is_own, units, units.any(axis=a, keepdims=True) & is_first)
+    ranks = xp.cumsum(flatten(units), axis=1, dtype=np.uint32).reshape(mask.shape) - np.uint32(1)
+    chosen = units & (ranks * _STEP + _FIRST < np.uint32(2**32 // _EVERY))
+    for a, is_own in zip(axes, varies, strict=True):
+        chosen = xp.where(is_own, chosen, chosen.any(axis=a, keepdims=True))
+    return mask & chosen
+
+
+def slab_around(middle: int | AnyArray, count: int) -> AnyArray:
+    """Those of a volume's ``count`` slices that stand for it."""
+    thickness = int(np.clip(count // _EVERY, 1, _THICKEST))
+    first = namespace(middle).clip(middle - thickness // 2, 0, count - thickness)
+    return first + np.arange(thickness)
+
+
+def checked(
+    model: Pair, request: Request, start: Latents | None
+) -> tuple[Request, dict[str, PyTree]]:
+    """A request that states the noise and holds nothing corrupt, and the result's fields on both.
+
+    A volume is checked on its fullest few slices, whose figures then stand for each.
+    """
+
+    def stating(rows: Rows, mask: Masks, deviation: Data | None) -> Request:
+        xp = namespace(rows, mask, deviation)
+        noise = None if deviation is None else xp.nan_to_num(xp.asarray(deviation))
+        rows = rows._replace(deviation=noise).only(xp.asarray(mask))
+        return dataclasses.replace(
+            request,
+            options=dataclasses.replace(request.options, robust=False),
+            observed=dataclasses.replace(
+                request.observed, values=rows.values, mask=rows.mask, deviation=rows.deviation
+            ),
+            mask=rows.mask,
+            levels=request.levels if deviation is None else None,
+        )
+
+    solver, rows = posed(model, request, start)
+    distrusted = solver.distrusted(rows) if request.options.robust else None
+    if distrusted is not None:
+        solver, rows = posed(model, stating(rows, rows.mask & ~distrusted, rows.deviation), start)
+    solver, rows = posed(model, stating(rows, rows.mask, solver.deviation(rows)), start)
+    axis, count = model.architecture.unit_axis(model), len(rows.values)
+    if request.options.volume and len(model.unknown_shape) == 2:
+        slab = rows_of(rows, slab_around(flatten(abs(rows.values)).mean(axis=1).argmax(), count))
+        found = rows_of(leave_out(solver, slab, axis, together=True), np.zeros(count, int))
+    else:
+        found = leave_out(solver, rows, axis)
+    assert rows.deviation is not None
+    final = stating(rows, rows.mask, per_sample(found.factor, rows.mask) * rows.deviation)
+    return final, jax.device_put({"left_out": found, "distrusted": distrusted})
+
+
+def check_slab(model: Pair, y: ArrayLike, deviation: ArrayLike, *, robust: bool) -> LeftOut:
+    """For a volume that is not in memory, from its `slab_around` the fullest slice."""
+    observed = observe(y, None, model.data_shape, model.dtype, strict=False, deviation=deviation)
+    family, rows = model.architecture, model.rows(observed)
+    if robust:
+        rows = rows.only(rows.mask & ~family.volume_solver(model, robust=True).distrusted(rows))
+    solver = family.volume_solver(model, robust=False)
+    return first_of(leave_out(solver, rows, family.unit_axis(model), together=True))
+
+
+def leave_out(solver: Solver, rows: Rows, axis: int | None, *, together: bool = False) -> LeftOut:
+    """For rows that state their deviations. Rows that are taken ``together`` are as one sample."""
+    out = withheld(rows.mask, axis)
+    trial = solver.trial(rows, rows.mask & ~out)
+    xp, count = namespace(rows, trial), 1 if together else len(out)
+    y, deviation, mask, out, predicted, classical, untested = (
+        xp.asarray(array).reshape(count, -1)
+        for array in (rows.values, rows.deviation, rows.mask, out, *trial)
+    )
+    unit = xp.abs(y).max(axis=1, keepdims=True) + np.finfo(y.dtype).tiny
+    mask, out = (some & xp.isfinite(predicted) for some in (mask, out))
+
+    def norm(values: AnyArray) -> PerSample:
+        return xp.sqrt(xp.sum(xp.where(out, values / unit, 0) ** 2, axis=1))
+
+    misses = (y - predicted) / unit / xp.maximum(deviation / unit, 1e-7)
+    factor = xp.where(out.sum(axis=1) < _FEWEST, 1, level_between(misses, mask & ~out, out))
+    factor **= xp.clip((xp.abs(xp.log(factor)) - _DOUBT[0]) / (_DOUBT[1] - _DOUBT[0]), 0, 1)
+    size = xp.where(norm(y) > 0, norm(y), np.nan)
+    return LeftOut(
+        error=norm(y - predicted) / size,
+        classical=norm(y - classical) / size,
+        noise=factor * norm(deviation) / size,
+        factor=factor,
+        untested=untested.mean(axis=1),
+    )
