@@ -54,7 +54,9 @@ def _peak() -> str:
 
 
 def _coverage(found: pj.Result, x: np.ndarray) -> str:
-    return f"{np.mean((found.lower.real <= x.real) & (x.real <= found.upper.real)):.0%}"
+    """Inside the object."""
+    held = (found.lower.real <= x.real) & (x.real <= found.upper.real)
+    return f"{np.mean(held[np.abs(x) > 0.1 * np.sqrt(np.mean(np.abs(x) ** 2))]):.0%}"
 
 
 def images(data: str, *, slices: int = 3) -> Table:
@@ -71,7 +73,15 @@ def images(data: str, *, slices: int = 3) -> Table:
         ),
         "holes of 16×16 pixels, 2% noise": (*[jnp.positive] * 2, holes, 0.02),
     }
-    yield ["Problem", "Tuned TV", "Ours", "Over TV", "Seconds (first call)", "Coverage"]
+    yield [
+        "Problem",
+        "Tuned TV",
+        "Ours",
+        "Over TV",
+        "Seconds (first call)",
+        "Coverage",
+        "Predicted over true",
+    ]
     for name, (forward, same, mask, level) in cases.items():
         y, deviation = _noisy(np.stack([same(one) for one in x]), level, mask)
         solve = functools.partial(pj.lsi, pj.general_model(), mask=mask, forward=forward)
@@ -81,14 +91,15 @@ def images(data: str, *, slices: int = 3) -> Table:
         )
         physics = pj.operator(same, x.shape[1:], nonnegative=True)
         tv = rre(tuned_tv(physics, x, y, deviation, 60, 1), x)
-        covered = _coverage(solve(y[0], samples=4), x[0])
+        sampled = solve(y, samples=4)
         yield [
             name,
             f"{tv:.4f}",
             f"{ours:.4f}",
             ours / tv,
             "{1:.1f} ({0:.1f})".format(*seconds),
-            covered,
+            _coverage(sampled, x),
+            float(sampled.error.mean()) / ours,
         ]
 
 

@@ -38,6 +38,10 @@ def by_tv(scan: pj.ct.Scan, factor: float) -> np.ndarray:
     return np.asarray(pj.ct.tv(forward, scan.sinograms, **known))
 
 
+def by_lsi(model: pj.Pair, scan: pj.ct.Scan) -> np.ndarray:
+    return pj.lsi(model, scan.sinograms, deviation=scan.deviation, check=True).x
+
+
 def tuned_tv(scan: pj.ct.Scan, views: np.ndarray) -> tuple[float, np.ndarray]:
     """The weight that predicts the removed views best, and its images."""
 
@@ -66,9 +70,7 @@ def removed_views(
             methods = {
                 "FBP": lambda rest, forward=forward: pj.ct.fbp(forward, rest.sinograms),
                 "tuned TV": lambda rest, tv=tv: tv,
-                "pair-jax": lambda rest, forward=forward: (
-                    pj.lsi(model, rest.sinograms, forward=forward, deviation=rest.deviation).x
-                ),
+                "pair-jax": functools.partial(by_lsi, model.with_physics(forward)),
             }
             check = pj.ct.hold_out(scan, methods, views)
             shown[f"{name}, without {removal}"] = check.images

@@ -63,7 +63,17 @@ def micro_ct(
 ) -> Table:
     """RRE on real volumes. DATA is the micro-ct folder. --picture draws the first scan."""
     figure = Figure(figsize=(10, 2.75 * len(samples)), layout="constrained")
-    yield ["Sample", "Scan", "FBP", "3-D TV", "Ours", "Over TV", "Coverage", "Flagged"]
+    yield [
+        "Sample",
+        "Scan",
+        "FBP",
+        "3-D TV",
+        "Ours",
+        "Over TV",
+        "Coverage",
+        "Predicted over true",
+        "Flagged",
+    ]
     for sample, line in zip(samples, figure.subplots(len(samples), 4, squeeze=False), strict=True):
         stored = np.load(Path(data, f"{sample}.npz"))
         truth = stored["truth"].astype(np.float32)
@@ -81,7 +91,12 @@ def micro_ct(
             volumes = {"FBP": pj.ct.fbp(scanner, y), "Tuned 3-D TV": tv, "pair-jax": found["x"]}
             errors = [error(x, truth) for x in volumes.values()]
             covered = ((found["lower"] <= truth) & (truth <= found["upper"]))[truth > 0]
-            figures = errors[2] / errors[1], f"{covered.mean():.0%}", int(found["flagged"].sum())
+            figures = (
+                errors[2] / errors[1],
+                f"{covered.mean():.0%}",
+                float(found["error"].mean()) / errors[2],
+                int(found["flagged"].sum()),
+            )
             yield [sample, name, *(f"{one:.4f}" for one in errors), *figures]
             if name == scans[0]:
                 titles = [f"{t}, error {e:.3f}" for t, e in zip(volumes, errors, strict=True)]

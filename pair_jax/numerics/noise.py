@@ -121,21 +121,25 @@ def white_deviation(y: Inexact[Array, "*data"], mask: Bool[Array, "*data"]) -> F
     return largest * jnp.nan_to_num(quiet / _QUIET_BIAS, nan=_LEAST)
 
 
-def level_between(misses: AnyArray, fitted: AnyArray, left_out: AnyArray) -> AnyArray:
-    """The noise in ``misses`` along their last axis, of which only some entries were ``fitted``.
+def typical_size(misses: AnyArray, chosen: AnyArray) -> AnyArray:
+    """The deviation of the ``chosen`` along the last axis, which a few wild ones hardly move.
 
-    A fit with leverage h leaves 1 − h of the noise's variance in the residuals of a smoother,
-    and misses the entries that it did not see by 1 / (1 − h) of it. So the noise lies midway
-    between their logs (Wahba, Spline Models for Observational Data, 1990). A few wild misses hardly
-    move the mean of a log.
+    They are to be near 1, as the result is never much below 0.02.
     """
-    xp = namespace(misses, fitted, left_out)
-    logs = xp.log(xp.hypot(misses, 0.01))
-    inside, outside = (
-        xp.where(some, logs, 0).sum(axis=-1) / xp.maximum(some.sum(axis=-1, dtype=logs.dtype), 1)
-        for some in (fitted, left_out)
-    )
-    return xp.exp((inside + outside + _LOG_BIAS) / 2)
+    xp = namespace(misses, chosen)
+    logs = xp.where(chosen, xp.log(xp.hypot(misses, 0.01)), 0)
+    count = xp.maximum(chosen.sum(axis=-1, dtype=logs.dtype), 1)
+    return xp.exp(logs.sum(axis=-1) / count + _LOG_BIAS / 2)
+
+
+def level_between(misses: AnyArray, fitted: AnyArray, left_out: AnyArray) -> AnyArray:
+    """The noise in ``misses``, of which only some entries were ``fitted``.
+
+    A fit of leverage h leaves 1 − h of the noise's variance in its residuals, and misses what it
+    did not see by 1 / (1 − h) of it. So the noise is their geometric mean (Wahba, Spline Models for
+    Observational Data, 1990).
+    """
+    return (typical_size(misses, fitted) * typical_size(misses, left_out)) ** 0.5
 
 
 def residual_deviation(signal: Entries, residual: Entries, freedom: Entries, mask: Mask) -> Entries:

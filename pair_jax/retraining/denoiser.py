@@ -11,6 +11,7 @@ from pair_jax.core.pair import Pair
 from pair_jax.ct.synthetic.materials import Rng, log_uniform
 from pair_jax.ct.synthetic.phantoms import phantoms
 from pair_jax.ct.synthetic.scans import scanner
+from pair_jax.ct.synthetic.slabs import slab
 from pair_jax.ct.synthetic.solids import solids
 from pair_jax.families.plug_and_play.calibration import Case, calibrate
 from pair_jax.families.plug_and_play.fit import GENERAL
@@ -22,10 +23,9 @@ from pair_jax.learning.noise import add_noise
 from pair_jax.numerics.linear_maps import LinearMap
 from pair_jax.numerics.parts import split_if
 from pair_jax.numerics.wrapping import operator
-from pair_jax.trust.image_calibration import DESCRIBED
 
 _IMAGE, _VOLUME, _TRIED = 256, 80, 128  # sides, in pixels
-_STEPS, _RATE, _CASES = 1500, 0.008, 48
+_STEPS, _RATE, _CASES = 1500, 0.008, 96
 
 
 def general_denoiser(specimens: int, training: Training) -> Pair:
@@ -34,8 +34,15 @@ def general_denoiser(specimens: int, training: Training) -> Pair:
     images = phantoms(specimens - count, size=_IMAGE, kind="general")
     objects = [*images, *solids(count, size=_VOLUME)]
     network = train_denoiser(GENERAL.network, objects, training, steps=_STEPS, learning_rate=_RATE)
-    model = Pair.unscaled(GENERAL, PlugAndPlayParams(network=network))
+    return calibrated(PlugAndPlayParams(network=network), training)
+
+
+def calibrated(params: PlugAndPlayParams, training: Training) -> Pair:
+    """Half of the objects are dense samples, whose grain no physics can resolve."""
+    model = Pair.unscaled(GENERAL, params)
     new = phantoms(_CASES, size=_TRIED, kind="general", seed=1)
+    for index in np.flatnonzero(np.arange(_CASES) // 4 % 2):
+        new[index] = slab(2, _TRIED, training.rng(4, 0, 0, index))[0]
 
     def case(index: int) -> Case:
         rng = training.rng(3, 0, 0, index)
@@ -48,7 +55,7 @@ def general_denoiser(specimens: int, training: Training) -> Pair:
         x = np.asarray(split_if(sides.unknown, new[index]))
         return Case(model.with_physics(physics), x, y, np.broadcast_to(mask, y.shape))
 
-    return model.replace(calibration=calibrate(case, _CASES, images[:DESCRIBED], training))
+    return model.replace(calibration=calibrate(case, _CASES, (), training))
 
 
 def _random_physics(index: int, rng: Rng) -> LinearMap:

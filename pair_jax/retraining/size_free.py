@@ -1,7 +1,5 @@
 """The general model's half for CT, trained and calibrated on generated slices and slabs."""
 
-import functools
-
 import numpy as np
 
 from pair_jax.core.pair import Pair
@@ -16,10 +14,9 @@ from pair_jax.general import general_model
 from pair_jax.learning.loop import Training
 from pair_jax.retraining.pace import paced
 from pair_jax.retraining.specimens import Specimens
-from pair_jax.trust.image_calibration import DESCRIBED
 
 _RATE = 0.008
-_SCANS = 80  # to calibrate by
+_SCANS = 120  # to calibrate by
 _SMALL = 128  # pixels along a side
 
 
@@ -45,7 +42,7 @@ def general_size_free(
 
 
 def calibrated(params: SizeFreeParams, side: int, training: Training) -> Pair:
-    """Half of the scans are of slabs, and half of what is familiar too."""
+    """Half of the scans are of slabs."""
     images, small = Specimens(side, training.seed + 1), min(side, _SMALL)
 
     def subject(index: int, rng: np.random.Generator) -> tuple[np.ndarray, int]:
@@ -55,10 +52,5 @@ def calibrated(params: SizeFreeParams, side: int, training: Training) -> Pair:
         kind = SCANNERS[index // 2 % len(SCANNERS)]
         return resized(images[index], max(side >> kind, small))[None], kind
 
-    rng = functools.partial(training.rng, 5, 0, 0)
-    familiar = [
-        slab(2, small, rng(index))[0] if index % 2 else images[-index - 1]
-        for index in range(DESCRIBED)
-    ]
-    found = calibration.calibrate(GENERAL.multigrid, params, subject, familiar, training, _SCANS)
+    found = calibration.calibrate(GENERAL.multigrid, params, subject, (), training, _SCANS)
     return Pair.unscaled(GENERAL, params).replace(calibration=found)

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from pair_jax.numerics.arrays import Entries, Mask, Scalar
-from pair_jax.numerics.noise import level_between
+from pair_jax.numerics.noise import typical_size
 
 _BLUR = 2.0  # rays: finer misses are mostly the detector's own blur
 _EDGES = 0.13  # of the slopes in a sinogram, which beam hardening, scatter and gains stay below
@@ -66,10 +66,10 @@ def harm_in_entries(y: Entries, completed: Entries, mask: Mask, deviation: Entri
     y, completed, deviation = _in_range(y, completed, mask, deviation)
     residual = mask * (y - completed)
     misses = residual / jnp.maximum(deviation, 1e-7)
-    level = level_between(misses.ravel(), mask.ravel(), mask.ravel())
+    level = typical_size(misses.ravel(), mask.ravel())
     for axis in range(y.ndim):
         both = (jnp.delete(mask, 0, axis) & jnp.delete(mask, -1, axis)).ravel()
-        steps = level_between(jnp.diff(misses, axis=axis).ravel() / 2**0.5, both, both)
+        steps = typical_size(jnp.diff(misses, axis=axis).ravel() / 2**0.5, both)
         level = jnp.where(both.sum() < _FEWEST, level, jnp.minimum(level, steps))
     noise, left = level**2 * jnp.sum(deviation**2), jnp.sum(residual**2)
     signal = mask.sum() * jnp.var(y, where=mask) + 1e-6 * jnp.sum(y**2) + 1e-30

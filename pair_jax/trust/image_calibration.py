@@ -15,7 +15,7 @@ _CONSTANT = 2  # the feature that is 1
 
 
 def fit_image_calibration(
-    kind: type[ImageCalibration], trials: Trials, unseen: Trials, descriptors: np.ndarray
+    kind: type[ImageCalibration], trials: Trials, unseen: Trials, descriptors: np.ndarray | None
 ) -> Calibration:
     """``trials`` set the intervals, and those on ``unseen`` objects say what is familiar.
 
@@ -33,7 +33,7 @@ def fit_image_calibration(
         widths=np.exp(np.quantile(targets - design @ slopes, LEVELS)),
         error_factor=np.median(root_mean_square(errors) / predicted),
         descriptors=descriptors,
-        reference=unseen.reference(np.dtype(np.float32)),
+        reference=None if descriptors is None else unseen.reference(np.dtype(np.float32)),
     )
 
 

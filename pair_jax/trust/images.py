@@ -111,15 +111,17 @@ def descriptor(x: Image) -> Float[Array, " features"]:
 
 @jax.jit
 def image_scores(
-    descriptors: Float[Array, "examples features"],
+    descriptors: Float[Array, "examples features"] | None,
     x: Unknowns,
     completed: Data,
     mask: Masks,
     deviation: Data,
 ) -> tuple[Scores, Conditions]:
     """As in `trust.scores`, but only novelty is judged by examples. The others are 0."""
-    squares = jnp.sum((jax.vmap(descriptor)(x)[:, None] - descriptors) ** 2, axis=-1)
-    nearest = -jax.lax.top_k(-squares, min(_NEIGHBOURS, len(descriptors)))[0].mean(axis=1)
+    nearest = jnp.ones(len(x), x.dtype)
+    if descriptors is not None:
+        squares = jnp.sum((jax.vmap(descriptor)(x)[:, None] - descriptors) ** 2, axis=-1)
+        nearest = -jax.lax.top_k(-squares, min(_NEIGHBOURS, len(descriptors)))[0].mean(axis=1)
     completed, mask, deviation = map(flatten, (completed, mask, deviation))
     size = jnp.abs(completed).max(axis=1, keepdims=True) + jnp.finfo(completed.dtype).tiny
     level = jnp.log(jnp.hypot(deviation / size, 0.005)).mean(axis=1, where=mask)

@@ -37,6 +37,12 @@ def test_deblurring_beats_the_best_wiener_filter_and_bounds_the_noise(photo):
     assert 0.85 < np.mean((found.lower <= TRUTH) & (found.upper >= TRUTH)) < 0.95
 
 
+def test_pixels_left_out_are_predicted_to_their_noise_but_say_nothing_of_fine_detail(photo):
+    found = photo[1].left_out
+    assert 0.018 < found.error < min(0.03, found.classical)
+    assert 0.1 < found.untested < 0.8  # the share of frequencies at which the kernel is near 0
+
+
 def test_data_of_another_physics_are_flagged(photo):
     y = photo[0]
     known = {"forward": blur, "deviation": 0.02 * np.sqrt(np.mean(y**2))}

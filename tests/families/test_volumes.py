@@ -6,6 +6,7 @@ import h5py
 import jax
 import numpy as np
 import pytest
+from scipy.ndimage import gaussian_filter1d
 from skimage.transform import radon
 
 import pair_jax as pj
@@ -96,6 +97,38 @@ def test_each_row_of_a_member_has_noise_of_its_own(rod):
     assert error(moves[0], moves[1]) > 0.1
 
 
+def test_views_left_out_correct_a_wrong_level_and_name_the_wedge(rod, whole):
+    x, _, y, deviation = rod
+    found = lsi(y, deviation / 4, volume=True, check=True)
+    np.testing.assert_allclose(found.left_out.factor, 4, rtol=0.1)
+    assert error(found.x, x) < 1.02 * error(whole.x, x)
+    assert not found.left_out.untested.any()
+    wedge = lsi(y[0], deviation[0], mask=ANGLES < 120, check=True).left_out
+    assert wedge.factor == 1
+    assert wedge.noise < wedge.error < 0.7 * wedge.classical
+    assert wedge.untested == pytest.approx(63 / 180)
+
+
+def test_the_command_measures_noise_that_the_counts_hide(rod, tmp_path, caplog):
+    """A detector whose gain varies smoothly in each view, which no fine difference shows."""
+    x, counts, *_ = (array[:8] for array in rod)
+    drift = gaussian_filter1d(np.random.default_rng(0).normal(0, 0.4, counts.shape), 2, axis=1)
+    believed = command(tmp_path, counts * np.exp(drift), check=False, clean=False)
+    with caplog.at_level("INFO", "pair_jax"):
+        found = command(tmp_path, None, clean=False)
+    assert error(found, x) < 0.9 * error(believed, x)
+    assert caplog.text.count("times what their scatter suggests") == 1
+    assert "Slices flagged: 0 of 8" in caplog.text
+
+
+def test_a_wrong_axis_is_flagged_as_such_and_the_right_one_passes(rod, whole):
+    _, _, y, deviation = rod
+    known = {"forward": SCANNER, "deviation": deviation}
+    assert not pj.diagnose(pj.general_model(), y, result=whole, **known).flagged.any()
+    moved = np.where(ANGLES < 90, y, np.roll(y, 3, axis=1))
+    assert all("--centre" in why for why in pj.diagnose(pj.general_model(), moved, **known).reasons)
+
+
 def test_other_pairs_say_that_they_know_no_volumes(linear, unseen):
     with pytest.raises(ValueError, match="volume=True needs"):
         pj.lsi(linear, unseen[1], volume=True)
@@ -121,7 +154,7 @@ def test_a_slice_is_the_same_whichever_rows_hold_it(rod, whole, tmp_path, monkey
         np.testing.assert_allclose(part, volume[wanted], atol=1e-6)
 
 
-def test_a_killed_volume_resumes_to_the_same_slices(rod, tmp_path, monkeypatch):
+def test_a_killed_volume_resumes_to_the_same_slices_and_errors(rod, whole, tmp_path, monkeypatch):
     expected, solved, starts = command(tmp_path, rod[1]), slabs.solved, []
 
     def killed(solve, scan, reach, start):
@@ -134,8 +167,9 @@ def test_a_killed_volume_resumes_to_the_same_slices(rod, tmp_path, monkeypatch):
     monkeypatch.setattr("pair_jax.runs.applications.size_free.methods.slices_at_once", lambda _: 11)
     monkeypatch.setattr(slabs, "solved", killed)
     with pytest.raises(KeyboardInterrupt):
-        command(tmp_path, rod[1])
-    np.testing.assert_allclose(command(tmp_path, rod[1]), expected, atol=1e-6)
+        command(tmp_path, rod[1], error_map=True)
+    np.testing.assert_allclose(command(tmp_path, rod[1], error_map=True), expected, atol=1e-6)
+    assert error(np.load(tmp_path / "x-error.npy"), whole.upper - whole.x) < 0.1
     assert starts == [0, 11]
 
 

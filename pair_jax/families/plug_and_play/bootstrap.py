@@ -11,22 +11,31 @@ from pair_jax.core.pair import Pair
 from pair_jax.core.result import Result
 from pair_jax.families.plug_and_play.splitting import as_volumes
 from pair_jax.inference.ensembles import MEMBERS
-from pair_jax.numerics.arrays import HostUnknowns, Masks, Unknowns, flatten, root_mean_square
+from pair_jax.numerics.arrays import (
+    HostUnknowns,
+    Masks,
+    Unknowns,
+    flatten,
+    per_sample,
+    root_mean_square,
+)
 from pair_jax.numerics.probing import spatial_axes
-from pair_jax.trust.images import ImageCalibration
+from pair_jax.trust.images import AIR, ImageCalibration
 
 _SMALL = 1e-3  # of the estimate's root mean square
 
 
 class Bootstrap(ImageCalibration):
-    """An `ImageCalibration` from an ensemble's spread. Its intervals hold for all entries."""
+    """An `ImageCalibration` from an ensemble's spread."""
 
     @property
     def gap_axis(self) -> None:  # type: ignore[override]
         return None
 
-    def inside(self, x: HostUnknowns) -> Bool[np.ndarray, "batch ..."]:
-        return np.ones(x.shape, bool)
+    @staticmethod
+    def inside(x: HostUnknowns) -> Bool[np.ndarray, "batch ..."]:
+        sizes = np.abs(x).astype(float)
+        return sizes > AIR * per_sample(root_mean_square(sizes), x)
 
     def with_intervals(self, model: Pair, result: Result, mask: Masks) -> Result:
         return _around(self, result, mask)

@@ -47,8 +47,8 @@ def calibrate(
     known: Sequence[np.ndarray] | np.ndarray,
     training: Training,
 ) -> Calibration:
-    """``known`` are training examples, with which estimates will be compared."""
-    descriptors = np.stack([_descriptor(x) for x in known])
+    """``known`` are training examples, with which estimates will be compared, if any."""
+    descriptors = np.stack([_descriptor(x) for x in known]) if len(known) else None
 
     def trial(index: int, rng: np.random.Generator) -> Trials:
         model, x, y, mask = case_at(index)
@@ -64,7 +64,7 @@ def calibrate(
             example=np.array([index]),
             features=features.reshape(1, x.size, -1),
             errors=np.abs(np.asarray(found.x) - x).reshape(1, -1) / unit,
-            inside=np.ones((1, x.size), bool),
+            inside=Bootstrap.inside(x[None]).reshape(1, -1),
             scores=scores,
             conditions=conditions,
         )

@@ -18,7 +18,7 @@ from pair_jax.families.plug_and_play.problem import Problem
 from pair_jax.families.plug_and_play.schedule import Schedule
 from pair_jax.numerics.arrays import SameArray, Scalar, Variables
 from pair_jax.numerics.linear_maps import Unknown
-from pair_jax.numerics.noise import level_between
+from pair_jax.numerics.noise import typical_size
 from pair_jax.numerics.probing import inner, spatial_axes
 
 _GRAZING = 4.5
@@ -34,8 +34,8 @@ def split(
 ) -> Unknown:
     """In the problem's units. ``σ`` first falls, and for line integrals then follows the residual.
 
-    The roughness of other data only bounds their noise from above. If some are left out, each round
-    takes the level that they show.
+    The roughness of other data only bounds their noise from above. So do the misses of any that are
+    left out, and each round takes the lesser. The residual would lead it ever lower.
     """
     normal, physics, start = problem.normal, problem.normal.physics, problem.start
     is_volume = len(spatial_axes(start.shape)) == 3
@@ -66,7 +66,7 @@ def split(
             left = jnp.sqrt(inner(residual, residual) / fitted.sum()) / problem.usual
             return _misfit(left, problem.counted)
         misses = (residual / problem.deviation).real.ravel()
-        return jnp.minimum(level_between(misses, fitted.ravel(), left_out.ravel()), 1)
+        return jnp.minimum(typical_size(misses, left_out.ravel()), 1)
 
     def once(index: Array, state: _State) -> _State:
         # A volume is cut another way in each round, and in the end all three ways.

@@ -64,8 +64,11 @@ def calibrate(
     count: int,
     seen: int = 0,
 ) -> Calibration:
-    """From ``count`` subjects, and then ``seen`` more from training, which replace the first."""
-    descriptors = np.stack([descriptor(image) for image in familiar])
+    """From ``count`` subjects, and then ``seen`` more from training, which replace the first.
+
+    With no ``familiar`` images, the model is for any object.
+    """
+    descriptors = np.stack([descriptor(image) for image in familiar]) if familiar else None
 
     def trial(index: int, rng: np.random.Generator) -> Trials:
         volume, kind = subject_at(index, rng)

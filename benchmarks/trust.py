@@ -1,0 +1,111 @@
+"""Noise, flags and intervals on measured data, where nobody states the noise."""
+
+import dataclasses
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.ndimage
+
+import pair_jax as pj
+from benchmarks.common import Table
+from benchmarks.volumes import error
+
+_SOUND = {
+    "tooth": ("tooth/tooth.h5", {"bin": 2}),
+    "neutron": ("neutron/sinogram_360.tif", {"angles": "0:360"}),
+    "tilt series": ("tilt-series/HAADF.mrc", {"rows": "4:256:8"}),
+    "Helsinki disc": ("htc2022/htc2022_ta_full.mat", {}),
+    "dendrites": ("dendrites/RealDataDend.mat", {"bin": 2}),
+}
+_CAUSES = ("novelty", "inconsistency", "size", "misalignment", "erasure")
+_PARTS = np.real, np.imag
+_DENTINE = np.s_[:, 70:80, 70:80]
+
+
+def _by_command(source: Path, **options: object) -> tuple[pj.runs.Reconstruction, np.ndarray]:
+    with tempfile.TemporaryDirectory() as scratch:
+        done = pj.runs.reconstruct(source, f"{scratch}/x.npy", **options)
+        return done, np.load(f"{scratch}/x.npy")
+
+
+def molar(data: str) -> Table:
+    """A measured cone beam from every fourth view, over FDK. DATA is the cone folder."""
+    source, told = Path(data, "molar.npz"), {"geometry": Path(data, "geometry.toml")}
+    scan = pj.ct.read_scan(source, rows="65:85", **told)
+    views = np.arange(len(scan.geometry.angles))
+    told |= {"rows": "65:85", "missing": ",".join(map(str, views[views % 4 > 0]))}
+    cone = dataclasses.replace(scan.geometry, slices=20)
+    # These rows see little but the four middle slices.
+    rows, found = np.unique(cone.shares().argmax(axis=1)[8:12]), {}
+    yield ["Method", "Error on unseen views", "Over FDK", "Grain over FDK's", "Flagged"]
+    for name, options in {"FDK": {"method": "fbp"}, "ours": {}}.items():
+        done, x = _by_command(source, **told, **options)
+        predicted, y = (
+            np.asarray(a)[rows][..., 2::4] for a in (pj.ct.projector(cone)(x), scan.sinograms)
+        )
+        grain = (x - scipy.ndimage.gaussian_filter(x, (0, 0.8, 0.8)))[8:12]
+        found[name] = np.array([error(predicted[y == y], y[y == y]), grain[_DENTINE].std()])
+        flagged = "" if done.flagged is None else f"{done.flagged.sum()} of {len(x)}"
+        yield [name, f"{found[name][0]:.2%}", *found[name] / found["FDK"], flagged]
+
+
+def flags(data: str, *, scans: tuple[str, ...] = tuple(_SOUND)) -> Table:
+    """Sound scans, and each with its axis off by 1% of its width. DATA holds their folders."""
+    yield ["Scan", "Left-out error", "FBP's", "Noise factor", "Flagged", "With the axis off"]
+    for name in scans:
+        source, options = Path(data, _SOUND[name][0]), _SOUND[name][1]
+        sound, _ = _by_command(source, **options)
+        whole = pj.ct.open_scan(source, **options | {"bin": 1}).geometry
+        centre = (whole.rays - 1) / 2 - whole.offset / whole.ray_spacing + whole.rays / 100
+        wrong, _ = _by_command(source, **options, centre=centre)
+        checked = sound.left_out
+        counts = (f"{done.flagged.sum()} of {len(done.flagged)}" for done in (sound, wrong))
+        yield [name, f"{checked.error:.2%}", f"{checked.classical:.2%}", checked.factor, *counts]
+
+
+def _centred(transform: object, values: jax.Array) -> jax.Array:
+    shifted = jnp.fft.ifftshift(values, axes=(-2, -1))
+    return jnp.fft.fftshift(transform(shifted, norm="ortho"), axes=(-2, -1))
+
+
+def _through_coils(maps: jax.Array, x: jax.Array) -> jax.Array:
+    return _centred(jnp.fft.fft2, maps * x)
+
+
+def _faults(y: np.ndarray, maps: np.ndarray) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+    columns = y.shape[-1]
+    moves = np.random.default_rng(0).normal(0, 1.5, columns)
+    turns = moves * np.fft.fftshift(np.fft.fftfreq(columns))
+    yield "motion of 1.5 pixels", y * np.exp(-2j * np.pi * turns).astype(y.dtype), maps
+    images = _centred(jnp.fft.ifft2, y)
+    folded = images + 0.3 * jnp.roll(images, columns // 2, axis=-1)
+    yield "folding", np.asarray(_centred(jnp.fft.fft2, folded)), maps
+    yield "coil maps 15 pixels off", y, np.roll(maps, 15, axis=-1)
+    yield "coils in the wrong order", y, np.roll(maps, 1, axis=0)
+
+
+def brain(data: str) -> Table:
+    """Measured MRI, as it is and with faults, told nothing. DATA is the mri folder."""
+    stored, model = np.load(Path(data, "brain.npz")), pj.general_model()
+    kspace, own = stored["kspace"], stored["maps"]
+    truth = np.sum(own.conj() * np.asarray(_centred(jnp.fft.ifft2, kspace)), axis=0)
+    inside = np.abs(truth) > 0.1
+    yield ["Mask", "Fault", "Error", "Left-out error", "Flag", "Coverage", "Predicted over true"]
+    for mask in "lines", "scattered":
+        for fault, y, maps in [("", kspace, own), *_faults(kspace, own)]:
+            coils = jax.tree_util.Partial(_through_coils, jnp.asarray(maps))
+            known = {"forward": pj.operator(coils, truth.shape, dtype=complex)}
+            found = pj.lsi(model, y, stored[mask], samples=None if fault else 4, **known)
+            verdict = pj.diagnose(model, y, stored[mask], result=found, **known)
+            row = [mask, fault, f"{error(np.abs(found.x)[inside], np.abs(truth)[inside]):.4f}"]
+            row += [f"{found.left_out.error:.1%}", _CAUSES[verdict.cause] * bool(verdict.flagged)]
+            if fault:
+                yield [*row, "", ""]
+                continue
+            held = [(p(found.lower) <= p(truth)) & (p(truth) <= p(found.upper)) for p in _PARTS]
+            covered = np.mean(np.stack(held)[:, inside])
+            yield [*row, f"{covered:.0%}", float(found.error) / error(found.x, truth)]
