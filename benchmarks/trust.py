@@ -23,7 +23,7 @@ _SOUND = {
 }
 _CAUSES = ("novelty", "inconsistency", "size", "misalignment", "erasure")
 _PARTS = np.real, np.imag
-_DENTINE = np.s_[:, 70:80, 70:80]
+_DENTINE = np.s_[:, 56:67, 56:82]
 
 
 def _by_command(source: Path, **options: object) -> tuple[pj.runs.Reconstruction, np.ndarray]:
@@ -34,10 +34,14 @@ def _by_command(source: Path, **options: object) -> tuple[pj.runs.Reconstruction
 
 def molar(data: str) -> Table:
     """A measured cone beam from every fourth view, over FDK. DATA is the cone folder."""
-    source, told = Path(data, "molar.npz"), {"geometry": Path(data, "geometry.toml")}
-    scan = pj.ct.read_scan(source, rows="65:85", **told)
-    views = np.arange(len(scan.geometry.angles))
-    told |= {"rows": "65:85", "missing": ",".join(map(str, views[views % 4 > 0]))}
+    source, told = (
+        Path(data, "molar.npz"),
+        {"geometry": Path(data, "geometry.toml"), "rows": "65:85"},
+    )
+    scan, scratch = pj.ct.read_scan(source, **told), tempfile.TemporaryDirectory()
+    with np.load(source) as stored:
+        fewer = {name: stored[name][::4] for name in ("data", "angles")}
+    np.savez(source := Path(scratch.name, "fewer.npz"), **fewer)
     cone = dataclasses.replace(scan.geometry, slices=20)
     # These rows see little but the four middle slices.
     rows, found = np.unique(cone.shares().argmax(axis=1)[8:12]), {}

@@ -49,6 +49,8 @@ class LeftOut(struct.PyTreeNode):
             is NaN for a model of one geometry, and for CT under ``jax.jit``.
         noise: The error that their noise alone would give, at the level that was chosen.
         factor: That level over the one that was stated, or first estimated.
+        widening: The factor on a size-free CT model's intervals, which is large if the answer moved
+            far without those measurements. Elsewhere it is 1.
         untested: The share of the unknown that nothing measured comes near, so that no figure here
             speaks for it: the directions in a missing wedge, the detail under a blur, or the pixels
             deep in a hole. It is NaN where ``classical`` is.
@@ -64,6 +66,7 @@ class LeftOut(struct.PyTreeNode):
     classical: Float[Array, "*batch"]
     noise: Float[Array, "*batch"]
     factor: Float[Array, "*batch"]
+    widening: Float[Array, "*batch"]
     untested: Float[Array, "*batch"]
 
 

@@ -23,6 +23,7 @@ from pair_jax.numerics.arrays import (
     Masks,
     PerSample,
     Scalar,
+    Unknowns,
     at_full_precision,
     flatten,
     per_sample,
@@ -102,8 +103,9 @@ class Rows(NamedTuple):
 
 
 class Trial(NamedTuple):
-    """The data that a part of them predicts, and what `LeftOut` calls the same. NaN is unknown."""
+    """The answer from a part of the data, and what `LeftOut` calls the same. NaN is unknown."""
 
+    x: Unknowns
     y: Data
     classical: Data
     untested: PerSample
@@ -144,8 +146,9 @@ class Solver(struct.PyTreeNode):
 
     def trial(self, rows: Rows, shown: Masks) -> Trial:
         """From the entries ``shown``. The others may decide nothing but the level of noise."""
-        y = self.run(rows.only(shown)).y
-        return Trial(y, jnp.full_like(y, jnp.nan), jnp.full(len(y), jnp.nan, y.dtype))
+        found = self.run(rows.only(shown))
+        x, y = found.x, found.y
+        return Trial(x, y, jnp.full_like(y, jnp.nan), jnp.full(len(y), jnp.nan, y.dtype))
 
     def members(
         self, rows: Rows, result: Result, count: int, key: Array

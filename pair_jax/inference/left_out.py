@@ -9,11 +9,10 @@ import dataclasses
 import jax
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import PyTree
 
 from pair_jax.core.observations import observe
 from pair_jax.core.pair import Pair
-from pair_jax.core.result import LeftOut
+from pair_jax.core.result import LeftOut, Result
 from pair_jax.core.solver import Request, Rows, Solver
 from pair_jax.inference.preparation import posed
 from pair_jax.numerics.arrays import (
@@ -23,6 +22,7 @@ from pair_jax.numerics.arrays import (
     Masks,
     PerSample,
     SameArray,
+    Unknowns,
     first_of,
     flatten,
     per_sample,
@@ -32,12 +32,15 @@ from pair_jax.numerics.noise import level_between
 from pair_jax.numerics.streams import rows_of
 
 _EVERY = 8  # so many measurements hold one that is left out
-_THICKEST = 5  # slices that stand for a volume
+_THICKEST, _SHARE = 5, 10  # slices that stand for a volume, and at most one in so many
 _SHORTEST = 8  # entries along an axis that is more than channels
 _FEWEST = 32  # entries left out, below which they decide nothing
 # Multiples of √2 − 1 fall evenly and never repeat, so they avoid every grid's period.
 _STEP, _FIRST = (np.uint32(2**32 * share) for share in (2**0.5 - 1, 0.2))
 _DOUBT = 0.2, 0.3  # a log of the factor below the first may be chance, and past the second is not
+# An answer that moves by this share of its intervals keeps their width. Both are from a regression
+# of the width that generated slabs needed on how far they moved.
+_USUAL_MOVE, _MOVE_POWER = 0.1, 0.27
 
 
 def withheld(mask: SameArray, axis: int | None = None) -> SameArray:
@@ -73,15 +76,13 @@ def withheld(mask: SameArray, axis: int | None = None) -> SameArray:
 
 def slab_around(middle: int | AnyArray, count: int) -> AnyArray:
     """Those of a volume's ``count`` slices that stand for it."""
-    thickness = int(np.clip(count // _EVERY, 1, _THICKEST))
+    thickness = int(np.clip(count // _SHARE, 1, _THICKEST))
     first = namespace(middle).clip(middle - thickness // 2, 0, count - thickness)
     return first + np.arange(thickness)
 
 
-def checked(
-    model: Pair, request: Request, start: Latents | None
-) -> tuple[Request, dict[str, PyTree]]:
-    """A request that states the noise and holds nothing corrupt, and the result's fields on both.
+def checked(model: Pair, request: Request, start: Latents | None) -> tuple[Solver, Rows, Result]:
+    """The result at the level that the data choose, and the solver and rows that gave it.
 
     A volume is checked on its fullest few slices, whose figures then stand for each.
     """
@@ -106,14 +107,26 @@ def checked(
         solver, rows = posed(model, stating(rows, rows.mask & ~distrusted, rows.deviation), start)
     solver, rows = posed(model, stating(rows, rows.mask, solver.deviation(rows)), start)
     axis, count = model.architecture.unit_axis(model), len(rows.values)
-    if request.options.volume and len(model.unknown_shape) == 2:
+    is_volume = request.options.volume and len(model.unknown_shape) == 2
+    if is_volume:
         slab = rows_of(rows, slab_around(flatten(abs(rows.values)).mean(axis=1).argmax(), count))
-        found = rows_of(leave_out(solver, slab, axis, together=True), np.zeros(count, int))
+        found = rows_of(_for_a_volume(solver, slab, axis), np.zeros(count, int))
     else:
-        found = leave_out(solver, rows, axis)
-    assert rows.deviation is not None
-    final = stating(rows, rows.mask, per_sample(found.factor, rows.mask) * rows.deviation)
-    return final, jax.device_put({"left_out": found, "distrusted": distrusted})
+        found, rough = _leave_out(solver, rows, axis, count)
+    solver, rows = posed(model, stating(rows, rows.mask, _chosen(rows, found)), start)
+    result = solver.run(rows)
+    found = found if is_volume else _with_widening(found, rough, result)
+    left_out, distrusted = jax.device_put((found, distrusted))
+    return solver, rows, _widened(result, found).replace(left_out=left_out, distrusted=distrusted)
+
+
+def _widened(result: Result, found: LeftOut) -> Result:
+    """A batch whose intervals, if it has any, are as wide as the check has found."""
+    if result.upper is None or result.error is None:
+        return result
+    half = per_sample(found.widening, result.x) * (result.upper - result.x)
+    error = found.widening * result.error
+    return result.replace(lower=result.x - half, upper=result.x + half, error=error)
 
 
 def check_slab(model: Pair, y: ArrayLike, deviation: ArrayLike, *, robust: bool) -> LeftOut:
@@ -123,17 +136,42 @@ def check_slab(model: Pair, y: ArrayLike, deviation: ArrayLike, *, robust: bool)
     if robust:
         rows = rows.only(rows.mask & ~family.volume_solver(model, robust=True).distrusted(rows))
     solver = family.volume_solver(model, robust=False)
-    return first_of(leave_out(solver, rows, family.unit_axis(model), together=True))
+    return first_of(_for_a_volume(solver, rows, family.unit_axis(model)))
 
 
-def leave_out(solver: Solver, rows: Rows, axis: int | None, *, together: bool = False) -> LeftOut:
-    """For rows that state their deviations. Rows that are taken ``together`` are as one sample."""
+def _for_a_volume(solver: Solver, slab: Rows, axis: int | None) -> LeftOut:
+    found, rough = _leave_out(solver, slab, axis, 1)
+    return _with_widening(found, rough, solver.run(slab._replace(deviation=_chosen(slab, found))))
+
+
+def _chosen(rows: Rows, found: LeftOut) -> Data:
+    assert rows.deviation is not None
+    return per_sample(found.factor, rows.deviation) * rows.deviation
+
+
+def _with_widening(found: LeftOut, rough: Unknowns, result: Result) -> LeftOut:
+    """An answer that hangs on an eighth of the data also depends on what was never measured."""
+    if result.upper is None:
+        return found
+    xp = namespace(found, rough, result)
+    x, rough, upper = (
+        xp.asarray(a).reshape(len(found.factor), -1) for a in (result.x, rough, result.upper)
+    )
+    move, half = (xp.nansum(xp.abs(other - x), axis=1) for other in (rough, upper))
+    share = xp.clip(move / (half + np.finfo(x.dtype).tiny) / _USUAL_MOVE, 0.3, 30)
+    return found.replace(widening=xp.where(xp.isnan(found.error), 1, share**_MOVE_POWER))
+
+
+def _leave_out(
+    solver: Solver, rows: Rows, axis: int | None, count: int
+) -> tuple[LeftOut, Unknowns]:
+    """Also the answer without them. The rows state their noise, and make up ``count`` samples."""
     out = withheld(rows.mask, axis)
     trial = solver.trial(rows, rows.mask & ~out)
-    xp, count = namespace(rows, trial), 1 if together else len(out)
+    xp = namespace(rows, trial)
     y, deviation, mask, out, predicted, classical, untested = (
         xp.asarray(array).reshape(count, -1)
-        for array in (rows.values, rows.deviation, rows.mask, out, *trial)
+        for array in (rows.values, rows.deviation, rows.mask, out, *trial[1:])
     )
     unit = xp.abs(y).max(axis=1, keepdims=True) + np.finfo(y.dtype).tiny
     mask, out = (some & xp.isfinite(predicted) for some in (mask, out))
@@ -145,10 +183,12 @@ def leave_out(solver: Solver, rows: Rows, axis: int | None, *, together: bool = 
     factor = xp.where(out.sum(axis=1) < _FEWEST, 1, level_between(misses, mask & ~out, out))
     factor **= xp.clip((xp.abs(xp.log(factor)) - _DOUBT[0]) / (_DOUBT[1] - _DOUBT[0]), 0, 1)
     size = xp.where(norm(y) > 0, norm(y), np.nan)
-    return LeftOut(
+    found = LeftOut(
         error=norm(y - predicted) / size,
         classical=norm(y - classical) / size,
         noise=factor * norm(deviation) / size,
         factor=factor,
+        widening=xp.ones_like(factor),
         untested=untested.mean(axis=1),
     )
+    return found, trial.x

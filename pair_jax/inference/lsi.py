@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Float, PyTree
+from jaxtyping import Float
 
 from pair_jax import limits
 from pair_jax.core.observations import Observations, as_batch, observe
@@ -155,11 +155,11 @@ def lsi(
     )
     if check is None:
         check = model.architecture.takes_physics and noise is None and deviation is None
-    found: dict[str, PyTree] = {}
     if check:
-        request, found = checked(model, request, start)
-    chosen, rows = posed(model, request, start)
-    result = chosen.run(rows).replace(**found)
+        chosen, rows, result = checked(model, request, start)
+    else:
+        chosen, rows = posed(model, request, start)
+        result = chosen.run(rows)
     if acquisition and observed.deviation is not None and deviation is None and not check:
         # That estimate is only for weighing.
         level = noise_left(result.y, observed.values, observed.mask, model.data_scaling.scale)

@@ -42,7 +42,7 @@ def calibrated(params: PlugAndPlayParams, training: Training) -> Pair:
     model = Pair.unscaled(GENERAL, params)
     new = phantoms(_CASES, size=_TRIED, kind="general", seed=1)
     for index in np.flatnonzero(np.arange(_CASES) // 4 % 2):
-        new[index] = slab(2, _TRIED, training.rng(4, 0, 0, index))[0]
+        new[index] = slab(2, _TRIED, training.rng(4, 0, 0, int(index)))[0]
 
     def case(index: int) -> Case:
         rng = training.rng(3, 0, 0, index)

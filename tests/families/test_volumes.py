@@ -6,10 +6,10 @@ import h5py
 import jax
 import numpy as np
 import pytest
-from scipy.ndimage import gaussian_filter1d
 from skimage.transform import radon
 
 import pair_jax as pj
+from pair_jax.ct.scans.noise import Noise
 from pair_jax.ct.synthetic.slabs import slab
 from pair_jax.ct.synthetic.textures import sponge
 from pair_jax.families.unrolled.network import Context, Gap, Inputs, Planes
@@ -105,18 +105,26 @@ def test_views_left_out_correct_a_wrong_level_and_name_the_wedge(rod, whole):
     assert not found.left_out.untested.any()
     wedge = lsi(y[0], deviation[0], mask=ANGLES < 120, check=True).left_out
     assert wedge.factor == 1
-    assert wedge.noise < wedge.error < 0.7 * wedge.classical
+    assert wedge.noise < wedge.error < 0.8 * wedge.classical
     assert wedge.untested == pytest.approx(63 / 180)
 
 
-def test_the_command_measures_noise_that_the_counts_hide(rod, tmp_path, caplog):
-    """A detector whose gain varies smoothly in each view, which no fine difference shows."""
+def test_an_answer_that_hangs_on_a_few_views_gets_wider_intervals(rod):
+    x, _, y, deviation = (array[:4] for array in rod)
+    clean, few = np.stack([radon(one, ANGLES) for one in x]), np.arange(60) % 4 == 0
+    sure, unsure = lsi(y, deviation, check=True), lsi(clean, 0.01, mask=few, check=True)
+    assert unsure.left_out.widening.min() > 1.1 * sure.left_out.widening.max()
+    plain = lsi(y, deviation)
+    np.testing.assert_allclose(sure.error, sure.left_out.widening * plain.error, rtol=1e-4)
+
+
+def test_the_command_corrects_the_level_that_the_counts_suggest(rod, tmp_path, monkeypatch, caplog):
     x, counts, *_ = (array[:8] for array in rod)
-    drift = gaussian_filter1d(np.random.default_rng(0).normal(0, 0.4, counts.shape), 2, axis=1)
-    believed = command(tmp_path, counts * np.exp(drift), check=False, clean=False)
+    expected = command(tmp_path, counts)
+    monkeypatch.setattr(Noise, "deviation", lambda self, y, counts: counts**-0.5 / 4)
+    assert error(command(tmp_path, counts, check=False), x) > 1.2 * error(expected, x)
     with caplog.at_level("INFO", "pair_jax"):
-        found = command(tmp_path, None, clean=False)
-    assert error(found, x) < 0.9 * error(believed, x)
+        assert error(command(tmp_path, counts), x) < 1.03 * error(expected, x)
     assert caplog.text.count("times what their scatter suggests") == 1
     assert "Slices flagged: 0 of 8" in caplog.text
 
@@ -154,7 +162,7 @@ def test_a_slice_is_the_same_whichever_rows_hold_it(rod, whole, tmp_path, monkey
         np.testing.assert_allclose(part, volume[wanted], atol=1e-6)
 
 
-def test_a_killed_volume_resumes_to_the_same_slices_and_errors(rod, whole, tmp_path, monkeypatch):
+def test_a_killed_volume_resumes_to_the_same_slices_and_errors(rod, tmp_path, monkeypatch):
     expected, solved, starts = command(tmp_path, rod[1]), slabs.solved, []
 
     def killed(solve, scan, reach, start):
@@ -169,7 +177,8 @@ def test_a_killed_volume_resumes_to_the_same_slices_and_errors(rod, whole, tmp_p
     with pytest.raises(KeyboardInterrupt):
         command(tmp_path, rod[1], error_map=True)
     np.testing.assert_allclose(command(tmp_path, rod[1], error_map=True), expected, atol=1e-6)
-    assert error(np.load(tmp_path / "x-error.npy"), whole.upper - whole.x) < 0.1
+    half = np.load(tmp_path / "x-error.npy")
+    assert 0.85 < np.mean((np.abs(expected - rod[0]) <= half)[rod[0] > 0.003]) < 0.97
     assert starts == [0, 11]
 
 

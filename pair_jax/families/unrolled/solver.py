@@ -56,19 +56,19 @@ class UnrolledSolver(SampleSolver):
         return self._noise(rows, rows.mask)
 
     def trial(self, rows: Rows, shown: Masks) -> Trial:
-        y = next(self.estimates([(rows.only(shown), shown)])).y
+        x, y, *_ = next(self.estimates([(rows.only(shown), shown)]))
         xp, scanner = namespace(self, rows, shown), self.unrolled.params.physics
-        unknown = Trial(y, xp.full(y.shape, np.nan, y.dtype), xp.full(len(y), np.nan, y.dtype))
+        unknown = Trial(x, y, xp.full(y.shape, np.nan, y.dtype), xp.full(len(y), np.nan, y.dtype))
         if xp is not np or not isinstance(scanner, Projector | ConeProjector) or not shown.any():
             return unknown
         if isinstance(scanner, ConeProjector):
-            x = fdk(scanner, rows.values, shown)
+            plain = fdk(scanner, rows.values, shown)
         else:
-            x = fbp(scanner, rows.values, shown)
+            plain = fbp(scanner, rows.values, shown)
         angles = np.array(scanner.geometry.angles)
         seen = rows.mask.reshape(len(y), -1, len(angles)).any(axis=1)
         wedges = np.array([_wedge(angles[some]) for some in seen], y.dtype)
-        return Trial(y, self._completed(x), jax.device_put(wedges))
+        return Trial(x, y, self._completed(plain), jax.device_put(wedges))
 
     @each_sample
     def _noise(self, row: Rows, trusted: Mask) -> Entries:

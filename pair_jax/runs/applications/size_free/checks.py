@@ -43,21 +43,21 @@ def check_scan(model: Pair, solving: Solving, scan: ct.OpenScan) -> LeftOut | No
     robust = bool(solving.options.get("robust"))
     found = check_slab(model, slab.sinograms, slab.deviation, robust=robust)
     if slab.margin:  # where plain FBP would be a weak rival
-        plain = compare(model, Solving(method="fbp"), slab, ("fbp",), 1.0)
+        plain = compare(model, Solving(method="fbp"), slab, ("fbp",), None)
         found = found.replace(classical=np.float32(plain.errors["fbp"]))
     _tell(found, "FDK" if isinstance(slab.geometry, ct.Cone) else "FBP")
     return found
 
 
 def compare(
-    model: Pair, chosen: Solving, slab: ct.Scan, names: tuple[str, ...], factor: float
+    model: Pair, chosen: Solving, slab: ct.Scan, names: tuple[str, ...], checked: LeftOut | None
 ) -> ct.HeldOut:
-    """Some methods on the views that `check_scan` leaves out. ``factor`` is on LSI's noise."""
+    """Some methods on the views that `check_scan` leaves out."""
     options = {name: value for name, value in chosen.options.items() if name != "samples"}
 
     def images(name: str, rest: ct.Scan) -> np.ndarray:
         solving = Solving(method=name, options=options if name == chosen.method else {})
-        x = methods.solve(model, solving, rest, factor)["x"]
+        x = methods.solve(model, solving, rest, checked)["x"]
         return x[0] if isinstance(rest.geometry, ct.Cone) else x
 
     views = np.flatnonzero(withheld(slab.mask[None], axis=-1).any(axis=(0, 1, 2)))

@@ -8,7 +8,7 @@ import numpy as np
 
 from pair_jax import ct
 from pair_jax.core.pair import Pair
-from pair_jax.core.result import Result
+from pair_jax.core.result import LeftOut, Result
 from pair_jax.inference.lsi import lsi_in_blocks
 from pair_jax.numerics.devices import slices_at_once
 from pair_jax.numerics.streams import alongside
@@ -44,11 +44,13 @@ def reach_of(model: Pair, solving: Solving, geometry: ct.Geometry) -> Reach:
     )
 
 
-def by_slice(model: Pair, solving: Solving, factor: float, scan: ct.OpenScan) -> Iterator[Arrays]:
+def by_slice(
+    model: Pair, solving: Solving, checked: LeftOut | None, scan: ct.OpenScan
+) -> Iterator[Arrays]:
     """`solve` for each of the scan's slices, a few at a time if the method streams."""
     if not reach_of(model, solving, scan.geometry).streams or len(scan) == 1:
         whole = scan.read()
-        yield _cropped(whole, solve(model, solving, whole, factor))
+        yield _cropped(whole, solve(model, solving, whole, checked))
         return
     step = slices_at_once(scan.geometry.size**2)
     parts = (
@@ -62,17 +64,18 @@ def by_slice(model: Pair, solving: Solving, factor: float, scan: ct.OpenScan) ->
     model = model.with_physics(projector(scan.geometry))
 
     def results(parts: Iterator[ct.Scan]) -> Iterator[Result]:
-        blocks = ((part.sinograms, _deviation(solving, part, factor)) for part in parts)
+        blocks = ((part.sinograms, _deviation(solving, part, checked)) for part in parts)
         return lsi_in_blocks(model, blocks, **solving.options)
 
     for part, found in alongside(parts, results):
-        yield _cropped(part, _in_units(part, methods.judged(model, part.sinograms, found)))
+        arrays = _widened(methods.judged(model, part.sinograms, found), checked)
+        yield _cropped(part, _in_units(part, arrays))
 
 
-def solve(model: Pair, solving: Solving, scan: ct.Scan, factor: float = 1.0) -> Arrays:
+def solve(model: Pair, solving: Solving, scan: ct.Scan, checked: LeftOut | None = None) -> Arrays:
     """All results of some rows, on the scan's whole grid. A cone beam is a batch of one.
 
-    LSI takes the noise to be ``factor`` times the scan's own.
+    LSI takes its level of noise, and the width of its intervals, from what was ``checked``.
     """
     forward = projector(scan.geometry)
     y = scan.sinograms[None] if isinstance(forward, ct.ConeProjector) else scan.sinograms
@@ -82,8 +85,8 @@ def solve(model: Pair, solving: Solving, scan: ct.Scan, factor: float = 1.0) -> 
 
     if solving.method == "lsi":
         learned = methods.learned(model.with_physics(forward), solving, predict, lambda: forward)
-        noise = {"deviation": _deviation(solving, scan, factor), "check": False}
-        return _in_units(scan, learned(y, {"volume": len(y) > 1, **noise}))
+        noise = {"deviation": _deviation(solving, scan, checked), "check": False}
+        return _in_units(scan, _widened(learned(y, {"volume": len(y) > 1, **noise}), checked))
     if solving.method == "tv":
         weight = solving.options.get("weight")
         weight = weight and weight / scan.geometry.pixel_size
@@ -96,9 +99,18 @@ def solve(model: Pair, solving: Solving, scan: ct.Scan, factor: float = 1.0) -> 
     return _in_units(scan, methods.scored(x, y, predict))
 
 
-def _deviation(solving: Solving, scan: ct.Scan, factor: float) -> np.ndarray | None:
+def _deviation(solving: Solving, scan: ct.Scan, checked: LeftOut | None) -> np.ndarray | None:
+    factor = float(checked.factor) if checked else 1.0
     is_told = "noise" in solving.options
     return None if is_told or scan.deviation is None else factor * scan.deviation
+
+
+def _widened(found: methods.Outputs, checked: LeftOut | None) -> methods.Outputs:
+    if not checked or "upper" not in found:
+        return found
+    x, upper, error = (np.asarray(found[name]) for name in ("x", "upper", "error"))
+    half = checked.widening * (upper - x)
+    return found | {"lower": x - half, "upper": x + half, "error": checked.widening * error}
 
 
 def _in_units(scan: ct.Scan, found: methods.Outputs) -> Arrays:

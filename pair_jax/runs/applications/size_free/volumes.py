@@ -51,15 +51,12 @@ class Volume(Work):
         self.identity = _identity(model, job, scan)
 
     def results(self, start: int) -> Iterator[Arrays]:
-        solve = functools.partial(methods.by_slice, self._model, self._solving, self._factor())
+        solve = functools.partial(methods.by_slice, self._model, self._solving, self.left_out)
         return slabs.solved(solve, self._scan, self._reach, start)
 
     def prepare(self) -> None:
         if self._is_checked:
             self.left_out = checks.check_scan(self._model, self._solving, self._scan)
-
-    def _factor(self) -> float:
-        return float(self.left_out.factor) if self.left_out else 1.0
 
     def report(self, path: Source) -> dict[str, float] | None:
         from pair_jax.runs.applications.size_free.page import scan_page  # as matplotlib is slow
@@ -80,7 +77,7 @@ class Volume(Work):
 
     def _held_out(self, slab: ct.Scan) -> ct.HeldOut:
         chosen = self._solving
-        check = checks.compare(self._model, chosen, slab, methods.NAMES, self._factor())
+        check = checks.compare(self._model, chosen, slab, methods.NAMES, self.left_out)
         listing = ", ".join(f"{name} {error:.2%}" for name, error in check.errors.items())
         _log.info("Errors on the %d views left out: %s.", len(check.views), listing)
         if check.best != chosen.method:
