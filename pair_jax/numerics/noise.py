@@ -25,6 +25,7 @@ _STIFFNESS = 300.0  # as many entries as it takes to bend the line
 _FEWEST = 64  # differences along an axis, for it to count
 _LEAST, _UNKNOWN = 1e-4, 0.02  # of the signal's size
 _RUN, _QUIET = 32, 0.25  # entries; the share of the runs
+_MOST_MISS = 2.5  # times the residual
 _QUIET_BIAS = 0.86  # that quantile of a run's root mean square, for noise alone
 
 
@@ -137,9 +138,10 @@ def level_between(misses: AnyArray, fitted: AnyArray, left_out: AnyArray) -> Any
 
     A fit of leverage h leaves 1 − h of the noise's variance in its residuals, and misses what it
     did not see by 1 / (1 − h) of it. So the noise is their geometric mean (Wahba, Spline Models for
-    Observational Data, 1990).
+    Observational Data, 1990). Far larger misses only show that the prior cannot fill a gap.
     """
-    return (typical_size(misses, fitted) * typical_size(misses, left_out)) ** 0.5
+    inside, outside = (typical_size(misses, some) for some in (fitted, left_out))
+    return (inside * namespace(inside, outside).minimum(outside, _MOST_MISS * inside)) ** 0.5
 
 
 def residual_deviation(signal: Entries, residual: Entries, freedom: Entries, mask: Mask) -> Entries:

@@ -153,4 +153,4 @@ class HybridSolver(AffineSolver):
             return y, level
         # Data that are smoother than the examples leave the probes nothing, but not the residual.
         values = scaling.restore(rows.values)
-        return y, jnp.maximum(level, noise_left(y, values, rows.mask, scaling.scale))
+        return y, jnp.where(level > 0, level, noise_left(y, values, rows.mask, scaling.scale))

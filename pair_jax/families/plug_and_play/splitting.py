@@ -18,10 +18,11 @@ from pair_jax.families.plug_and_play.problem import Problem
 from pair_jax.families.plug_and_play.schedule import Schedule
 from pair_jax.numerics.arrays import SameArray, Scalar, Variables
 from pair_jax.numerics.linear_maps import Unknown
-from pair_jax.numerics.noise import typical_size
+from pair_jax.numerics.noise import level_between, typical_size
 from pair_jax.numerics.probing import inner, spatial_axes
 
 _GRAZING = 4.5
+_MARGIN = 1.3  # over `level_between`: below the noise, the residual would lead the level ever lower
 _PHASE_BLUR = 0.03  # of the image's side
 
 
@@ -34,8 +35,8 @@ def split(
 ) -> Unknown:
     """In the problem's units. ``σ`` first falls, and for line integrals then follows the residual.
 
-    The roughness of other data only bounds their noise from above. So do the misses of any that are
-    left out, and each round takes the lesser. The residual would lead it ever lower.
+    The roughness of other data only bounds their noise from above. If some are left out, each round
+    takes a closer bound from their misses.
     """
     normal, physics, start = problem.normal, problem.normal.physics, problem.start
     is_volume = len(spatial_axes(start.shape)) == 3
@@ -66,7 +67,8 @@ def split(
             left = jnp.sqrt(inner(residual, residual) / fitted.sum()) / problem.usual
             return _misfit(left, problem.counted)
         misses = (residual / problem.deviation).real.ravel()
-        return jnp.minimum(typical_size(misses, left_out.ravel()), 1)
+        level = _MARGIN * level_between(misses, fitted.ravel(), left_out.ravel())
+        return jnp.minimum(jnp.minimum(level, typical_size(misses, left_out.ravel())), 1)
 
     def once(index: Array, state: _State) -> _State:
         # A volume is cut another way in each round, and in the end all three ways.
