@@ -53,7 +53,7 @@ class LeftOut(struct.PyTreeNode):
             far without those measurements. Elsewhere it is 1.
         untested: The share of the unknown that nothing measured comes near, so that no figure here
             speaks for it: the directions in a missing wedge, the detail under a blur, or the pixels
-            deep in a hole. It is NaN where ``classical`` is.
+            deep in a hole. It is NaN for a model of one geometry.
 
     Examples:
         >>> import numpy as np, pair_jax as pj

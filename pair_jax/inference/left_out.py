@@ -158,8 +158,10 @@ def _with_widening(found: LeftOut, rough: Unknowns, result: Result) -> LeftOut:
         xp.asarray(a).reshape(len(found.factor), -1) for a in (result.x, rough, result.upper)
     )
     move, half = (xp.nansum(xp.abs(other - x), axis=1) for other in (rough, upper))
-    share = xp.clip(move / (half + np.finfo(x.dtype).tiny) / _USUAL_MOVE, 0.3, 30)
-    return found.replace(widening=xp.where(xp.isnan(found.error), 1, share**_MOVE_POWER))
+    least = xp.where(found.untested == 0, 0.3, 1)  # A steady answer says nothing of a wedge.
+    share = xp.clip(move / (half + np.finfo(x.dtype).tiny) / _USUAL_MOVE, least, 30)
+    widening = xp.where(xp.isnan(found.error), 1, share**_MOVE_POWER)
+    return found.replace(widening=widening.astype(x.dtype))
 
 
 def _leave_out(

@@ -18,14 +18,7 @@ from pair_jax.inference.complex import OfParts, joined
 from pair_jax.inference.ensembles import check_samples, with_ensemble
 from pair_jax.inference.left_out import checked
 from pair_jax.inference.preparation import nuisance_model, observe_for, posed
-from pair_jax.numerics.arrays import (
-    Array,
-    Data,
-    Forward,
-    PerSample,
-    Scalar,
-    Shape,
-)
+from pair_jax.numerics.arrays import Array, Data, Forward, PerSample, Scalar, Shape
 from pair_jax.numerics.batching import is_traced, namespace
 
 

@@ -104,7 +104,7 @@ def test_views_left_out_correct_a_wrong_level_and_name_the_wedge(rod, whole):
     assert error(found.x, x) < 1.02 * error(whole.x, x)
     assert not found.left_out.untested.any()
     wedge = lsi(y[0], deviation[0], mask=ANGLES < 120, check=True).left_out
-    assert wedge.factor == 1
+    assert wedge.factor == 1 <= wedge.widening
     assert wedge.noise < wedge.error < 0.8 * wedge.classical
     assert wedge.untested == pytest.approx(63 / 180)
 

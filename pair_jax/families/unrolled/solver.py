@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import struct
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Bool, PyTree
 
 from pair_jax.core.pair import Calibration
 from pair_jax.core.result import Result
@@ -20,7 +20,7 @@ from pair_jax.families.unrolled.reconstruction import reconstruct
 from pair_jax.families.unrolled.slices import Reconstruction, Unrolled
 from pair_jax.inference.robust import THRESHOLD, constant_slices, unexplained
 from pair_jax.inference.sample_solver import Estimate, Rough, SampleSolver, stated_deviation
-from pair_jax.numerics.arrays import Data, Entries, Mask, Masks
+from pair_jax.numerics.arrays import Data, Entries, Mask, Masks, PerSample
 from pair_jax.numerics.batching import each_sample, namespace
 from pair_jax.numerics.noise import estimate_deviation
 from pair_jax.numerics.streams import alongside
@@ -58,17 +58,17 @@ class UnrolledSolver(SampleSolver):
     def trial(self, rows: Rows, shown: Masks) -> Trial:
         x, y, *_ = next(self.estimates([(rows.only(shown), shown)]))
         xp, scanner = namespace(self, rows, shown), self.unrolled.params.physics
-        unknown = Trial(x, y, xp.full(y.shape, np.nan, y.dtype), xp.full(len(y), np.nan, y.dtype))
-        if xp is not np or not isinstance(scanner, Projector | ConeProjector) or not shown.any():
-            return unknown
-        if isinstance(scanner, ConeProjector):
-            plain = fdk(scanner, rows.values, shown)
-        else:
-            plain = fbp(scanner, rows.values, shown)
+        found = Trial(x, y, xp.full(y.shape, np.nan, y.dtype), xp.full(len(y), np.nan, y.dtype))
+        if not isinstance(scanner, Projector | ConeProjector):
+            return found
         angles = np.array(scanner.geometry.angles)
         seen = rows.mask.reshape(len(y), -1, len(angles)).any(axis=1)
-        wedges = np.array([_wedge(angles[some]) for some in seen], y.dtype)
-        return Trial(x, y, self._completed(plain), jax.device_put(wedges))
+        found = found._replace(untested=_wedge(angles, seen).astype(y.dtype))
+        if xp is not np or not shown.any():  # FBP sorts a fan's rays on the host
+            return found
+        if isinstance(scanner, ConeProjector):
+            return found._replace(classical=self._completed(fdk(scanner, rows.values, shown)))
+        return found._replace(classical=self._completed(fbp(scanner, rows.values, shown)))
 
     @each_sample
     def _noise(self, row: Rows, trusted: Mask) -> Entries:
@@ -123,11 +123,13 @@ class UnrolledSolver(SampleSolver):
         return x, y
 
 
-def _wedge(angles: np.ndarray) -> float:
+def _wedge(angles: np.ndarray, seen: Bool[Array, "batch angles"]) -> PerSample:
     """The share of all directions that lies in gaps far wider than even spacing would leave."""
-    turned = np.sort(angles % 180)
-    gaps = np.diff(turned, append=turned[:1] + 180)
-    return float(gaps[gaps * len(angles) > _WIDE * 180].sum() / 180) if len(angles) else 1.0
+    xp, turned = namespace(seen), angles % 180 / 180
+    last = xp.where(seen, turned, 0).max(axis=1, keepdims=True)
+    ordered = xp.sort(xp.where(seen, turned, last), axis=1)
+    gaps = xp.diff(ordered, axis=1, append=ordered[:, :1] + 1)
+    return xp.sum(gaps * (gaps * seen.sum(axis=1, keepdims=True) > _WIDE), axis=1)
 
 
 def _deviation(row: Rows, trusted: Mask, at: Entries | None = None) -> Entries:

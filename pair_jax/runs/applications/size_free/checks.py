@@ -9,6 +9,7 @@ import numpy as np
 from pair_jax import ct
 from pair_jax.core.pair import Pair
 from pair_jax.core.result import LeftOut
+from pair_jax.ct.scans.held_out import FEWEST_VIEWS
 from pair_jax.inference.left_out import check_slab, slab_around, withheld
 from pair_jax.runs.applications.size_free import methods
 from pair_jax.runs.settings import Solving
@@ -36,7 +37,7 @@ def check_scan(model: Pair, solving: Solving, scan: ct.OpenScan) -> LeftOut | No
         return None
     count = scan.layout.slices
     slab = scan.part(np.asarray(slab_around(fullest(scan.part(np.arange(count))), count))).read()
-    if not withheld(slab.mask[None], axis=-1).any():
+    if slab.mask.any(axis=(0, 1)).sum() < FEWEST_VIEWS:
         return None
     assert slab.deviation is not None
     model = model.with_physics(methods.projector(slab.geometry))
