@@ -34,23 +34,21 @@ def _by_command(source: Path, **options: object) -> tuple[pj.runs.Reconstruction
 
 def molar(data: str) -> Table:
     """A measured cone beam from every fourth view, over FDK. DATA is the cone folder."""
-    source, told = (
-        Path(data, "molar.npz"),
-        {"geometry": Path(data, "geometry.toml"), "rows": "65:85"},
-    )
-    scan, scratch = pj.ct.read_scan(source, **told), tempfile.TemporaryDirectory()
-    with np.load(source) as stored:
-        fewer = {name: stored[name][::4] for name in ("data", "angles")}
-    np.savez(source := Path(scratch.name, "fewer.npz"), **fewer)
+    told = {"geometry": Path(data, "geometry.toml"), "rows": "65:85"}
+    with tempfile.TemporaryDirectory() as scratch, np.load(Path(data, "molar.npz")) as stored:
+        seen = Path(scratch, "seen.npz")
+        np.savez(seen, **{name: stored[name][::4] for name in ("data", "angles")})
+        scan, part = (pj.ct.read_scan(path, **told) for path in (Path(data, "molar.npz"), seen))
+        methods = {"FDK": "fbp", "ours": "lsi"}
+        volumes = {name: _by_command(seen, method=one, **told) for name, one in methods.items()}
     cone = dataclasses.replace(scan.geometry, slices=20)
     # These rows see little but the four middle slices.
     rows, found = np.unique(cone.shares().argmax(axis=1)[8:12]), {}
+    air = np.nanmean(scan.sinograms[..., ::4] - part.sinograms)  # which each reading finds anew
+    y = scan.sinograms[rows, :, 2::4] - air
     yield ["Method", "Error on unseen views", "Over FDK", "Grain over FDK's", "Flagged"]
-    for name, options in {"FDK": {"method": "fbp"}, "ours": {}}.items():
-        done, x = _by_command(source, **told, **options)
-        predicted, y = (
-            np.asarray(a)[rows][..., 2::4] for a in (pj.ct.projector(cone)(x), scan.sinograms)
-        )
+    for name, (done, x) in volumes.items():
+        predicted = np.asarray(pj.ct.projector(cone)(x))[rows, :, 2::4]
         grain = (x - scipy.ndimage.gaussian_filter(x, (0, 0.8, 0.8)))[8:12]
         found[name] = np.array([error(predicted[y == y], y[y == y]), grain[_DENTINE].std()])
         flagged = "" if done.flagged is None else f"{done.flagged.sum()} of {len(x)}"
