@@ -17,7 +17,7 @@ from benchmarks.volumes import error
 _SOUND = {
     "tooth": ("tooth/tooth.h5", {"bin": 2}),
     "neutron": ("neutron/sinogram_360.tif", {"angles": "0:360"}),
-    "tilt series": ("tilt-series/HAADF.mrc", {"rows": "4:256:8"}),
+    "tilt series": ("tilt-series/HAADF.mrc", {"rows": "120:136"}),
     "Helsinki disc": ("htc2022/htc2022_ta_full.mat", {}),
     "dendrites": ("dendrites/RealDataDend.mat", {"bin": 2}),
 }
@@ -66,7 +66,13 @@ def flags(data: str, *, scans: tuple[str, ...] = tuple(_SOUND)) -> Table:
         wrong, _ = _by_command(source, **options, centre=centre)
         checked = sound.left_out
         counts = (f"{done.flagged.sum()} of {len(done.flagged)}" for done in (sound, wrong))
-        yield [name, f"{checked.error:.2%}", f"{checked.classical:.2%}", checked.factor, *counts]
+        yield [
+            name,
+            f"{checked.error:.2%}",
+            f"{checked.classical:.2%}",
+            float(checked.factor),
+            *counts,
+        ]
 
 
 def _centred(transform: object, values: jax.Array) -> jax.Array:

@@ -42,6 +42,9 @@ _DOUBT = 0.2, 0.3  # a log of the factor below the first may be chance, and past
 # of the width that generated slabs needed on how far they moved.
 _USUAL_MOVE, _MOVE_POWER = 0.1, 0.27
 
+Scored = np.ndarray | bool
+"""The entries whose errors are reported. It broadcasts against the data."""
+
 
 def withheld(mask: SameArray, axis: int | None = None) -> SameArray:
     """An eighth of each sample's measurements, evenly spread.
@@ -129,18 +132,20 @@ def _widened(result: Result, found: LeftOut) -> Result:
     return result.replace(lower=result.x - half, upper=result.x + half, error=error)
 
 
-def check_slab(model: Pair, y: ArrayLike, deviation: ArrayLike, *, robust: bool) -> LeftOut:
+def check_slab(
+    model: Pair, y: ArrayLike, deviation: ArrayLike, scored: Scored, *, robust: bool
+) -> LeftOut:
     """For a volume that is not in memory, from its `slab_around` the fullest slice."""
     observed = observe(y, None, model.data_shape, model.dtype, strict=False, deviation=deviation)
     family, rows = model.architecture, model.rows(observed)
     if robust:
         rows = rows.only(rows.mask & ~family.volume_solver(model, robust=True).distrusted(rows))
     solver = family.volume_solver(model, robust=False)
-    return first_of(_for_a_volume(solver, rows, family.unit_axis(model)))
+    return first_of(_for_a_volume(solver, rows, family.unit_axis(model), scored))
 
 
-def _for_a_volume(solver: Solver, slab: Rows, axis: int | None) -> LeftOut:
-    found, rough = _leave_out(solver, slab, axis, 1)
+def _for_a_volume(solver: Solver, slab: Rows, axis: int | None, scored: Scored = True) -> LeftOut:
+    found, rough = _leave_out(solver, slab, axis, 1, scored)
     return _with_widening(found, rough, solver.run(slab._replace(deviation=_chosen(slab, found))))
 
 
@@ -165,21 +170,21 @@ def _with_widening(found: LeftOut, rough: Unknowns, result: Result) -> LeftOut:
 
 
 def _leave_out(
-    solver: Solver, rows: Rows, axis: int | None, count: int
+    solver: Solver, rows: Rows, axis: int | None, count: int, scored: Scored = True
 ) -> tuple[LeftOut, Unknowns]:
     """Also the answer without them. The rows state their noise, and make up ``count`` samples."""
     out = withheld(rows.mask, axis)
     trial = solver.trial(rows, rows.mask & ~out)
     xp = namespace(rows, trial)
-    y, deviation, mask, out, predicted, classical, untested = (
+    y, deviation, mask, out, scored, predicted, classical, untested = (
         xp.asarray(array).reshape(count, -1)
-        for array in (rows.values, rows.deviation, rows.mask, out, *trial[1:])
+        for array in (rows.values, rows.deviation, rows.mask, out, out & scored, *trial[1:])
     )
     unit = xp.abs(y).max(axis=1, keepdims=True) + np.finfo(y.dtype).tiny
     mask, out = (some & xp.isfinite(predicted) for some in (mask, out))
 
     def norm(values: AnyArray) -> PerSample:
-        return xp.sqrt(xp.sum(xp.where(out, values / unit, 0) ** 2, axis=1))
+        return xp.sqrt(xp.sum(xp.where(out & scored, values / unit, 0) ** 2, axis=1))
 
     misses = (y - predicted) / unit / xp.maximum(deviation / unit, 1e-7)
     factor = xp.where(out.sum(axis=1) < _FEWEST, 1, level_between(misses, mask & ~out, out))

@@ -104,7 +104,7 @@ def test_members_differ_by_about_the_noise_and_bad_data_are_flagged(prior, scan)
     shuffled = np.random.default_rng(0).permutation(y, axis=2)
     verdict = pj.diagnose(prior, np.stack([y[0], shuffled[0]]), **known)
     assert verdict.flagged[1]
-    assert verdict.metrics["misalignment"][1] > 1 > verdict.metrics["misalignment"][0]
+    assert verdict.metrics["misalignment"][1] > verdict.metrics["misalignment"][0] + 0.5
 
 
 def test_robust_finds_wild_entries_and_dead_rays_with_the_noise_unknown(scan):

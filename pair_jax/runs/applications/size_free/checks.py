@@ -42,7 +42,11 @@ def check_scan(model: Pair, solving: Solving, scan: ct.OpenScan) -> LeftOut | No
     assert slab.deviation is not None
     model = model.with_physics(methods.projector(slab.geometry))
     robust = bool(solving.options.get("robust"))
-    found = check_slab(model, slab.sinograms, slab.deviation, robust=robust)
+    scored = np.ones((len(slab.sinograms), 1, 1), bool)
+    if isinstance(cone := slab.geometry, ct.Cone):  # FDK cannot fill the margins that others see.
+        own = cone.shares().argmax(axis=1)[slab.slice_margin : cone.slices - slab.slice_margin]
+        scored[np.setdiff1d(np.arange(cone.rows), own)] = False
+    found = check_slab(model, slab.sinograms, slab.deviation, scored, robust=robust)
     if slab.margin:  # where plain FBP would be a weak rival
         plain = compare(model, Solving(method="fbp"), slab, ("fbp",), None)
         found = found.replace(classical=np.float32(plain.errors["fbp"]))
