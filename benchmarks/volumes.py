@@ -157,6 +157,15 @@ def foam(*, photons: int = 10, slices: int = 19, picture: str = "") -> Table:
         figure.savefig(picture, dpi=130)
 
 
+def _refined(truth: np.ndarray) -> np.ndarray:
+    """On a grid twice as fine. Interpolation alone would blur it, so its means are put right."""
+    fine = np.zeros([2 * side for side in truth.shape], truth.dtype)
+    for _ in range(4):
+        means = fine.reshape([n for side in truth.shape for n in (side, 2)]).mean(axis=(1, 3, 5))
+        fine += scipy.ndimage.zoom(truth - means, 2, order=1, grid_mode=True, mode="nearest")
+    return fine
+
+
 def cone_beam(data: str, *, samples: tuple[str, ...] = SAMPLES, photons: int = 10_000) -> Table:
     """The middle halves of those volumes, from 60 views of a cone. DATA is the micro-ct folder."""
     scanner = pj.ct.projector(CONE)
@@ -164,8 +173,7 @@ def cone_beam(data: str, *, samples: tuple[str, ...] = SAMPLES, photons: int = 1
     yield ["Sample", "FDK", "3-D TV", "Its weight", "Ours", "Over TV", "Seconds"]
     for sample in samples:
         truth = np.load(Path(data, f"{sample}.npz"))["truth"][12:36].astype(np.float32)
-        fine = scipy.ndimage.zoom(truth, 2, order=1, grid_mode=True, mode="nearest")
-        clean = np.asarray(pj.ct.projector(finer)(fine), float)
+        clean = np.asarray(pj.ct.projector(finer)(_refined(truth)), float)
         y, deviation = integrals(
             np.random.default_rng(0).poisson(photons * np.exp(-clean)), photons
         )
