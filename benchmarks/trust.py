@@ -13,6 +13,7 @@ import scipy.ndimage
 import pair_jax as pj
 from benchmarks.common import Table
 from benchmarks.volumes import error
+from pair_jax.ct.scans.axis import centre_of
 
 _SOUND = {
     "tooth": ("tooth/tooth.h5", {"bin": 2}),
@@ -62,7 +63,7 @@ def flags(data: str, *, scans: tuple[str, ...] = tuple(_SOUND)) -> Table:
         source, options = Path(data, _SOUND[name][0]), _SOUND[name][1]
         sound, _ = _by_command(source, **options)
         whole = pj.ct.open_scan(source, **options | {"bin": 1}).geometry
-        centre = (whole.rays - 1) / 2 - whole.offset / whole.ray_spacing + whole.rays / 100
+        centre = centre_of(whole) + whole.rays / 100
         wrong, _ = _by_command(source, **options, centre=centre)
         checked = sound.left_out
         counts = (f"{done.flagged.sum()} of {len(done.flagged)}" for done in (sound, wrong))

@@ -25,7 +25,7 @@ _STIFFNESS = 300.0  # as many entries as it takes to bend the line
 _FEWEST = 64  # differences along an axis, for it to count
 _LEAST, _UNKNOWN = 1e-4, 0.02  # of the signal's size
 _RUN, _QUIET = 32, 0.25  # entries; the share of the runs
-_MOST_MISS = 2.5  # times the residual
+_MOST_MISS = 2.5  # times the residual: a larger miss is the prior's, and not noise
 _QUIET_BIAS = 0.86  # that quantile of a run's root mean square, for noise alone
 
 
