@@ -39,6 +39,8 @@ TABLES = {
     "angles": "ct_trust:designs",
     "receivers": "seismic:receivers",
     "rings": "rings:rings",
+    "geometry": "geometry:cones",
+    "molar-geometry": "geometry:molar",
     # Pictures
     "first-scan": "pictures:first_scan",
     "gallery": "pictures:gallery",

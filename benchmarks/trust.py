@@ -39,7 +39,10 @@ def molar(data: str) -> Table:
     with tempfile.TemporaryDirectory() as scratch, np.load(Path(data, "molar.npz")) as stored:
         seen = Path(scratch, "seen.npz")
         np.savez(seen, **{name: stored[name][::4] for name in ("data", "angles")})
-        scan, part = (pj.ct.read_scan(path, **told) for path in (Path(data, "molar.npz"), seen))
+        scan, part = (
+            pj.ct.read_scan(path, fit=False, **told) for path in (Path(data, "molar.npz"), seen)
+        )
+        curve = pj.ct.open_scan(seen, **told).corrections.curve or np.positive
         methods = {"FDK": "fbp", "ours": "lsi"}
         volumes = {name: _by_command(seen, method=one, **told) for name, one in methods.items()}
     cone = dataclasses.replace(scan.geometry, slices=20)
@@ -47,11 +50,13 @@ def molar(data: str) -> Table:
     rows, found = np.unique(cone.shares().argmax(axis=1)[8:12]), {}
     air = np.nanmean(scan.sinograms[..., ::4] - part.sinograms)  # which each reading finds anew
     y = scan.sinograms[rows, :, 2::4] - air
-    yield ["Method", "Error on unseen views", "Over FDK", "Grain over FDK's", "Flagged"]
+    titles = "Error on unseen views", "Over FDK", "With their hardening left in", "Grain over FDK's"
+    yield ["Method", *titles, "Flagged"]
     for name, (done, x) in volumes.items():
-        predicted = np.asarray(pj.ct.projector(cone)(x))[rows, :, 2::4]
+        predicted = np.asarray(pj.ct.projector(cone)(x))[rows, :, 2::4][y == y]
         grain = (x - scipy.ndimage.gaussian_filter(x, (0, 0.8, 0.8)))[8:12]
-        found[name] = np.array([error(predicted[y == y], y[y == y]), grain[_DENTINE].std()])
+        errors = (error(predicted, values) for values in (curve(y[y == y]), y[y == y]))
+        found[name] = np.array([*errors, grain[_DENTINE].std()])
         flagged = "" if done.flagged is None else f"{done.flagged.sum()} of {len(x)}"
         yield [name, f"{found[name][0]:.2%}", *found[name] / found["FDK"], flagged]
 

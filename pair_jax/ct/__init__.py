@@ -3,7 +3,7 @@
 from pair_jax.ct.cone import Cone, ConeProjector
 from pair_jax.ct.fbp import fbp
 from pair_jax.ct.fdk import fdk
-from pair_jax.ct.geometry import Geometry
+from pair_jax.ct.geometry import Geometry, Lamella
 from pair_jax.ct.projector import Projector, projector
 from pair_jax.ct.protocol import standard_masks
 from pair_jax.ct.resampling import resample
@@ -22,6 +22,7 @@ __all__ = [
     "ConeProjector",
     "Geometry",
     "HeldOut",
+    "Lamella",
     "OpenScan",
     "Projector",
     "Scan",

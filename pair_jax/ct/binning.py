@@ -44,9 +44,8 @@ def halved(geometry: Geometry) -> Binning:
     factor = int(np.clip(factor, 1, geometry.rays))
     angles = np.array(geometry.angles)
     groups = _groups(angles, min(np.degrees(_WIDEST_BIN / size), np.ptp(angles) / 32))
-    coarse = dataclasses.replace(
-        geometry,
-        size=size,
+    coarse = geometry.resized(
+        size,
         pixel_size=pixel,
         rays=geometry.rays // factor,
         ray_spacing=geometry.ray_spacing * factor,

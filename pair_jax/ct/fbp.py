@@ -15,6 +15,7 @@ from pair_jax.ct.geometry import Geometry
 from pair_jax.ct.projector import Projector
 from pair_jax.ct.projector import projector as projector_of
 from pair_jax.ct.resampling import to_parallel
+from pair_jax.ct.view import radii
 from pair_jax.numerics.batching import BATCH_SIZE, in_batches
 
 Sinograms = Float[Array, "batch rays angles"]
@@ -119,9 +120,8 @@ def _blended(geometry: Geometry, y: Sinograms, rays: int) -> Sinograms:
 
 def _in_view(geometry: Geometry) -> Bool[Array, "size size"]:
     """Beyond the detector's reach, the filter's negative tails are lost and pixels would glow."""
-    axis = (jnp.arange(geometry.size) - (geometry.size - 1) / 2) * geometry.pixel_size
     reach = np.abs(geometry.ray_positions()).max() + geometry.ray_spacing / 2
-    return jnp.hypot(axis[:, None], axis) <= reach
+    return radii(geometry) * geometry.pixel_size <= reach
 
 
 def view_arcs(

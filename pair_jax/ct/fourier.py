@@ -43,14 +43,14 @@ class Slices(struct.PyTreeNode):
     """The tables of one scan.
 
     Attributes:
-        taper: Undoes what the kernel does to the image, along each axis.
+        tapers: Undo what the kernel does to the image, down it and across it.
         mirrored: The samples that are read from the opposite frequency, and conjugated.
         response: The pixel's own spectrum, and the phase of the first ray's position.
         period: The length of a projection's inverse transform.
         fan: Reads a fan's rays from the parallel sinogram.
     """
 
-    taper: Float[Array, " size"]
+    tapers: tuple[Float[Array, " height"], Float[Array, " width"]]
     stencil: Stencil
     mirrored: Bool[Array, "views frequencies"]
     response: Complex[Array, "views frequencies"]
@@ -59,20 +59,21 @@ class Slices(struct.PyTreeNode):
     shape: tuple[int, int] = struct.field(pytree_node=False)
 
     def project(self, image: Float[Array, "size size"]) -> Float[Array, "rays angles"]:
-        grid, margins = _grid(len(self.taper))
-        rows = jnp.pad(image * self.taper * self.taper[:, None], ((0, 0), margins))
+        down, across = self.tapers
+        grid, margins = _grid(len(across))
+        rows = jnp.pad(image * across * down[:, None], ((0, 0), margins))
         return self._from_rows(jnp.fft.rfft(rows, grid))
 
     def backproject(self, sinogram: Float[Array, "rays angles"]) -> Float[Array, "size size"]:
         """The exact transpose. JAX's own would take a complex transform for the real one."""
-        size = len(self.taper)
-        grid, (before, _) = _grid(size)
-        rows = jax.ShapeDtypeStruct((size, grid // 2 + 1), jnp.result_type(sinogram, 1j))
+        down, across = self.tapers
+        grid, (before, _) = _grid(len(across))
+        rows = jax.ShapeDtypeStruct((len(down), grid // 2 + 1), jnp.result_type(sinogram, 1j))
         (half,) = jax.linear_transpose(self._from_rows, rows)(sinogram)
         ends = np.arange(grid // 2 + 1) % (grid // 2) == 0
         half = jnp.where(ends, 2 * half.real, half.conj()) * (grid / 2)
-        image = jnp.fft.irfft(half, grid)[:, before : before + size]
-        return image * self.taper * self.taper[:, None]
+        image = jnp.fft.irfft(half, grid)[:, before : before + len(across)]
+        return image * across * down[:, None]
 
     def _from_rows(self, half: Complex[Array, "size half"]) -> Float[Array, "rays angles"]:
         """From the transform of each row of the image."""
@@ -103,31 +104,35 @@ def slices_of(geometry: Geometry) -> Slices:
         angles = np.arange(views.min() - 2 * step, views.max() + 3 * step, step)
         fan = _stencil((views - angles[0]) / step, (places - first) / spacing, _cubic)
     # No copy of the image's shadow, a period away, may reach the detector.
-    shadow = geometry.size / math.sqrt(2) + 2
+    height, width = geometry.image_shape
+    shadow = math.hypot(height, width) / 2 + abs(geometry.rise) + 2
     length = max(last + shadow, shadow - first, last - first + spacing)
     period = 2 * scipy.fft.next_fast_len(math.ceil(length / spacing / 2), real=True)
     frequencies = np.arange(int(band * spacing * period + 1e-6) + 1) / (period * spacing)
     across, down = np.outer(np.cos(angles), frequencies), np.outer(-np.sin(angles), frequencies)
 
-    off_centre = geometry.size // 2 - (geometry.size - 1) / 2
-    response = np.exp(2j * np.pi * (frequencies * first - off_centre * (across + down)))
+    off_centre = across * (width // 2 - (width - 1) / 2) + down * (height // 2 - (height - 1) / 2)
+    response = np.exp(2j * np.pi * (frequencies * first - off_centre + down * geometry.rise))
     response *= np.sinc(across) * np.sinc(down) * geometry.pixel_size / spacing
     if 2 * (len(frequencies) - 1) == period:
         response[:, -1] = 0  # the highest frequency has no phase, so it could not follow the axis
-    grid = _grid(geometry.size)[0]
+    grids = np.array([_grid(width)[0], _grid(height)[0]], np.int32)
     across -= np.round(across)
-    signs = np.where(across < 0, -grid, grid)
-    stencil = _stencil(across * signs, down * signs, _kaiser_bessel)
+    signs = np.where(across < 0, -1, 1)
+    stencil = _stencil(across * signs * grids[0], down * signs * grids[1], _kaiser_bessel)
     # The image lies in the middle of the grid, which turns the sign of every other frequency.
     parity = 1 - 2 * ((stencil.corners[:, :, None] + np.arange(_TAPS)) % 2).astype(np.float32)
     stencil = Stencil(
-        (stencil.corners + np.array([_BORDER, 0], np.int32)) % np.int32(grid),
+        (stencil.corners + np.array([_BORDER, 0], np.int32)) % grids,
         stencil.down * parity[:, 0],
         stencil.across * parity[:, 1],
     )
-    taper = 1 / _kernel_spectrum((np.arange(geometry.size) - geometry.size // 2) / grid)
-    tables = taper.astype(np.float32), stencil, signs < 0, response.astype(np.complex64), fan
+    tables = (_taper(height), _taper(width)), stencil, signs < 0, response.astype(np.complex64), fan
     return Slices(*jax.device_put(tables), period, geometry.sinogram_shape)  # type: ignore[call-arg]
+
+
+def _taper(size: int) -> np.ndarray:
+    return (1 / _kernel_spectrum((np.arange(size) - size // 2) / _grid(size)[0])).astype(np.float32)
 
 
 def _grid(size: int) -> tuple[int, tuple[int, int]]:

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import numbers
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -96,6 +96,11 @@ class Geometry:
         return (self.size, self.size)
 
     @property
+    def rise(self) -> float:
+        """By how many pixels the image's middle lies above the axis."""
+        return 0.0
+
+    @property
     def sinogram_shape(self) -> tuple[int, int]:
         return (self.rays, len(self.angles))
 
@@ -111,6 +116,10 @@ class Geometry:
     def is_half_field(self) -> bool:
         """Whether a detector far to one side covers the other side half a turn later."""
         return self.is_full_circle and abs(self.offset) > self.rays * self.ray_spacing / 16
+
+    def resized(self, size: int, **changes: Any) -> Self:
+        """With an image of the same proportions."""
+        return dataclasses.replace(self, size=size, **changes)
 
     def centred(self) -> "Geometry":
         """With as many more rays on the detector's short side as make it reach about as far."""
@@ -133,3 +142,39 @@ class Geometry:
 
     def to_dict(self) -> dict[str, Any]:
         return dataclasses.asdict(self)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Lamella(Geometry):
+    """A scan of a flat specimen, whose image is ``thickness`` pixels high and ``size`` wide.
+
+    At 0° the beam passes straight through it. The image's middle lies ``depth_offset`` above the
+    axis, in the geometry's unit of length.
+
+    Examples:
+        >>> Lamella(size=96, thickness=24, rays=64, angles=range(-60, 61, 3)).image_shape
+        (24, 96)
+    """
+
+    thickness: int
+    depth_offset: float = 0.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.thickness, int | np.integer) or not 0 < self.thickness <= self.size:
+            raise ValueError(
+                f"thickness must be a whole number from 1 to {self.size}, got {self.thickness!r}."
+            )
+        object.__setattr__(self, "thickness", int(self.thickness))
+
+    @property
+    def image_shape(self) -> tuple[int, int]:
+        return (self.thickness, self.size)
+
+    @property
+    def rise(self) -> float:
+        return self.depth_offset / self.pixel_size
+
+    def resized(self, size: int, **changes: Any) -> Self:
+        thickness = max(round(self.thickness * size / self.size), 1)
+        return super().resized(size, thickness=thickness, **changes)

@@ -1,6 +1,7 @@
 """The projector and its exact adjoint, with a sparse matrix or without one."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import ClassVar, TypeVar, overload
 
@@ -90,7 +91,9 @@ class Projector(struct.PyTreeNode):
         return support(self.geometry, y, weights)
 
     def _project(self, images: Float[Array, "n size size"]) -> Array:
-        return sparse.multiply(self.matrix, images.reshape(len(images), self.geometry.size**2))
+        return sparse.multiply(
+            self.matrix, images.reshape(len(images), math.prod(self.unknown_shape))
+        )
 
     def _backproject(self, sinograms: Float[Array, "n rays angles"]) -> Array:
         flat = sinograms.reshape(len(sinograms), np.prod(self.data_shape))
@@ -170,7 +173,7 @@ def _each(apply: Callable[[Slices, Array], Array], slices: Slices, stack: Array)
     """A few at a time, as one spectrum takes many times the memory of its image."""
     if len(stack) == 1:
         return apply(slices, stack[0])[None]
-    at_once = max(_PIXELS_AT_ONCE // len(slices.taper) ** 2, 1)
+    at_once = max(_PIXELS_AT_ONCE // math.prod(map(len, slices.tapers)), 1)
     return jax.lax.map(functools.partial(apply, slices), stack, batch_size=at_once)
 
 

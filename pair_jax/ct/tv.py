@@ -102,7 +102,7 @@ def tv(
         ]
         x = jnp.concatenate([images.reshape(-1, *plane.unknown_shape) for images, _ in found])
         converged = jnp.concatenate([flag for _, flag in found])
-    elif plane.matrix_free or deviation is not None:
+    elif plane.matrix_free or deviation is not None or len(set(plane.unknown_shape)) > 1:
         x, converged = on_each_core(solve, observed.values, exactness, weights)
     else:
         x, converged = _with_matrix(plane, observed, weights, tolerance, iterations)

@@ -12,6 +12,12 @@ _CHANCE = 4.5  # deviations
 _MARGIN = 1.5  # pixels
 
 
+def radii(geometry: Geometry) -> Float[Array, "size size"]:
+    """How far each pixel lies from the axis, in pixels."""
+    down, across = (jnp.arange(side) - (side - 1) / 2 for side in geometry.image_shape)
+    return jnp.hypot(down[:, None] - geometry.rise, across)
+
+
 def support(
     geometry: Geometry, y: Float[Array, "rays angles"], weights: Float[Array, "rays angles"]
 ) -> Bool[Array, "size size"]:
@@ -26,5 +32,4 @@ def support(
     seen = jnp.sum(ends * y, axis=1) / exactness
     is_inside = jnp.all(seen < _AIR * y.max() + _CHANCE * exactness**-0.5)
     reach = jnp.max(measured * jnp.abs(places.astype(np.float32))) / geometry.pixel_size
-    axis = jnp.arange(geometry.size) - (geometry.size - 1) / 2
-    return ~is_inside | (jnp.hypot(axis[:, None], axis) < reach + _MARGIN)
+    return ~is_inside | (radii(geometry) < reach + _MARGIN)

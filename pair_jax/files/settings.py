@@ -1,13 +1,15 @@
 """Small TOML files of settings, such as a scan's geometry or a survey."""
 
 import difflib
+import json
 import tomllib
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from .atomic import write_text
 from .checks import BadFile
 from .lists import read_numbers
 from .sources import Source, split_source
@@ -41,6 +43,15 @@ def read_settings(source: Source, names: Collection[str], lists: Collection[str]
         elif name in lists and isinstance(value, dict):
             settings[name] = _range(path, name, value)
     return settings
+
+
+def write_settings(path: Source, settings: Mapping[str, Any]) -> None:
+    """Numbers, words and lists of numbers, which JSON writes as TOML does."""
+    plain = {name: np.asarray(value).tolist() for name, value in settings.items()}
+    lines = (
+        f"{name} = {json.dumps(value)}\n" for name, value in plain.items() if value is not None
+    )
+    write_text(path, "".join(lines))
 
 
 def _range(path: Path, name: str, table: dict[str, Any]) -> list[float]:

@@ -164,8 +164,13 @@ SCAN = (
     Flag("flats", PATH, "a file or folder of frames of the open beam", "FILE"),
     Flag("darks", PATH, "the same with no beam", "FILE"),
     Flag("clean", SWITCH, "treat zingers, dead rays, stripes and the beam's drift (default: yes)"),
+    Flag("fit", SWITCH, "correct the geometry and beam hardening from the data (default: yes)"),
     Flag("align", SWITCH, "shift each image into place (default: for a tilt series)"),
     Flag("tilt_axis", Number(-360, 360), "anticlockwise from the vertical", "DEGREES", "tilt-axis"),
+    Flag(
+        "thickness", Number(1, 65_536), "of a slab, in pixels (default: found for a lamella)", "N"
+    ),
+    Flag("save_geometry", PATH, "write what was found, for --geometry", "FILE", "save-geometry"),
 )
 
 

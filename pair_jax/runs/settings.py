@@ -114,6 +114,8 @@ class Job:
             raise TypeError(f"reconstruct has no option {min(given)!r}.")
         if report:
             claim_as(report, "report", (".html", ".htm"))
+        if saved := measured.scan.get("save_geometry"):
+            claim_as(saved, "geometry", (".toml",))
         return cls(run, measured, solving, out, report, progress, bool(error_map))
 
 

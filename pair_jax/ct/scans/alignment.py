@@ -10,6 +10,7 @@ from scipy import ndimage, sparse
 
 from pair_jax.ct.geometry import Geometry
 from pair_jax.ct.scans.axis import circling, least
+from pair_jax.ct.scans.coarse.layer import Layer, in_layer
 from pair_jax.ct.scans.extent import margins
 from pair_jax.ct.tracing import system_matrix
 
@@ -59,7 +60,7 @@ def axis_direction(images: Images, angles: np.ndarray) -> tuple[float, bool]:
     elsewhere = scores[np.abs((coarse - best + 90) % 180 - 90) > 20].min()
     is_sure = bool(scores.min() < 0.75 * elsewhere)
     direction = least(disagreement, best, 2, 0.05)
-    if scores.min() > _EXACT * elsewhere and not _is_contained(turned(images, direction), angles):
+    if scores.min() > _EXACT * elsewhere and not is_contained(turned(images, direction), angles):
         # More of a slab comes into view as it tilts, but it shortens across the axis alone.
         disagreement = functools.partial(_unlikeness, _detail(images), angles)
         coarse = np.arange(-45.0, 135, 15)
@@ -72,7 +73,7 @@ def axis_direction(images: Images, angles: np.ndarray) -> tuple[float, bool]:
     return float(square if abs(direction - square) < 0.1 or is_as_good else direction), is_sure
 
 
-def _is_contained(images: Images, angles: np.ndarray) -> bool:
+def is_contained(images: Images, angles: np.ndarray) -> bool:
     """Whether the object ends on both sides of an upright axis, be it bright or dark."""
     mean = images.mean(axis=1)
     ends = np.median(mean[:, :2]), np.median(mean[:, -2:])  # which uneven light sets apart
@@ -112,24 +113,33 @@ def find_shifts(images: Images, angles: np.ndarray) -> tuple[Shifts, float]:
     order = np.argsort(angles)
     images, angles = images[order], angles[order]
     shifts = np.zeros((len(images), 2))
-    is_contained = _is_contained(images, angles)
-    if not is_contained:
+    is_inside = is_contained(images, angles)
+    if not is_inside:
         shifts = _by_neighbours(images, angles)
-    slopes = np.gradient(_moved(images, shifts).mean(axis=2), axis=1)
+    slopes = np.gradient(shifted(images, shifts).mean(axis=2), axis=1)
     shifts[:, 0] += _register(slopes * scipy.signal.windows.tukey(slopes.shape[1], 0.2))[0]
     shifts[:, 0] -= np.median(shifts[:, 0])
-    if is_contained:
-        mass = _moved(images, shifts)[:, _always_seen(shifts[:, 0], images.shape[1])].mean(axis=1)
+    if is_inside:
+        mass = shifted(images, shifts)[:, always_seen(shifts[:, 0], images.shape[1])].mean(axis=1)
         mass = mass - np.median(mass[:, [0, 1, -2, -1]], axis=1, keepdims=True)
         places = np.arange(mass.shape[1]) - (mass.shape[1] - 1) / 2
         shifts[:, 1] = mass @ places / np.maximum(mass.sum(axis=1), 1e-30)
     misfit = np.nan
-    for rays, rounds in _LEVELS[-1:] if is_contained else _LEVELS:
-        shifts, misfit = _by_reprojection(images, angles, shifts, rays, rounds, is_contained)
+    for rays, rounds in _LEVELS[-1:] if is_inside else _LEVELS:
+        shifts, misfit = _by_reprojection(images, angles, shifts, rays, rounds, is_inside)
     # A shift that circles the axis only moves the object, so the least shifts will do.
     terms = circling(angles)[:, 1:]
     shifts[:, 1] -= terms @ np.linalg.lstsq(terms, shifts[:, 1])[0]
     return shifts[np.argsort(order)], misfit
+
+
+def within_layer(
+    images: Images, angles: np.ndarray, shifts: Shifts, layer: Layer
+) -> tuple[Shifts, float]:
+    """Better shifts, and their misfit. In a thick grid the image would take up their errors."""
+    for rays, rounds in _LEVELS[1:]:
+        shifts, misfit = _by_reprojection(images, angles, shifts, rays, rounds, False, layer)
+    return shifts, misfit
 
 
 def jitter(shifts: Shifts, angles: np.ndarray) -> float:
@@ -139,12 +149,12 @@ def jitter(shifts: Shifts, angles: np.ndarray) -> float:
     return float(max(shifts[:, 0].std(), across.std()))
 
 
-def _moved(images: Images, shifts: Shifts) -> Images:
+def shifted(images: Images, shifts: Shifts) -> Images:
     pairs = zip(images, shifts, strict=True)
     return np.array([ndimage.shift(image, -by, order=1, mode="nearest") for image, by in pairs])
 
 
-def _always_seen(shifts: np.ndarray, length: int) -> slice:
+def always_seen(shifts: np.ndarray, length: int) -> slice:
     first, last = (min(int(np.ceil(max(s, 0))), length // 3) for s in (-shifts.min(), shifts.max()))
     return slice(first, length - last)
 
@@ -211,14 +221,21 @@ def _by_neighbours(images: Images, angles: np.ndarray) -> Shifts:
 
 
 def _by_reprojection(
-    images: Images, angles: np.ndarray, shifts: Shifts, rays: int, rounds: int, is_contained: bool
+    images: Images,
+    angles: np.ndarray,
+    shifts: Shifts,
+    rays: int,
+    rounds: int,
+    is_inside: bool,
+    layer: Layer | None = None,
 ) -> tuple[Shifts, float]:
     factor = max(images.shape[2] // rays, 1)
-    rays, rows = images.shape[2] // factor, _always_seen(shifts[:, 0], images.shape[1])
+    rays, rows = images.shape[2] // factor, always_seen(shifts[:, 0], images.shape[1])
     height = max((rows.stop - rows.start) // _SLABS, 1)
-    size = rays if is_contained else 2 * rays
+    size = rays if is_inside or layer else 2 * rays
     offset = -(images.shape[2] % factor) / (2 * factor)
-    matrix = system_matrix(Geometry(size=size, rays=rays, angles=tuple(angles), offset=offset))
+    geometry = Geometry(size=size, rays=rays, angles=tuple(angles), offset=offset)
+    matrix = system_matrix(in_layer(geometry, layer, factor) if layer else geometry)
     transposed = matrix.T.tocsr()
     by_ray, by_pixel = (1 / np.maximum(m.sum(axis=1), 1e-3)[:, None] for m in (matrix, transposed))
     smooth = ndimage.gaussian_filter(images, (0, 0.5 * height, 0.5 * factor), mode="nearest")
@@ -227,13 +244,13 @@ def _by_reprojection(
     def slabs(stack: Images) -> Float[np.ndarray, "rays views slabs"]:
         return binned(binned(stack[:, rows], height, 1), factor, 2).transpose(2, 0, 1)
 
-    x = last = np.zeros((size**2, slabs(smooth).shape[2]), np.float32)
+    x = last = np.zeros((matrix.shape[1], slabs(smooth).shape[2]), np.float32)
     shifts, step = shifts.copy(), 0
     for _ in range(rounds):
-        moved = _moved(smooth, shifts)
+        moved = shifted(smooth, shifts)
         y = slabs(moved)
         places = (np.arange(rays)[:, None] + 0.5) * factor + shifts[:, 1]
-        inside = ((places > 0) & (places < images.shape[2]))[..., None] | is_contained
+        inside = ((places > 0) & (places < images.shape[2]))[..., None] | is_inside
         for _ in range(_STEPS if step else 5 * _STEPS):  # SIRT with momentum, and no negatives
             step += 1
             ahead = x + np.float32(min((step - 1) / (step + 2), 0.9)) * (x - last)

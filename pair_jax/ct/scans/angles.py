@@ -4,13 +4,14 @@ import dataclasses
 import math
 import os
 import re
+from collections.abc import Iterable
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import ndimage
 
 from pair_jax import files
-from pair_jax.ct.scans.recording import Decisions, NoAngles, Recording
+from pair_jax.ct.scans.recording import Decisions, Field, NoAngles, Recording
 from pair_jax.files.checks import BadFile
 from pair_jax.files.sources import Source, is_angles_name, words_of
 
@@ -83,6 +84,32 @@ class GivenAngles:
             "--angles START:STOP:STEP gives others."
         )
         return angles
+
+    def without_fields(
+        self, views: int, fields: Iterable[tuple[Field, ...]], decisions: Decisions
+    ) -> "GivenAngles":
+        """A list that also counts the flats, or the darks too, if only one reading fits.
+
+        The stage stands still for those frames, which come before the views, after them, or both.
+        """
+        if self.listed is None or not (extra := len(self.listed) - views) > 0:
+            return self
+        flats, darks = (sum(len(field.frames) for field in some) for some in fields)
+        counts = {flats, darks, flats + darks}
+        firsts = {f + d for f in (0, flats // 2, flats) for d in (0, darks // 2, darks)}
+        readings = set()
+        for first in (first for first in firsts if extra in counts and first <= extra):
+            before, own, after = np.split(self.listed, [first, first + views])
+            moves = sum(np.count_nonzero(np.diff(part)) for part in (before, after))
+            if np.diff(own).all() and not moves:
+                readings.add(tuple(own))
+        if len(readings) != 1:
+            return self
+        decisions.say(
+            f"The list of angles also counts {extra} flat or dark frames, whose angles are left "
+            "out. --angles gives others."
+        )
+        return GivenAngles(np.array(readings.pop()))
 
 
 def is_range(angles: Angles) -> bool:

@@ -21,6 +21,7 @@ from pair_jax.numerics.noise import mad
 
 LEAST_ARC = 170.0
 """In degrees: a shorter scan cannot calibrate a run."""
+BY_MASS = "the object's centre of mass"
 _SURE = 0.125  # rays: two such errors make a quarter of a ray
 _ONE_VIEW = 0.06  # rays
 _MOST_PAIRS = 180
@@ -67,12 +68,6 @@ def find_axis(y: Sinograms, geometry: Geometry, *, is_contained: bool) -> Axis |
     alike = [a for a in axes if abs(a.centre - best.centre) <= 3 * np.hypot(a.error, best.error)]
     centre = np.average([a.centre for a in alike], weights=[a.error**-2 for a in alike])
     return dataclasses.replace(best, centre=float(centre))
-
-
-def opposed_error(y: Sinograms, geometry: Geometry) -> float:
-    """How far the rays that are seen from both sides leave the axis in doubt, in rays."""
-    axis = _from_opposed_rays(*_round_the_circle(y, np.array(geometry.angles)), geometry)
-    return axis.error if axis else np.inf
 
 
 def _round_the_circle(y: Sinograms, angles: np.ndarray) -> tuple[Sinograms, np.ndarray]:
@@ -144,7 +139,7 @@ def _from_mass(y: Sinograms, angles: np.ndarray, geometry: Geometry) -> Axis | N
     variance += np.sum((rays[~is_air] - fitted[0]) ** 2) * (stripes / totals.mean()) ** 2
     if not 0 <= fitted[0] <= rays[-1]:
         return None
-    return Axis(float(fitted[0]), float(np.sqrt(variance)), "the object's centre of mass")
+    return Axis(float(fitted[0]), float(np.sqrt(variance)), BY_MASS)
 
 
 def _from_opposed_rays(y: Sinograms, angles: np.ndarray, geometry: Geometry) -> Axis | None:

@@ -73,8 +73,6 @@ def open_bare(
         raise NoAngles(
             f"{source}: has no angles. Give a file of them with --angles, or a range such as 0:180."
         )
-    order = _order(str(source), stack, angles, axes, kind not in KEYED, decisions)
-    frames = stack.transposed(order)
 
     def fields(role: str) -> tuple[Field, ...]:
         if role in given:
@@ -87,14 +85,19 @@ def open_bare(
         decisions.say(f"The {role} are {some[0]}{more}. --{role} gives others.")
         return (Field(stack_of_files(some)),)
 
+    flats, darks = map(fields, _ROLES)
+    if not any(map(angles.fit, stack.shape)) or path.is_dir():
+        angles = angles.without_fields(len(stack), (flats, darks), decisions)
+    order = _order(str(source), stack, angles, axes, kind not in KEYED, decisions)
+    frames = stack.transposed(order)
     pixel, times = header.pixel_size or record.pixel_size, record.exposures
     has_tilts = mdoc is not None or (listed is not None and listed.suffix.endswith("tlt"))
     return Recording(
         str(source),
         frames,
         angles.of(len(frames), decisions),
-        fields("flats"),
-        fields("darks"),
+        flats,
+        darks,
         ray_spacing=pixel,
         unit="angstrom" if pixel else None,
         exposures=times if times is not None and len(times) == len(frames) else None,

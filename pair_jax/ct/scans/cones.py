@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pair_jax.ct.cone import Cone
-from pair_jax.ct.geometry import Geometry
+from pair_jax.ct.geometry import Geometry, Lamella
 from pair_jax.ct.scans.optics import HARMLESS
 from pair_jax.ct.scans.recording import Decisions, Recording
 
@@ -62,20 +62,16 @@ def cone_layout(
         wanted: Rows of the detector, which choose the slices at their heights.
     """
     beam, is_told = stated.get("beam"), bool(stated.keys() & set(CONE_FIELDS))
-    if beam not in (None, "cone", "fan"):
-        raise ValueError(f'--geometry: beam must be "cone" or "fan", got {beam!r}.')
     if stated.get("rows", recording.rows) != recording.rows:
         raise ValueError(f"--geometry has {stated['rows']} rows, but the scan {recording.rows}.")
     is_likely = fan.source_distance and recording.has_projections and recording.rows >= 2 * factor
-    if beam == "fan" or not (is_told or is_likely):
+    if beam == "fan" or not (is_told or is_likely) or (beam and not fan.source_distance):
         return None
+    if isinstance(fan, Lamella):
+        raise ValueError('--thickness is not for a cone beam. Leave it out, or say beam = "fan".')
     if not fan.source_distance:
-        raise ValueError("--geometry: a cone beam needs a source_distance.")
-    try:
-        spacing = float(stated.get("row_spacing", recording.aspect * fan.ray_spacing / factor))
-        offset = float(stated.get("row_offset", 0))
-    except (TypeError, ValueError):
-        raise ValueError("--geometry: row_spacing and row_offset must be numbers.") from None
+        raise ValueError('--geometry: a cone beam needs a source_distance, or beam = "cone".')
+    spacing, offset = _rows_placed(recording, fan.ray_spacing / factor, stated)
     binned = min(factor, recording.rows)
     groups = np.arange(recording.rows - recording.rows % binned).reshape(-1, binned)
     places = (groups.mean(axis=1) - (recording.rows - 1) / 2) * spacing + offset
@@ -111,6 +107,28 @@ def cone_layout(
         'beam = "fan" in --geometry takes each row for a slice.'
     )
     return Layout(groups, kept, whole)
+
+
+def orbit_row(recording: Recording, geometry: Geometry, stated: dict[str, Any]) -> float:
+    """The detector's row at the height of the source."""
+    spacing, offset = _rows_placed(recording, geometry.ray_spacing, stated)
+    return (recording.rows - 1) / 2 - offset / spacing
+
+
+def _rows_placed(
+    recording: Recording, ray_spacing: float, stated: dict[str, Any]
+) -> tuple[float, float]:
+    """The ``row_spacing`` and the ``row_offset`` of the whole detector."""
+    middle = (recording.rows - 1) / 2
+    own = 0 if recording.orbit_row is None else middle - recording.orbit_row
+    try:
+        spacing = float(stated.get("row_spacing", recording.aspect * ray_spacing))
+        offset = float(stated.get("row_offset", own * spacing))
+    except (TypeError, ValueError):
+        raise ValueError("--geometry: row_spacing and row_offset must be numbers.") from None
+    if not (0 < spacing < math.inf and math.isfinite(offset)):
+        raise ValueError("--geometry: row_spacing must be positive, and row_offset finite.")
+    return spacing, offset
 
 
 def slab_of(whole: Cone, wanted: np.ndarray) -> Slab:

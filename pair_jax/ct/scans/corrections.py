@@ -10,7 +10,8 @@ from jaxtyping import Float
 from scipy import ndimage
 
 from pair_jax.ct.geometry import Geometry
-from pair_jax.ct.scans.axis import Axis, centre_of, find_axis, with_centre
+from pair_jax.ct.scans.axis import BY_MASS, Axis, centre_of, find_axis, with_centre
+from pair_jax.ct.scans.coarse.hardening import Curve
 from pair_jax.ct.scans.counts import Conversion, Sinogram, Sinograms
 from pair_jax.ct.scans.defects import Defects, filled, find_defects
 from pair_jax.ct.scans.extent import Margins, margins
@@ -51,6 +52,7 @@ class Corrections:
         centre: The ray of the axis, about which the object's own rings are mirrored.
         slope: The rays by which the axis moves in each row, from the middle one.
         keeps_stripes: While the axis is unknown, or the images are yet to be moved.
+        curve: Undoes beam hardening.
     """
 
     recording: Recording
@@ -62,6 +64,7 @@ class Corrections:
     centre: float | None = None
     slope: float = 0.0
     keeps_stripes: bool = False
+    curve: Curve | None = None
 
     def __call__(self, rows: np.ndarray) -> Iterator[tuple[Sinogram, Sinogram | None]]:
         """For each of these rising rows: ``(all views, rays)``, and its deviation if known."""
@@ -96,8 +99,13 @@ class Corrections:
 
     def corrected(self, row: Row, views: np.ndarray) -> tuple[Sinogram, Sinogram | None]:
         """A row at these of the measured views, and its deviation."""
-        y = self._less_air(row, views)
-        return self.defects(row, views).removed(y) if self.clean else y, self._deviation(row)
+        y, deviation = self._less_air(row, views), self._deviation(row)
+        y = self.defects(row, views).removed(y) if self.clean else y
+        if self.curve is None:
+            return y, deviation
+        return self.curve(y), None if deviation is None else deviation * self.curve.slope(
+            np.nan_to_num(y)
+        )
 
     def defects(self, row: Row, views: np.ndarray) -> Defects:
         y, angles = self._less_air(row, views), self.recording.angles[views]
@@ -226,6 +234,14 @@ def decide_air(
     return np.interp(np.arange(len(views)), np.flatnonzero(np.isin(views, sample.views)), air)
 
 
+def decide_background(background: np.ndarray, decisions: Decisions) -> np.ndarray:
+    decisions.say(
+        f"The images' background is from {background.min():.2g} to {background.max():.2g}, which "
+        "is subtracted. --no-clean keeps it."
+    )
+    return background
+
+
 def report_defects(sample: Sample, corrections: Corrections, decisions: Decisions) -> None:
     if lost := np.isnan(sample.y).mean():
         decisions.say(
@@ -265,6 +281,13 @@ def locate_axis(
     return axis if axis and axis.error < _LOST else None
 
 
+def better_axis(own: Axis | None, fitted: Axis | None) -> Axis | None:
+    """Mirrored views show it more finely than the fit. Hardening moves the centre of mass."""
+    if not fitted or fitted.error >= _LOST or (own and own.is_sure and own.evidence != BY_MASS):
+        return own
+    return fitted
+
+
 def centred_if_near(axis: Axis | None, geometry: Geometry) -> Axis | None:
     """An ideal scan is centred exactly, which an estimate can only approach."""
     middle = (geometry.rays - 1) / 2
@@ -283,7 +306,10 @@ def report_axis(axis: Axis | None, geometry: Geometry, decisions: Decisions) -> 
         return geometry
     place = f"at ray {axis.centre:.2f} of {geometry.rays}"
     if axis.is_sure:
-        decisions.say(f"The rotation axis is {place}, by {axis.evidence}. --centre gives another.")
+        decisions.say(
+            f"The rotation axis is {place}, give or take {2 * axis.error:.2f}, by {axis.evidence}. "
+            "--centre gives another."
+        )
     else:
         decisions.doubt(
             f"In doubt about the rotation axis, which seems to be {place}, give or take "

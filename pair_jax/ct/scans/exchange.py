@@ -77,13 +77,13 @@ def open_exchange(
         field = field or exchange_field(path, file, group, role, axes)
         return (field,) if field else ()
 
-    exposure = _exposure(file, "darks")
+    exposure, (flats, darks) = _exposure(file, "darks"), map(fields, _FRAMES)
     recording = Recording(
         str(path),
         data,
-        angles.of(len(data), decisions),
-        fields("flats"),
-        fields("darks"),
+        angles.without_fields(len(data), (flats, darks), decisions).of(len(data), decisions),
+        flats,
+        darks,
         exposures=None if exposure is None else np.full(len(data), exposure),
         shifts=_shifts(file, len(data)),
     )

@@ -43,6 +43,10 @@ def sort_folder(folder: Path, views: int | None = None) -> dict[str, list[Path]]
             )
         if not paths:
             paths += [file for inner in folders for file in stack_files(inner, None)]
+    others = [p for p in listing if p.is_dir() and not _role(p, set())]
+    others = [p for p in others if not found["projections"] and sum(map(_is_image, entries(p))) > 1]
+    if len(others) == 1:
+        return {name: paths or found[name] for name, paths in sort_folder(others[0], views).items()}
     if not found["projections"]:
         raise BadFile(f"{folder}: holds no projections. Name the folder that holds them directly.")
     if not found["flats"] and not found["darks"]:
@@ -72,7 +76,9 @@ def files_of(folder: Path, role: str) -> list[Path]:
 def angle_file(path: Path) -> Path | None:
     """The one file of angles in a folder, or the tilt file of the same name beside a stack."""
     if path.is_dir():
-        found = [other for other in entries(path) if _is_angles(other)]
+        own = entries(path)
+        inner = (other for folder in own if folder.is_dir() for other in entries(folder))
+        found = list(filter(_is_angles, own)) or list(filter(_is_angles, inner))
         return found[0] if len(found) == 1 else None
     # Raw angles go with the raw stack, and refined ones with the aligned one.
     suffixes = TILT_SUFFIXES[:: -1 if path.suffix.lower() == ".ali" else 1]

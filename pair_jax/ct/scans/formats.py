@@ -14,6 +14,7 @@ from pair_jax.ct.scans.fields import with_sound_fields
 from pair_jax.ct.scans.folders import files_of
 from pair_jax.ct.scans.nxtomo import Entry, open_nxtomo
 from pair_jax.ct.scans.recording import Decisions, Field, Recording
+from pair_jax.ct.scans.scanners import open_scanner, scanner_file
 from pair_jax.files.arrays import array_shapes, read_file
 from pair_jax.files.checks import BadFile, MissingKey, reading
 from pair_jax.files.sources import Source, format_of, split_source
@@ -58,7 +59,9 @@ def open_described(
     """The scan in a file whose format describes one, or None if it holds bare arrays."""
     (path, key), given = split_source(source), given or {}
     recording = None
-    if _kind(path) == "matlab" and key is None:
+    if key is None and (described := scanner_file(path)):
+        recording = open_scanner(described, angles, given, decisions)
+    elif _kind(path) == "matlab" and key is None:
         recording = _helsinki(path, angles, given, decisions)
     elif _kind(path) == "hdf5":
         import h5py

@@ -55,7 +55,14 @@ def moved(
 
     frames = Stack(recording.frames.shape, np.dtype(np.float32), fetch)
     return dataclasses.replace(
-        recording, frames=frames, flats=(), darks=(), values="integrals", shifts=None
+        recording,
+        frames=frames,
+        flats=(),
+        darks=(),
+        values="integrals",
+        shifts=None,
+        open_beam=None,
+        is_resampled=True,
     )
 
 
@@ -77,14 +84,7 @@ def _senses(corrections: Corrections, shifts: Shifts) -> list[int]:
     )
     views = views[max(start - _JUDGED // 2, 0) :][:_JUDGED]
     rising = np.sort(views)
-    some = dataclasses.replace(
-        recording,
-        frames=recording.frames.take(rising),
-        angles=recording.angles[rising],
-        flats=recording.flats[:1],
-        darks=recording.darks[:1],
-        exposures=None if recording.exposures is None else recording.exposures[rising],
-    )
+    some = recording.at(rising)
     blocks = np.array_split(np.arange(recording.rows), -(-recording.rows // _JUDGED))
     rows = [y for block in blocks for y, _ in corrections.conversion.sinograms(some, block)]
     images = np.nan_to_num(np.stack(rows, axis=1))[np.searchsorted(rising, views)]

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -24,6 +25,7 @@ from pair_jax.ct.scans.optics import with_optics
 from pair_jax.ct.scans.recording import Decisions, Field, NoAngles, Recording
 from pair_jax.files.arrays import read_file
 from pair_jax.files.checks import BadFile
+from pair_jax.files.sources import is_angles_name
 from pair_jax.files.stacks import Stack, open_stack
 from pair_jax.files.units import length_unit
 
@@ -32,6 +34,8 @@ if TYPE_CHECKING:
 
 _PROJECTION, _INVALID = 0, 3  # image keys
 _KEYS = {"flats": 1, "darks": 2}
+_MOTOR = re.compile(r"omega|phi|(^|_)s?rot", re.IGNORECASE).search
+_LEAST_TURN = 0.5  # in either unit: a motor that stands still flickers by less
 
 
 @dataclasses.dataclass(frozen=True)
@@ -148,7 +152,8 @@ def open_nxtomo(
     if skipped := int(np.isin(keys, (-1, _INVALID)).sum()):
         decisions.say(f"Left out {skipped} frames that the file marks as invalid or for checking.")
     if angles is None:
-        if (place := entry.member("rotation_angle")) is None:
+        place = entry.member("rotation_angle") or _other_angles(entry, keys, decisions)
+        if place is None:
             raise NoAngles(f"{path}: has no rotation_angle. Give the angles with --angles.")
         stated, unit = (
             read_file(path, entry.source_of(place)),
@@ -178,6 +183,31 @@ def open_nxtomo(
         decisions.say(f"The file states that its images are {way}, so they are flipped.")
         recording = recording.with_each_stack(functools.partial(Stack.flipped, axis=axis))
     return recording
+
+
+def _other_angles(entry: Entry, keys: np.ndarray, decisions: Decisions) -> str | None:
+    """Where a motor is listed that turns from view to view, if no other does."""
+    is_view, found = keys == _PROJECTION, {}
+
+    def consider(place: str, item: Any) -> None:
+        if getattr(item, "shape", None) not in ((len(keys),), (is_view.sum(),)):
+            return
+        unit, name = (attribute(entry.group, place, "units") or "").lower(), place.split("/")[-1]
+        is_angle = unit.startswith(("deg", "rad")) if unit else is_angles_name(name) or _MOTOR(name)
+        if is_angle and (values := numbers(entry.group, place)) is not None:
+            own = values[is_view] if len(values) == len(keys) else values
+            if np.ptp(own) > _LEAST_TURN:
+                found.setdefault(tuple(own), place)
+
+    entry.group.visititems(consider)
+    if len(found) > 1:
+        raise NoAngles(
+            f"{entry.path}: has no rotation_angle, and {' and '.join(found.values())} turn. Give "
+            "the angles with --angles."
+        )
+    for place in found.values():
+        decisions.say(f"The angles are those of {entry.source_of(place)}. --angles gives others.")
+    return next(iter(found.values()), None)
 
 
 def _with_lengths(recording: Recording, entry: Entry, decisions: Decisions) -> Recording:

@@ -10,24 +10,26 @@ from pair_jax.ct.scans import corrections as decide
 from pair_jax.ct.scans import extent
 from pair_jax.ct.scans.angles import Angles
 from pair_jax.ct.scans.axis import centre_of
+from pair_jax.ct.scans.coarse.hardening import find_hardening
+from pair_jax.ct.scans.coarse.layer import Layer
 from pair_jax.ct.scans.cones import Layout, cone_layout
-from pair_jax.ct.scans.counts import Sinograms
 from pair_jax.ct.scans.formats import Frames, open_recording
+from pair_jax.ct.scans.grids import layer_grid, square_grid
 from pair_jax.ct.scans.placing import placed
-from pair_jax.ct.scans.recording import Decisions, Recording, Values, with_size
+from pair_jax.ct.scans.recording import Decisions, Recording, Values
 from pair_jax.ct.scans.scan import OpenScan, Scan
 from pair_jax.ct.scans.settings import (
     Indices,
     ScanOptions,
     Stated,
-    binned_geometry,
     chosen,
     masked,
+    numbers_stated,
+    settled,
     stated_fields,
 )
+from pair_jax.ct.scans.sighting import can_fit, pose_of, slices_seen
 from pair_jax.files.sources import Source
-
-_HELD = 1.15  # times the grid: a wider object raises the level by more than a few percent
 
 
 def read_scan(source: Frames, **options: Unpack[ScanOptions]) -> Scan:
@@ -63,8 +65,10 @@ def open_scan(
     flats: Frames | None = None,
     darks: Frames | None = None,
     clean: bool = True,
+    fit: bool = True,
     align: bool | None = None,
     tilt_axis: float | None = None,
+    thickness: float | None = None,
 ) -> OpenScan:
     """Decide all about a scan from a few of its rows, and leave the rest in its file.
 
@@ -87,10 +91,14 @@ def open_scan(
         axes: The order of a bare array's, such as ``"angles,rows,rays"``.
         flats: A file, folder or array of frames of the open beam.
         darks: Likewise, with no beam.
-        clean: Mask zingers and dead rays, and subtract stripes and what air reads.
+        clean: Mask zingers and dead rays, subtract stripes and what air reads, and with ``fit``
+            undo beam hardening.
+        fit: Estimate what the geometry does not state, and correct what it states wrongly.
         align: Shift each image into place. By default, only those of a tilt series and those
             whose file states that the sample was moved.
         tilt_axis: The axis' direction in the images, in degrees anticlockwise from the vertical.
+        thickness: Of a flat specimen, in the detector's pixels. The geometry is then a `Lamella`. It
+            is estimated for a tilt series whose specimen fills the view.
 
     Examples:
         >>> open_scan(np.ones((3, 6, 8)), angles=[0, 60, 120], bin=2, values="integrals").shape
@@ -100,12 +108,13 @@ def open_scan(
     if centre is not None and "offset" in stated:
         raise ValueError("Give either --centre or the geometry's offset, not both.")
     angles = stated.get("angles") if angles is None else angles
+    stated |= numbers_stated(stated, tilt_axis=tilt_axis, thickness=thickness)
     recording = open_recording(
         source, decisions, angles=angles, axes=axes, flats=flats, darks=darks
     )
     recording.geometry()  # refuses a scan past the limits before any of it is read
     recording = recording if mask is None else masked(recording, mask)
-    plan, own, sample, y, shifts = placed(
+    plan, own, sample, y, shifts, lean, layer = placed(
         recording,
         decisions,
         stated=stated,
@@ -113,21 +122,32 @@ def open_scan(
         missing=missing,
         values=values,
         clean=clean,
+        fitted="geometry" if fit else None,
         align=align,
-        tilt_axis=tilt_axis,
+        tilt_axis=stated.get("tilt_axis"),
     )
     recording, knows_air = plan.recording, plan.conversion.knows_air
     wanted = _wanted_rows(recording, rows, bin)
     found = extent.margins(y, np.array(own.angles)[sample.views], knows_air=knows_air)
-    air = decide.decide_air(found, sample, plan.views, decisions) if clean else None
+    if layer and clean:
+        air = decide.decide_background(layer.background[plan.views], decisions)
+    else:
+        air = decide.decide_air(found, sample, plan.views, decisions) if clean else None
     plan = dataclasses.replace(plan, air=air, centre=centre_of(own))
     decide.report_defects(sample, plan, decisions)
+    if clean and fit and not extent.cut_sides(found, own)[1]:
+        plan = _without_hardening(plan, sample, own, decisions)
     if not knows_air and not found.is_air.any():
         decisions.doubt(
             "No ray seems to see the open beam, so the line integrals lack a constant. --flats "
             "gives the open beam."
         )
-    grid, margin = _grid(y, found, own, bin, "size" in stated, decisions)
+    if layer is None and "thickness" in stated:
+        layer = Layer(stated["thickness"], 0.0, 0.0, np.zeros(0))
+    if layer:
+        grid, margin = layer_grid(layer, own, bin, decisions)
+    else:
+        grid, margin = square_grid(y, found, own, bin, "size" in stated, decisions)
     unit, pixel = None if "ray_spacing" in stated else recording.unit, grid.pixel_size
     if recording.ray_spacing and "ray_spacing" not in stated:
         decisions.say(
@@ -141,8 +161,24 @@ def open_scan(
     if layout:
         voxel = pixel * _stride(layout.wanted, 1), pixel, pixel
     layout = layout or _stacked(groups, recording.rows)
-    scan = OpenScan(grid, margin, groups, voxel, unit, decisions, shifts, plan, layout, bin)
+    known = settled(stated, own, recording, lean, layer and layer.thickness)
+    scan = OpenScan(grid, margin, groups, voxel, unit, decisions, shifts, known, plan, layout, bin)
     return scan.part(layout.wanted)
+
+
+def _without_hardening(
+    plan: decide.Corrections, sample: decide.Sample, geometry: Geometry, decisions: Decisions
+) -> decide.Corrections:
+    """Only for an object that stays in view, as a wider one is shaded anyway."""
+    if not can_fit(sample) or plan.recording.is_tilt_series:
+        return plan
+    curve = find_hardening(slices_seen(plan, sample, is_wide=False), pose_of(geometry))
+    if curve:
+        decisions.say(
+            f"The beam hardens, so the values are straightened by a curve whose slope rises from "
+            f"{curve.slopes[0]:.2f} to {curve.slopes[-1]:.2f}. --no-fit keeps them."
+        )
+    return dataclasses.replace(plan, curve=curve)
 
 
 def _stacked(groups: np.ndarray, rows: int) -> Layout:
@@ -176,43 +212,3 @@ def _grouped(wanted: np.ndarray, factor: int) -> np.ndarray:
         return wanted[:, None]
     height = min(factor, len(wanted))
     return wanted[: len(wanted) - len(wanted) % height].reshape(-1, height)
-
-
-def _grid(
-    y: Sinograms,
-    found: extent.Margins,
-    geometry: Geometry,
-    factor: int,
-    is_sized: bool,
-    decisions: Decisions,
-) -> tuple[Geometry, int]:
-    """The binned geometry on a grid that holds the whole object, and the margin to crop from it."""
-    is_cut, is_wider = extent.cut_sides(found, geometry)
-    shown = geometry.size
-    if is_cut and geometry.is_half_field and not is_sized:
-        shown = with_size(geometry, extent.view_size(geometry)).size
-        decisions.say(
-            f"The detector is offset, and the full turn sees {shown} pixels across. --geometry "
-            "gives another size."
-        )
-    size = shown
-    if is_wider:
-        radius = extent.object_radius(y, geometry)
-        size = extent.object_size(radius, dataclasses.replace(geometry, size=shown))
-        size = max(with_size(geometry, size).size, shown)
-        if 2 * radius > _HELD * size * geometry.pixel_size:
-            decisions.doubt(
-                "The object seems to reach well beyond even the larger grid, into which all of it "
-                "is put. So the image's detail is right, but its level is likely too high. A "
-                "larger size in --geometry holds more."
-            )
-    elif is_sized:  # What a small image leaves out would be smeared over its edge.
-        size = max(with_size(geometry, extent.shadow_size(y, geometry)).size, shown)
-    side = max(shown // factor, 1)
-    margin = (size - shown) // (2 * factor)
-    if is_wider:
-        decisions.say(
-            f"The object is wider than the view, so the grid is {side + 2 * margin} pixels wide, "
-            f"of which the image keeps {side}. --geometry gives another size."
-        )
-    return binned_geometry(geometry, factor, side + 2 * margin), margin

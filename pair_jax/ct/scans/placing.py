@@ -1,22 +1,28 @@
 """Where a scan's images lie: their shifts, the sense of rotation, the axis and its lean."""
 
 import dataclasses
-from typing import Any, NamedTuple
+import functools
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from pair_jax.ct.geometry import Geometry
 from pair_jax.ct.scans import corrections as decide
-from pair_jax.ct.scans import tilts
+from pair_jax.ct.scans import extent, tilts
 from pair_jax.ct.scans.alignment import Shifts
 from pair_jax.ct.scans.axis import Axis, centre_of, with_centre
+from pair_jax.ct.scans.beam import Beam, Told, adopted, fit_beam, with_sense
+from pair_jax.ct.scans.coarse.layer import Layer
 from pair_jax.ct.scans.corrections import Corrections, Sample
 from pair_jax.ct.scans.counts import Conversion, Sinograms
 from pair_jax.ct.scans.moving import moved, put_back
 from pair_jax.ct.scans.recording import Decisions, Recording, Values
-from pair_jax.ct.scans.rotation import turns_the_other_way
 from pair_jax.ct.scans.settings import Indices, chosen, stated_geometry
+from pair_jax.ct.scans.sighting import can_fit
 from pair_jax.ct.scans.values import decide_conversion
+
+Fitted = Literal["geometry", "sense"] | None
+"""What the coarse fit may change."""
 
 
 class Images(NamedTuple):
@@ -25,6 +31,7 @@ class Images(NamedTuple):
     corrections: Corrections
     shifts: Shifts | None = None
     lean: float = 0.0
+    layer: Layer | None = None
 
 
 class Located(NamedTuple):
@@ -35,6 +42,8 @@ class Located(NamedTuple):
     sample: Sample
     y: Sinograms
     shifts: Shifts | None
+    lean: float
+    layer: Layer | None
 
 
 def placed(
@@ -46,6 +55,7 @@ def placed(
     missing: Indices | None = None,
     values: Values | None = None,
     clean: bool = False,
+    fitted: Fitted = "sense",
     align: bool | None = None,
     tilt_axis: float | None = None,
 ) -> Located:
@@ -55,18 +65,31 @@ def placed(
     views = decide.measured_views(recording, left_out, decisions)
     is_told = centre is not None or "offset" in stated
     shift = recording.is_tilt_series and not is_told if align is None else align
+    off_centre = 0.0 if centre is None or shift else centre - (recording.rays - 1) / 2
+    layer_in = functools.partial(tilts.layer_of, stated.get("thickness"), off_centre)
+    has_layer = fitted == "geometry" and ("thickness" in stated or "size" not in stated)
     images = _in_place(
-        recording, views, values, decisions, shift=shift, direction=tilt_axis, clean=clean
+        recording,
+        views,
+        values,
+        decisions,
+        shift=shift,
+        direction=tilt_axis,
+        clean=clean,
+        layer_in=layer_in if has_layer else None,
     )
     images = images if align is False else _without_moves(images, decisions)
     recording = images.corrections.recording
     geometry = stated_geometry(recording, stated)
+    told = Told(
+        stated,
+        axis=is_told or (shift and images.shifts is not None),
+        lean=None if tilt_axis is None else images.lean,
+        may_lean=tilt_axis is None and align is not False and not recording.is_tilt_series,
+    )
+    geometry = geometry if centre is None else with_centre(geometry, centre)
     return _located(
-        images,
-        geometry if centre is None else with_centre(geometry, centre),
-        decisions,
-        knows_axis=is_told or (shift and images.shifts is not None),
-        may_turn=tilt_axis is None and align is not False and not recording.is_tilt_series,
+        images, geometry, told, None if shift or recording.is_tilt_series else fitted, decisions
     )
 
 
@@ -79,6 +102,7 @@ def _in_place(
     shift: bool,
     direction: float | None,
     clean: bool,
+    layer_in: tilts.LayerIn | None,
 ) -> Images:
     """With the axis nearly upright and, with ``shift``, the images aligned."""
     is_large, seen, lean = tilts.can_align(recording, views), np.sort(views), 0.0
@@ -95,8 +119,13 @@ def _in_place(
     plan = Corrections(recording, conversion, views, clean=clean)
     if not (shift or recording.is_tilt_series):
         return Images(plan, lean=lean)
-    aligned = tilts.aligned(recording, conversion, seen, lean, decisions, shift=shift and is_large)
-    return Images(plan) if aligned is None else Images(_of_moved(plan, aligned[0]), aligned[1])
+    shift, layer_in = (shift, layer_in) if is_large else (False, None)
+    series = tilts.aligned(
+        recording, conversion, seen, lean, decisions, shift=shift, layer_in=layer_in
+    )
+    if series.moved is None:
+        return Images(plan, layer=series.layer)
+    return Images(_of_moved(plan, series.moved[0]), series.moved[1], layer=series.layer)
 
 
 def _without_moves(images: Images, decisions: Decisions) -> Images:
@@ -110,25 +139,31 @@ def _without_moves(images: Images, decisions: Decisions) -> Images:
 
 
 def _located(
-    images: Images, geometry: Geometry, decisions: Decisions, *, knows_axis: bool, may_turn: bool
+    images: Images, geometry: Geometry, told: Told, fitted: Fitted, decisions: Decisions
 ) -> Located:
-    """With ``may_turn``, an axis that clearly leans is set upright."""
-    plan, shifts, lean = images
-    centre, knows_air = centre_of(geometry) if knows_axis else None, plan.conversion.knows_air
+    """An axis that clearly leans is set upright."""
+    plan, shifts, lean, layer = images
+    centre, knows_air = centre_of(geometry) if told.axis else None, plan.conversion.knows_air
     plan, sample, y = _sampled(plan, centre)
-    middle = np.argsort(np.abs(sample.rows - (plan.recording.rows - 1) / 2), kind="stable")[:3]
-    if turns_the_other_way(
-        y[middle], sample.views, geometry, knows_air=knows_air, knows_axis=knows_axis
-    ):
-        decisions.say(
-            "The object turns the other way than the angles say, so their sign is reversed. "
-            "--angles gives others."
+    beam = Beam(geometry, None, lean)
+    if can_fit(sample) and (fitted == "geometry" or (fitted and geometry.source_distance)):
+        beam = _beam(plan, sample, y, beam, told, fitted, decisions)
+    elif told.fields.get("beam") and not geometry.source_distance:
+        raise ValueError(
+            "--geometry: give a source_distance, as none is estimated with --no-fit, for a tilt "
+            "series, or from so few views or rays."
         )
-        recording = dataclasses.replace(plan.recording, angles=-plan.recording.angles)
-        geometry = dataclasses.replace(geometry, angles=tuple(recording.angles))
-        plan = dataclasses.replace(plan, recording=recording, views=plan.views[::-1])
-        plan, sample, y = _sampled(plan, centre)
-    if may_turn and not knows_axis and (slope := decide.axis_slope(y, sample, geometry, knows_air)):
+    if beam.geometry.angles != geometry.angles:
+        angles = np.array(beam.geometry.angles)
+        recording = dataclasses.replace(plan.recording, angles=angles)
+        views = plan.views[np.argsort(angles[plan.views], kind="stable")]
+        plan, sample, y = _sampled(
+            dataclasses.replace(plan, recording=recording, views=views), centre
+        )
+    geometry, lean = beam.geometry, beam.lean
+    # A wide detector shows a lean that the coarse fit cannot see.
+    may_lean = told.may_lean and not (lean or told.axis or geometry.source_distance)
+    if may_lean and (slope := decide.axis_slope(y, sample, geometry, knows_air)):
         lean = float(np.degrees(np.arctan(slope)))
         decisions.say(
             f"The axis leans by {lean:.3f}°, so the images are turned upright. --tilt-axis gives "
@@ -138,10 +173,38 @@ def _located(
         shifts = np.zeros((len(geometry.angles), 2)) if shifts is None else shifts
         plan, sample, y = _sampled(_upright(plan, lean, y, sample, geometry), centre)
     decide.report_noise(plan, decisions)
-    if not knows_axis:
+    if not told.axis:
         axis, y = _axis(plan, y, sample, geometry)
-        geometry = decide.report_axis(decide.centred_if_near(axis, geometry), geometry, decisions)
-    return Located(plan, geometry, sample, y, shifts)
+        axis = decide.centred_if_near(decide.better_axis(axis, beam.axis), geometry)
+        geometry = decide.report_axis(axis, geometry, decisions)
+    return Located(plan, geometry, sample, y, shifts, lean, layer)
+
+
+def _beam(
+    plan: Corrections,
+    sample: Sample,
+    y: Sinograms,
+    stated: Beam,
+    told: Told,
+    fitted: Fitted,
+    decisions: Decisions,
+) -> Beam:
+    """The fit starts from the axis that single views show, in either sense of rotation."""
+    geometry, knows_air = stated.geometry, plan.conversion.knows_air
+    found = extent.margins(y, np.array(geometry.angles)[sample.views], knows_air=knows_air)
+    axis = None if told.axis else decide.locate_axis(y, sample.views, geometry, knows_air)
+    if geometry.source_distance and not (told.axis or (axis and axis.is_sure)):
+        other = dataclasses.replace(geometry, angles=tuple(-np.array(geometry.angles)))
+        axes = axis, decide.locate_axis(y[:, ::-1], sample.views[::-1], other, knows_air)
+        axis = min(filter(None, axes), key=lambda one: one.error, default=None)
+    start = with_centre(geometry, axis.centre) if axis else geometry
+    plan = dataclasses.replace(plan, centre=centre_of(start), keeps_stripes=not (axis or told.axis))
+    verdict = fit_beam(plan, sample, start, told, is_wide=extent.cut_sides(found, start)[1])
+    if verdict is None:
+        return stated
+    if fitted == "sense":
+        return stated._replace(geometry=with_sense(verdict, geometry, decisions))
+    return adopted(verdict, geometry, told, decisions)
 
 
 def _of_moved(plan: Corrections, recording: Recording) -> Corrections:

@@ -48,6 +48,9 @@ class Recording:
         shifts: Of the sample in each view, in pixels along and across the axis, likewise.
         occupied: The rows in which there seems to be an object, once that was looked at.
         has_projections: Whether it was saved view by view, and not as a stack of sinograms.
+        open_beam: What air reads, if the file states that in place of a flat field.
+        orbit_row: The row at the height of the source, if the file states it.
+        is_resampled: Whether its frames are computed from others, which were moved.
     """
 
     name: str
@@ -69,6 +72,9 @@ class Recording:
     is_tilt_series: bool = False
     occupied: np.ndarray | None = None
     has_projections: bool = True
+    open_beam: float | None = None
+    orbit_row: float | None = None
+    is_resampled: bool = False
 
     def __post_init__(self) -> None:
         if len(self.frames) != len(self.angles):
@@ -102,6 +108,17 @@ class Recording:
             for fields in (self.flats, self.darks)
         )
         return dataclasses.replace(self, frames=change(self.frames), flats=flats, darks=darks)
+
+    def at(self, views: np.ndarray) -> "Recording":
+        """Some rising views, for a first look: they share the first flats and darks."""
+        return dataclasses.replace(
+            self,
+            frames=self.frames.take(views),
+            angles=self.angles[views],
+            flats=self.flats[:1],
+            darks=self.darks[:1],
+            exposures=None if self.exposures is None else self.exposures[views],
+        )
 
     def geometry(self) -> Geometry:
         """With one pixel for each ray across the detector, and the axis in its middle."""

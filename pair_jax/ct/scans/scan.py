@@ -2,18 +2,21 @@
 
 import dataclasses
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from pair_jax.ct.cone import Cone
-from pair_jax.ct.geometry import Geometry
+from pair_jax.ct.geometry import Geometry, Lamella
 from pair_jax.ct.scans import extent
 from pair_jax.ct.scans.cones import Layout, slab_of
 from pair_jax.ct.scans.corrections import Corrections
 from pair_jax.ct.scans.counts import Sinogram
 from pair_jax.ct.scans.recording import Decisions
 from pair_jax.files.checks import MAX_BYTES
+from pair_jax.files.settings import write_settings
+from pair_jax.files.sources import Source
 
 _BLOCK_ENTRIES, _BLOCK_ROWS = 2**25, 32
 
@@ -30,6 +33,7 @@ class Scan:
             on the axis. If the file gives no unit of length, rays are 1 apart. If it is a `Cone`,
             the rows together are one sample, whose unknown is a volume.
         margin: The pixels on each side of that image which only hold what lies outside the view.
+            A `Lamella` has them on its left and right alone.
         slice_margin: Likewise, the slices at each end of a cone's volume.
         kept_slices: Of those in between, the ones that were asked for. None is all.
 
@@ -55,12 +59,11 @@ class Scan:
         self, images: Float[np.ndarray, "rows size size"]
     ) -> Float[np.ndarray, "rows side side"]:
         """Images of this scan's geometry, without their margin."""
-        kept = slice(self.margin, self.geometry.size - self.margin)
         if self.slice_margin:
             images = images[..., self.slice_margin : -self.slice_margin, :, :]
         if self.kept_slices is not None:
             images = images[..., self.kept_slices, :, :]
-        return images[..., kept, kept]
+        return images[(..., *_kept(self.geometry, self.margin))]
 
     def extended(self) -> "Scan":
         """For `fbp`: with rays across the margin, in which each view goes on as a disc's would."""
@@ -89,6 +92,7 @@ class OpenScan:
         unit: Of all lengths, if the file states it.
         decisions: The ``lines`` that were logged, and the ``doubts`` among them.
         shifts: Of images that were moved: each one's, in pixels along and across the axis.
+        settled: All that was stated or found about the geometry, as fields of ``geometry=``.
 
     Examples:
         >>> from pair_jax.ct import open_scan
@@ -104,6 +108,7 @@ class OpenScan:
     unit: str | None
     decisions: Decisions
     shifts: np.ndarray | None
+    settled: dict[str, Any] = dataclasses.field(repr=False)
     corrections: Corrections = dataclasses.field(repr=False)
     layout: Layout = dataclasses.field(repr=False)
     bin: int = 1
@@ -116,8 +121,12 @@ class OpenScan:
     @property
     def shape(self) -> tuple[int, int, int]:
         """Of the volume."""
-        side = self.geometry.size - 2 * self.margin
-        return len(self.rows if self.kept_slices is None else self.kept_slices), side, side
+        height, width = (part.stop - part.start for part in _kept(self.geometry, self.margin))
+        return len(self.rows if self.kept_slices is None else self.kept_slices), height, width
+
+    def save_geometry(self, path: Source) -> None:
+        """Write `settled` as a .toml file, for this scan or for others with the same set-up."""
+        write_settings(path, self.settled)
 
     def part(self, slices: np.ndarray) -> "OpenScan":
         """Any of the whole volume's slices, also such as ``rows`` left out."""
@@ -170,6 +179,11 @@ class OpenScan:
     def _block_length(self) -> int:
         entries = len(self.geometry.angles) * self.corrections.recording.rays
         return max(min(_BLOCK_ENTRIES // entries, _BLOCK_ROWS) // self.rows.shape[1], 1)
+
+
+def _kept(geometry: Geometry, margin: int) -> tuple[slice, slice]:
+    across = slice(margin, geometry.size - margin)
+    return slice(0, geometry.thickness) if isinstance(geometry, Lamella) else across, across
 
 
 def _require_whole(geometry: Geometry, rows: int) -> None:

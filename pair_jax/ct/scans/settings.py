@@ -1,6 +1,8 @@
 """All that a user may say about a scan, and the geometry that follows from it."""
 
 import dataclasses
+import math
+import numbers
 import os
 from collections.abc import Mapping, Sequence
 from typing import Any, TypedDict
@@ -19,7 +21,8 @@ Indices = int | slice | str | Sequence[int] | np.ndarray
 """Counted from 0: an index, a slice, a list, or ranges such as ``"4:8,12"``."""
 Stated = Source | Mapping[str, Any] | Geometry
 
-_NAMES = [field.name for field in dataclasses.fields(Geometry)] + list(CONE_FIELDS)
+_FIELDS = [field.name for field in dataclasses.fields(Geometry)]
+_NAMES = [*_FIELDS, *CONE_FIELDS, "tilt_axis", "thickness"]
 
 
 class ScanOptions(TypedDict, total=False):
@@ -37,8 +40,10 @@ class ScanOptions(TypedDict, total=False):
     flats: Frames | None
     darks: Frames | None
     clean: bool
+    fit: bool
     align: bool | None
     tilt_axis: float | None
+    thickness: float | None
 
 
 def chosen(indices: Indices, count: int, what: str) -> np.ndarray:
@@ -92,14 +97,48 @@ def stated_fields(geometry: Stated | None) -> dict[str, Any]:
     return stated
 
 
+def numbers_stated(stated: dict[str, Any], **keywords: float | None) -> dict[str, float]:
+    """Settings that are both keywords and fields of ``--geometry``. A keyword comes first."""
+    given = {k: stated.get(k) if value is None else value for k, value in keywords.items()}
+    for name, value in given.items():
+        is_number = isinstance(value, numbers.Real) and math.isfinite(value)
+        if value is not None and not (is_number and (name != "thickness" or 1 <= value <= 2**16)):
+            kind = "pixels, from 1 to 65,536" if name == "thickness" else "degrees"
+            raise ValueError(f"--{name.replace('_', '-')} must be a number of {kind}, got {value}.")
+    return {name: value for name, value in given.items() if value is not None}
+
+
+def settled(
+    stated: dict[str, Any],
+    geometry: Geometry,
+    recording: Recording,
+    lean: float,
+    thickness: float | None,
+) -> dict[str, Any]:
+    """The fields of ``--geometry`` that give this scan again. They are those before binning."""
+    found: dict[str, Any] = {"tilt_axis": lean} if lean and "tilt_axis" not in stated else {}
+    found |= {"thickness": thickness} if thickness else {}
+    if geometry.source_distance:
+        found |= {
+            name: getattr(geometry, name) for name in ("source_distance", "detector_distance")
+        }
+    else:
+        stated = {k: v for k, v in stated.items() if k != "beam" and not k.endswith("_distance")}
+    if not recording.is_tilt_series:  # whose axis is where its alignment puts it
+        found["offset"] = geometry.offset
+    return {k: v for k, v in stated.items() if k != "angles"} | found | {"angles": geometry.angles}
+
+
 def stated_geometry(recording: Recording, stated: dict[str, Any]) -> Geometry:
     """The recording's own, but for what is stated. By default the pixels span the detector."""
     if stated.get("rays", recording.rays) != recording.rays:
         raise ValueError(
             f"--geometry has {stated['rays']} rays, but {recording.name} has {recording.rays}."
         )
+    if (beam := stated.get("beam")) not in (None, "cone", "fan"):
+        raise ValueError(f'--geometry: beam must be "cone" or "fan", got {beam!r}.')
     own = recording.geometry()
-    rest = {name: value for name, value in stated.items() if name not in ("angles", *CONE_FIELDS)}
+    rest = {name: stated[name] for name in _FIELDS if name in stated and name != "angles"}
     rest |= {"size": 1, "pixel_size": 1e-30}  # which fit within any fan
     try:
         detector = dataclasses.replace(own, **rest)

@@ -2,18 +2,26 @@
 
 import dataclasses
 import functools
-import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from pair_jax.ct.scans.alignment import (
+    Images,
     Shifts,
+    always_seen,
     axis_direction,
     binned,
     find_shifts,
+    is_contained,
     jitter,
+    shifted,
     turned,
+    within_layer,
 )
+from pair_jax.ct.scans.coarse.layer import STEEPEST, Layer, find_layer
+from pair_jax.ct.scans.coarse.views import Sighting
 from pair_jax.ct.scans.counts import Conversion
 from pair_jax.ct.scans.moving import moved, without_gaps
 from pair_jax.ct.scans.recording import Decisions, Recording
@@ -23,15 +31,17 @@ SMALLEST_SIDE, FEWEST_VIEWS = 16, 5
 _DIRECTION_SIDE, _SHIFT_SIDE = 128, 256  # pixels, of the copies that decide
 _NEGLIGIBLE = 0.1  # pixels
 _POOR_FIT = 0.1
+_SLICES = 12  # means of rows, which show a layer
 _SAME_DIRECTION = 5.0  # degrees
+
+LayerIn = Callable[[Images, np.ndarray, Shifts, int], Layer | None]
+"""`layer_of`, with what the user has said."""
 
 
 def upright(
     recording: Recording, seen: np.ndarray, direction: float | None, decisions: Decisions
 ) -> tuple[Recording, float]:
     """Transposed if its axis is nearer the horizontal, and the degrees that the axis then leans."""
-    if direction is not None and not math.isfinite(direction):
-        raise ValueError(f"--tilt-axis must be a number of degrees, got {direction}.")
     if direction is None:
         direction, is_sure = _found_direction(recording, seen)
         found = (
@@ -88,6 +98,13 @@ def _apart(one: float, other: float) -> float:
     return abs((one - other + 90) % 180 - 90)
 
 
+class Series(NamedTuple):
+    """The ``moved`` recording and its shifts, if anything had to move, and a specimen's layer."""
+
+    moved: tuple[Recording, Shifts] | None = None
+    layer: Layer | None = None
+
+
 def aligned(
     recording: Recording,
     conversion: Conversion,
@@ -96,18 +113,29 @@ def aligned(
     decisions: Decisions,
     *,
     shift: bool,
-) -> tuple[Recording, Shifts] | None:
-    """A recording of line integrals about a central axis, or None if nothing need move."""
-    shifts = np.zeros((len(recording.angles), 2))
+    layer_in: LayerIn | None,
+) -> Series:
+    """What is moved becomes a recording of line integrals, about a central axis if it is shifted."""
+    shifts, layer = np.zeros((len(recording.angles), 2)), None
+    if shift or layer_in:
+        factor, seen = _factor(recording, _SHIFT_SIDE), seen[np.argsort(recording.angles[seen])]
+        small, angles = (
+            turned(_small(recording, conversion, factor)[seen], lean),
+            recording.angles[seen],
+        )
+        found, misfit = find_shifts(small, angles) if shift else (shifts[seen], 0.0)
+        if layer := layer_in and layer_in(small, angles, found, factor):
+            found, misfit = within_layer(small, angles, found, layer) if shift else (found, 0.0)
+            layer = (shift and layer_in(small, angles, found, factor)) or layer
+            background = np.zeros(len(shifts))
+            background[seen] = layer.background
+            layer = Layer(factor * layer.thickness, factor * layer.depth, layer.tilt, background)
     if shift:
-        factor = _factor(recording, _SHIFT_SIDE)
-        small = _small(recording, conversion, factor)[seen]
-        found, misfit = find_shifts(turned(small, lean), recording.angles[seen])
         # What binning leaves over at the end moves the middle.
         shifts[seen] = factor * found - [0, recording.rays % factor / 2]
-        if not lean and jitter(found, recording.angles[seen]) < _NEGLIGIBLE:
+        if not lean and not layer and jitter(found, angles) < _NEGLIGIBLE:
             decisions.say("The images are aligned already, and stay as they are.")
-            return None
+            return Series()
         along, across = np.abs(shifts).max(axis=0)
         is_good = misfit < _POOR_FIT
         (decisions.say if is_good else decisions.doubt)(
@@ -116,11 +144,33 @@ def aligned(
             f"reprojections by {misfit:.1%}. --no-align leaves them."
         )
     elif not lean:
-        return None
+        return Series(None, layer)
+    integrals = functools.partial(_integrals, recording, conversion)
+    return Series((moved(recording, integrals, lean, shifts), shifts), layer)
 
-    return moved(
-        recording, functools.partial(_integrals, recording, conversion), lean, shifts
-    ), shifts
+
+def layer_of(
+    thickness: float | None,
+    centre: float,
+    images: Images,
+    angles: np.ndarray,
+    shifts: Shifts,
+    factor: int,
+) -> Layer | None:
+    """Of a specimen that fills the view, from images that are binned by ``factor``.
+
+    Args:
+        centre: The axis' place, in the detector's own rays from the middle.
+    """
+    if np.abs(angles).max() > STEEPEST or not (thickness or not is_contained(images, angles)):
+        return None
+    rows, rays = always_seen(shifts[:, 0], images.shape[1]), images.shape[2]
+    across = np.arange(rays) - (rays - 1) / 2
+    is_seen = np.abs(across + shifts[:, 1, None, None]) < rays / 2
+    y = np.where(is_seen, shifted(images, shifts)[:, rows], np.nan)
+    y = binned(y, max(y.shape[1] // _SLICES, 1), 1).swapaxes(0, 1)
+    seen = Sighting(y, angles, across, np.arange(len(y)), is_wide=True)
+    return find_layer(seen, centre / factor, thickness and thickness / factor)
 
 
 def _factor(recording: Recording, side: int) -> int:

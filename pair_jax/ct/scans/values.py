@@ -54,6 +54,13 @@ def decide_conversion(
     ratios = np.broadcast_to(exposure_ratios(recording), (len(recording.angles), 1))[views, :, None]
     evened = (sample - dark) / ratios
     tilts = recording.angles[views] if recording.is_tilt_series else None
+    if recording.open_beam and values in (None, "counts"):
+        # Nothing is brighter than air, whatever level the scanner aimed at.
+        beam = max(recording.open_beam - float(np.mean(dark)), outer_levels(evened).max())
+        decisions.say(
+            f"The values are counts, and the open beam is {beam:.6g}. --flats gives a flat field."
+        )
+        return Conversion("counts", beam, zero, ceiling)
     kind, is_sure = (values, True) if values else _kind(evened + dark, tilts)
     say = decisions.say if is_sure else decisions.doubt
     found = "The values are" if is_sure else "Cannot tell what the values are, and took them for"

@@ -1,6 +1,7 @@
 """``reconstruct``'s methods on a scan's own geometry, for some of its slices."""
 
 import dataclasses
+import math
 from collections.abc import Iterator
 from typing import TypeVar
 
@@ -52,7 +53,7 @@ def by_slice(
         whole = scan.read()
         yield _cropped(whole, solve(model, solving, whole, checked))
         return
-    step = slices_at_once(scan.geometry.size**2)
+    step = slices_at_once(math.prod(scan.geometry.image_shape))
     parts = (
         block.take(slice(first, first + step))
         for block in scan.blocks()

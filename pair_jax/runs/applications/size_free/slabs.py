@@ -46,7 +46,7 @@ class Slab(NamedTuple):
 def slabs_of(scan: ct.OpenScan, reach: Reach, start: int = 0) -> list[Slab]:
     """For the scan's slices from ``start`` on, in their order."""
     count, wanted = scan.layout.slices, scan.layout.wanted[start:]
-    most = int(np.clip(_VOXELS // scan.geometry.size**2, _THINNEST, _THICKEST))
+    most = int(np.clip(_VOXELS // math.prod(scan.geometry.image_shape), _THINNEST, _THICKEST))
     if reach.is_exact:  # Any cut gives the same, so it may suit the processes.
         is_cut = not reach.streams or jax.process_count() > 1
         most = min(most, math.ceil(count / jax.process_count())) if is_cut else count
@@ -70,7 +70,7 @@ def require_memory(scan: ct.OpenScan, reach: Reach) -> None:
     """Before any slab is solved. In a cone beam, those far from the orbit's plane are larger."""
     for slab in [] if reach.streams else slabs_of(scan, reach):
         part = scan.part(slab.slices)
-        voxels = (len(slab.slices) + 2 * part.slice_margin) * part.geometry.size**2
+        voxels = (len(slab.slices) + 2 * part.slice_margin) * math.prod(part.geometry.image_shape)
         entries = voxels + len(part) * math.prod(part.geometry.sinogram_shape)
         limits.require_memory(_BYTES_AN_ENTRY * entries, "A slab's voxels and rays", "Give --bin")
 

@@ -35,7 +35,12 @@ class Volume(Work):
             for path in job.outputs:
                 files.check_output(path, volume=True)
         methods.check(job.solving)
+        keywords = dict(job.measured.scan)
+        saved = keywords.pop("save_geometry", None)
+        job = dataclasses.replace(job, measured=dataclasses.replace(job.measured, scan=keywords))
         scan = scans.open_measured(job.measured, simulated)
+        if saved and is_leader():
+            scan.save_geometry(saved)
         self._model, self._job, self._scan = model, job, scan
         options = dict(job.solving.options)
         is_checked = options.pop("check", "noise" not in options) and job.solving.method == "lsi"

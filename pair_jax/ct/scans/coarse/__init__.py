@@ -1,0 +1,1 @@
+"""What is unknown about a scan, fitted together with a coarse image of its object."""
