@@ -8,7 +8,7 @@ import pair_jax as pj
 from benchmarks.common import Table
 
 RAYS, PHOTONS = 256, 20_000
-FAULTS = ("none", "weak", "blurred", "strong", "dead", "all")
+FAULTS = ("none", "weak", "blurred", "broad", "strong", "dead", "all")
 WINDOWS = ((21, 7), (51, 21), (61, 31))  # algotom's, for its large and its small stripes
 
 
@@ -18,6 +18,10 @@ def spoilt(counts: np.ndarray, fault: str, rng: np.random.Generator) -> np.ndarr
         offsets += rng.normal(0, 0.01, RAYS)
     if fault == "blurred":
         offsets += ndimage.gaussian_filter(rng.normal(0, 0.02, RAYS), 1)
+    if fault == "broad":
+        offsets += sum(
+            ndimage.gaussian_filter(rng.normal(0, 0.006 * s, RAYS), s) for s in (1, 3, 8)
+        )
     if fault in ("strong", "all"):
         for ray in rng.choice(RAYS - 4, 14):
             offsets[ray : ray + rng.integers(1, 4)] += rng.choice([-1, 1]) * rng.uniform(0.03, 0.15)

@@ -74,13 +74,14 @@ class _Scan:
     geometry: Geometry
 
 
+def ramp(lag: np.ndarray) -> np.ndarray:
+    return np.where(lag == 0, 0.25, -(lag % 2) / (np.pi * np.where(lag == 0, 1, lag)) ** 2)
+
+
 def ramp_filter(geometry: Geometry, window: str) -> Float[np.ndarray, " frequencies"]:
     """The ramp filter, sampled in space so that it has no bias at zero frequency."""
     if window not in ("hann", "ramp"):
         raise ValueError(f"window must be 'hann' or 'ramp', got {window!r}.")
-
-    def ramp(lag: np.ndarray) -> np.ndarray:
-        return np.where(lag == 0, 0.25, -(lag % 2) / (np.pi * np.where(lag == 0, 1, lag)) ** 2)
 
     half = scipy.fft.next_fast_len(geometry.rays, real=True)
     lag = np.fft.ifftshift(np.arange(-half, half))

@@ -194,11 +194,11 @@ def _sum_up(notes: np.ndarray, *, is_volume: bool) -> None:
     elif is_volume and (errors := notes["error"][np.isfinite(notes["error"])]).size:
         _log.log(
             logging.WARNING if flagged else logging.INFO,
-            "Slices flagged: %d of %d. A typical slice's error is predicted to be %.2g%%%s.",
+            "Slices flagged: %d of %d. A typical slice's error is predicted to be %g%%%s.",
             *(
                 flagged,
                 len(notes),
-                100 * np.median(errors),
+                float(f"{100 * np.median(errors):.2g}"),
                 ", if its data are sound" * bool(flagged),
             ),
         )

@@ -84,9 +84,9 @@ def with_sense(verdict: Verdict, geometry: Geometry, decisions: Decisions) -> Ge
 
 def adopted(verdict: Verdict, geometry: Geometry, told: Told, decisions: Decisions) -> Beam:
     """Says each estimate with its uncertainty."""
-    middle, agreed = (geometry.rays - 1) / 2, []
+    agreed: list[str] = []
     is_moved = verdict.pose.centre == verdict.estimate.centre
-    axis = Axis(middle + verdict.estimate.centre, verdict.errors["centre"], BY_FIT)
+    axis = Axis((geometry.rays - 1) / 2 + verdict.estimate.centre, verdict.errors["centre"], BY_FIT)
     if told.axis and "centre" in verdict.changed:
         decisions.doubt(
             f"In doubt about the rotation axis that was given: the data put it at ray "
@@ -144,11 +144,11 @@ def _with_distance(
             "are those on the detector, as the data cannot show the magnification. --geometry "
             "gives source_distance and detector_distance."
         )
-    lengths = {
-        "source_distance": distance,
-        "detector_distance": (geometry.magnification - 1) * distance,
-    }
-    moved = with_size(dataclasses.replace(geometry, size=1, **lengths), geometry.size)
+    beyond = (geometry.magnification - 1) * distance
+    moved = dataclasses.replace(
+        geometry, size=1, source_distance=distance, detector_distance=beyond
+    )
+    moved = with_size(moved, geometry.size)
     return with_sense(verdict, moved, decisions)
 
 

@@ -12,6 +12,7 @@ from scipy import ndimage
 from pair_jax.ct.geometry import Geometry
 from pair_jax.ct.scans.axis import BY_MASS, Axis, centre_of, find_axis, with_centre
 from pair_jax.ct.scans.coarse.hardening import Curve
+from pair_jax.ct.scans.coarse.rings import BroadStripes
 from pair_jax.ct.scans.counts import Conversion, Sinogram, Sinograms
 from pair_jax.ct.scans.defects import Defects, filled, find_defects
 from pair_jax.ct.scans.extent import Margins, margins
@@ -52,6 +53,7 @@ class Corrections:
         centre: The ray of the axis, about which the object's own rings are mirrored.
         slope: The rays by which the axis moves in each row, from the middle one.
         keeps_stripes: While the axis is unknown, or the images are yet to be moved.
+        broad: Finds the stripes that are too wide for the other rules, and the views that it takes.
         curve: Undoes beam hardening.
     """
 
@@ -64,6 +66,7 @@ class Corrections:
     centre: float | None = None
     slope: float = 0.0
     keeps_stripes: bool = False
+    broad: tuple[BroadStripes, np.ndarray] | None = None
     curve: Curve | None = None
 
     def __call__(self, rows: np.ndarray) -> Iterator[tuple[Sinogram, Sinogram | None]]:
@@ -101,6 +104,8 @@ class Corrections:
         """A row at these of the measured views, and its deviation."""
         y, deviation = self._less_air(row, views), self._deviation(row)
         y = self.defects(row, views).removed(y) if self.clean else y
+        if self.broad and not np.isnan(some := filled(y[np.isin(views, self.broad[1])])).any():
+            y = y - self.broad[0](some)
         if self.curve is None:
             return y, deviation
         return self.curve(y), None if deviation is None else deviation * self.curve.slope(
@@ -234,7 +239,9 @@ def decide_air(
     return np.interp(np.arange(len(views)), np.flatnonzero(np.isin(views, sample.views)), air)
 
 
-def decide_background(background: np.ndarray, decisions: Decisions) -> np.ndarray:
+def decide_background(background: np.ndarray, decisions: Decisions) -> np.ndarray | None:
+    if not background.any():
+        return None
     decisions.say(
         f"The images' background is from {background.min():.2g} to {background.max():.2g}, which "
         "is subtracted. --no-clean keeps it."

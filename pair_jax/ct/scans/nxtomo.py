@@ -187,7 +187,8 @@ def open_nxtomo(
 
 def _other_angles(entry: Entry, keys: np.ndarray, decisions: Decisions) -> str | None:
     """Where a motor is listed that turns from view to view, if no other does."""
-    is_view, found = keys == _PROJECTION, {}
+    is_view = keys == _PROJECTION
+    found: dict[tuple[float, ...], str] = {}
 
     def consider(place: str, item: Any) -> None:
         if getattr(item, "shape", None) not in ((len(keys),), (is_view.sum(),)):

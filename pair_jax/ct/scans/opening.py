@@ -5,14 +5,13 @@ from typing import Unpack
 
 import numpy as np
 
-from pair_jax.ct.geometry import Geometry
 from pair_jax.ct.scans import corrections as decide
 from pair_jax.ct.scans import extent
 from pair_jax.ct.scans.angles import Angles
 from pair_jax.ct.scans.axis import centre_of
-from pair_jax.ct.scans.coarse.hardening import find_hardening
 from pair_jax.ct.scans.coarse.layer import Layer
 from pair_jax.ct.scans.cones import Layout, cone_layout
+from pair_jax.ct.scans.faults import without_broad_stripes, without_hardening
 from pair_jax.ct.scans.formats import Frames, open_recording
 from pair_jax.ct.scans.grids import layer_grid, square_grid
 from pair_jax.ct.scans.placing import placed
@@ -28,7 +27,7 @@ from pair_jax.ct.scans.settings import (
     settled,
     stated_fields,
 )
-from pair_jax.ct.scans.sighting import can_fit, pose_of, slices_seen
+from pair_jax.ct.scans.sighting import can_fit
 from pair_jax.files.sources import Source
 
 
@@ -92,13 +91,13 @@ def open_scan(
         flats: A file, folder or array of frames of the open beam.
         darks: Likewise, with no beam.
         clean: Mask zingers and dead rays, subtract stripes and what air reads, and with ``fit``
-            undo beam hardening.
+            undo beam hardening and broad rings.
         fit: Estimate what the geometry does not state, and correct what it states wrongly.
         align: Shift each image into place. By default, only those of a tilt series and those
             whose file states that the sample was moved.
         tilt_axis: The axis' direction in the images, in degrees anticlockwise from the vertical.
-        thickness: Of a flat specimen, in the detector's pixels. The geometry is then a `Lamella`. It
-            is estimated for a tilt series whose specimen fills the view.
+        thickness: Of a flat specimen, in the detector's pixels. The geometry is then a `Lamella`.
+            It is estimated for a tilt series whose specimen fills the view.
 
     Examples:
         >>> open_scan(np.ones((3, 6, 8)), angles=[0, 60, 120], bin=2, values="integrals").shape
@@ -135,8 +134,6 @@ def open_scan(
         air = decide.decide_air(found, sample, plan.views, decisions) if clean else None
     plan = dataclasses.replace(plan, air=air, centre=centre_of(own))
     decide.report_defects(sample, plan, decisions)
-    if clean and fit and not extent.cut_sides(found, own)[1]:
-        plan = _without_hardening(plan, sample, own, decisions)
     if not knows_air and not found.is_air.any():
         decisions.doubt(
             "No ray seems to see the open beam, so the line integrals lack a constant. --flats "
@@ -158,27 +155,17 @@ def open_scan(
     groups, height = _grouped(wanted, bin), recording.aspect * own.ray_spacing / own.magnification
     voxel = (height * _stride(groups[:, 0], groups.shape[1]), pixel, pixel)
     layout = cone_layout(grid, wanted, bin, recording, stated, decisions)
+    if clean and fit and can_fit(sample) and not recording.is_tilt_series:
+        if not (layout or recording.is_resampled):  # In a cone, no row measures a line twice.
+            plan = without_broad_stripes(plan, sample, own, decisions)
+        if not extent.cut_sides(found, own)[1]:  # A wider object is shaded anyway.
+            plan = without_hardening(plan, sample, own, decisions)
     if layout:
         voxel = pixel * _stride(layout.wanted, 1), pixel, pixel
     layout = layout or _stacked(groups, recording.rows)
     known = settled(stated, own, recording, lean, layer and layer.thickness)
     scan = OpenScan(grid, margin, groups, voxel, unit, decisions, shifts, known, plan, layout, bin)
     return scan.part(layout.wanted)
-
-
-def _without_hardening(
-    plan: decide.Corrections, sample: decide.Sample, geometry: Geometry, decisions: Decisions
-) -> decide.Corrections:
-    """Only for an object that stays in view, as a wider one is shaded anyway."""
-    if not can_fit(sample) or plan.recording.is_tilt_series:
-        return plan
-    curve = find_hardening(slices_seen(plan, sample, is_wide=False), pose_of(geometry))
-    if curve:
-        decisions.say(
-            f"The beam hardens, so the values are straightened by a curve whose slope rises from "
-            f"{curve.slopes[0]:.2f} to {curve.slopes[-1]:.2f}. --no-fit keeps them."
-        )
-    return dataclasses.replace(plan, curve=curve)
 
 
 def _stacked(groups: np.ndarray, rows: int) -> Layout:

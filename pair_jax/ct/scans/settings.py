@@ -117,7 +117,7 @@ def settled(
 ) -> dict[str, Any]:
     """The fields of ``--geometry`` that give this scan again. They are those before binning."""
     found: dict[str, Any] = {"tilt_axis": lean} if lean and "tilt_axis" not in stated else {}
-    found |= {"thickness": thickness} if thickness else {}
+    found |= {"thickness": round(thickness)} if thickness else {}
     if geometry.source_distance:
         found |= {
             name: getattr(geometry, name) for name in ("source_distance", "detector_distance")

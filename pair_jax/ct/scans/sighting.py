@@ -26,15 +26,18 @@ def pose_of(geometry: Geometry) -> Pose:
     return Pose(centre_of(geometry) - (geometry.rays - 1) / 2, geometry.ray_spacing / distance)
 
 
-def slices_seen(plan: Corrections, sample: Sample, *, is_wide: bool) -> Sighting:
-    """A few of the sample's rows, corrected, each as a slice of its own.
-
-    They are inner ones, as a cone's outer rows are no slices.
-    """
+def inner_rows(sample: Sample) -> Sample:
+    """A few of them. A cone's outer rows are no slices."""
     inner = np.arange(skipped := (len(sample.rows) - 1) // 3, len(sample.rows) - skipped)
-    some, chosen = inner[spread(len(inner), _MOST_SLICES)], spread(len(sample.views), _MOST_VIEWS)
-    y = np.array([plan.corrected(sample.parts[index], sample.views)[0][chosen] for index in some])
-    return _sighting(plan, y, sample.views[chosen], sample.rows[some], is_wide)
+    some = inner[spread(len(inner), _MOST_SLICES)]
+    return Sample(sample.rows[some], sample.views, [sample.parts[index] for index in some])
+
+
+def slices_seen(plan: Corrections, sample: Sample, *, is_wide: bool) -> Sighting:
+    """The `inner_rows`, corrected, each as a slice of its own."""
+    inner, chosen = inner_rows(sample), spread(len(sample.views), _MOST_VIEWS)
+    y = np.array([plan.corrected(part, sample.views)[0][chosen] for part in inner.parts])
+    return _sighting(plan, y, sample.views[chosen], inner.rows, is_wide)
 
 
 def cone_seen(plan: Corrections, sample: Sample, *, is_wide: bool, orbit: float) -> Sighting:

@@ -19,7 +19,7 @@ WINDOW = 11
 """Rays: a strong stripe may be half as wide."""
 _GROUPS = 8  # of views: a stripe is in all of them, and an edge of the object moves on
 _ROUNDS = 3
-_SCALES = 1, 2, 4, 8  # rays: the widths of weak stripes
+_WIDEST = 64  # so many weak stripes fill the view: wider ones are fitted with an image
 _MEDIAN_SQUARE, _QUARTILE_SQUARE = 0.455, 0.1015  # of a standard normal
 
 
@@ -118,15 +118,15 @@ def _weak_stripes(y: Sinogram, angles: np.ndarray, centre: float) -> Profile:
     turns = np.exp(1j * np.radians(angles))
     turns = np.array([turns[views].mean() for views in groups])
     offsets, variance = np.zeros(y.shape[1]), 0.0
-    for scale in _SCALES:
+    for scale in (2**octave for octave in range(max(y.shape[1] // _WIDEST, 8).bit_length())):
         kernel = np.zeros(6 * scale + 1)  # which halves the band, and passes a cubic as it is
         kernel[::scale] = np.array([-1, 0, 9, 16, 9, 0, -1]) / 32
         detail = smooth - (smooth := ndimage.correlate1d(smooth, kernel, mode="nearest"))
         mean = detail.mean(axis=0)
         measured = _stripe_variance(detail, turns, centre, scale)
-        # Rays that err independently have half of the last octave's variance in this one, and a
-        # screen's blur shifts some more to it. Stripes roughen even the smoothest part of a view.
-        variance = np.clip(measured, variance / 2, 2 * variance) if scale > 1 else measured
+        # Rays that err independently have half of the last octave's variance in this one.
+        # Stripes roughen even the smoothest part of a view.
+        variance = max(measured, variance / 2)
         variance = min(variance, 1.5 * np.quantile(mean**2, 0.25) / _QUARTILE_SQUARE)
         # Chance alone often doubles the local variance.
         local = ndimage.gaussian_filter1d(mean**2, 2.0 * scale)

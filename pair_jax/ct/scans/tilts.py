@@ -31,7 +31,7 @@ SMALLEST_SIDE, FEWEST_VIEWS = 16, 5
 _DIRECTION_SIDE, _SHIFT_SIDE = 128, 256  # pixels, of the copies that decide
 _NEGLIGIBLE = 0.1  # pixels
 _POOR_FIT = 0.1
-_SLICES = 12  # means of rows, which show a layer
+_SLICES = 8  # means of rows, which show a layer
 _SAME_DIRECTION = 5.0  # degrees
 
 LayerIn = Callable[[Images, np.ndarray, Shifts, int], Layer | None]
@@ -115,7 +115,7 @@ def aligned(
     shift: bool,
     layer_in: LayerIn | None,
 ) -> Series:
-    """What is moved becomes a recording of line integrals, about a central axis if it is shifted."""
+    """What is moved becomes line integrals, about a central axis if it is shifted."""
     shifts, layer = np.zeros((len(recording.angles), 2)), None
     if shift or layer_in:
         factor, seen = _factor(recording, _SHIFT_SIDE), seen[np.argsort(recording.angles[seen])]
@@ -126,7 +126,6 @@ def aligned(
         found, misfit = find_shifts(small, angles) if shift else (shifts[seen], 0.0)
         if layer := layer_in and layer_in(small, angles, found, factor):
             found, misfit = within_layer(small, angles, found, layer) if shift else (found, 0.0)
-            layer = (shift and layer_in(small, angles, found, factor)) or layer
             background = np.zeros(len(shifts))
             background[seen] = layer.background
             layer = Layer(factor * layer.thickness, factor * layer.depth, layer.tilt, background)

@@ -61,8 +61,8 @@ def find_hardening(seen: Sighting, pose: Pose) -> Curve | None:
     lattice = Lattice(coarse)
     points = Points(coarse, lattice, pose)
     # The solve is linear, so each term of the curve has an image and misses of its own.
-    terms = [np.positive, *(functools.partial(_bend, i) for i in range(len(_KNOTS) - 1))]
-    values = np.array([coarse.sampled(term) for term in terms])
+    bends = [functools.partial(_bend, index) for index in range(len(_KNOTS) - 1)]
+    values = np.array([coarse.sampled(np.positive), *map(coarse.sampled, bends)])
     masses = solved(points, coarse, coarse.weighed(values), step_for(points, coarse))
     misses = coarse.unweighed(coarse.weighed(values) - points(masses))
     shading, totals = _shading(masses, lattice), masses.sum(axis=(0, 2), dtype=float)
@@ -80,7 +80,7 @@ def find_hardening(seen: Sighting, pose: Pose) -> Curve | None:
             + 1e-30
         )
 
-    none = np.zeros(len(terms) - 1)
+    none = np.zeros(len(bends))
     bounds = [(0, _STEEPEST)] * len(none)
     rises = minimize(lambda r: np.log(faults(r, ~coarse.out)).sum(), none, bounds=bounds).x
     missed, shaded = faults(rises, coarse.out) / faults(none, coarse.out)

@@ -18,11 +18,13 @@ from pair_jax.ct.scans.coarse.views import Coarse, Sighting
 
 STEEPEST = 80.0
 """In degrees: a layer has no end for a beam that runs along it."""
-_BINS, _ROUNDS = 48, 3
+_BINS, _VIEWS, _FOLDS, _ROUNDS = 80, 24, 3, 2
+_MOST_TRIALS = 24
 _TILT_STEP, _DEPTH_STEP, _MOST_STEPS = 3.0, 1 / 8, 8  # degrees, and of the thickness
 _WORTH_IT = 0.9  # of the error, for a layer that is tilted or off the axis
+_FLOOR = 0.02  # the quantile of a view that its darkest parts reach
 _THINNEST = 8  # pixels, for the networks
-_ROOM = 1.25  # times the best thickness, which gives up what sticks out a little
+_ROOM = 1.5  # times the best thickness, which gives up what sticks out a little
 
 
 class Layer(NamedTuple):
@@ -56,7 +58,7 @@ def in_layer(geometry: Geometry, layer: Layer, factor: float) -> Lamella:
     reach = np.abs(geometry.ray_positions()).max() / geometry.pixel_size + 0.5
     beyond = half_width(reach, thickness, layer.depth / factor, angles) - geometry.size / 2
     size = geometry.size + 2 * max(math.ceil(beyond), 0)
-    fields = geometry.to_dict() | {"size": size, "angles": tuple(angles)}
+    fields = dataclasses.replace(geometry, size=size, angles=tuple(angles)).to_dict()
     depth = layer.depth / factor * geometry.pixel_size
     return Lamella(
         **fields, thickness=min(max(round(thickness), _THINNEST), size), depth_offset=depth
@@ -65,46 +67,66 @@ def in_layer(geometry: Geometry, layer: Layer, factor: float) -> Lamella:
 
 def find_layer(seen: Sighting, centre: float, thickness: float | None) -> Layer | None:
     """None if the specimen is as thick as the view is wide. A ``thickness`` that is given stays."""
+    width = float(np.ptp(seen.across))
+    flat: tuple[float, ...] = thickness or width / 4, 0.0, 0.0
+    whole = _coarse(seen, centre, flat, _BINS // 2, len(seen.angles), drifts=True)
+    background = _background(_fitted(whole, centre, flat))
+    seen = dataclasses.replace(seen, y=seen.y - background[:, None])
 
     @functools.cache
-    def fitted(thickness: float, depth: float, tilt: float) -> Fit:
-        tilted = dataclasses.replace(seen, angles=seen.angles + tilt)
-        coarse = Coarse(tilted, centre, _BINS, views=len(seen.angles))
-        sides = thickness / 2, half_width(coarse.reach, thickness, depth, tilted.angles)
-        lattice = Lattice(coarse, (sides[0] / coarse.width + 0.5, sides[1] / coarse.width + 2))
-        return fit(coarse, Pose(centre, y=depth), lattice=lattice, rounds=_ROUNDS)
-
     def error(place: tuple[float, ...]) -> float:
-        found = fitted(*place)
-        return math.hypot(found.error, np.linalg.norm(found.misses[~found.coarse.out]))
+        """A series has few views, so each inner one is left out in turn."""
+        coarse, total = _coarse(seen, centre, place, _BINS, _VIEWS, drifts=False), 0.0
+        for fold in range(_FOLDS):
+            coarse.out = np.pad(np.arange(len(coarse.out) - 2) % _FOLDS == fold, 1)
+            total += np.sum(_fitted(coarse, centre, place).misses[coarse.out] ** 2)
+        return math.sqrt(total)
 
     def downhill(place: tuple[float, ...], axis: int, step: float) -> tuple[float, ...]:
         for sign in 1, -1:
             for _ in range(_MOST_STEPS):
                 value = place[axis] + sign * step if axis else place[axis] * step**sign
-                moved = *place[:axis], value, *place[axis + 1 :]
-                if not error(moved) < error(place) or moved[0] > width:
+                moved = *place[:axis], round(value, 3), *place[axis + 1 :]
+                is_beyond = not axis and not _THINNEST / _ROOM < value < width
+                if is_beyond or not error(moved) < error(place):
                     break
                 place = moved
         return place
 
-    width = float(np.ptp(seen.across))
-    flat: tuple[float, ...] = thickness or width / 4, 0.0, 0.0
     flat = best = flat if thickness else downhill(flat, 0, 2**0.5)
-    for _ in range(2):
-        best = downhill(downhill(best, 2, _TILT_STEP), 1, _DEPTH_STEP * best[0])
-        best = best if thickness else downhill(best, 0, 2**0.25)
+    last = None
+    # A layer that lies better can be thinner, and a thinner one shows better how it lies.
+    while best != last and error.cache_info().currsize < _MOST_TRIALS:
+        last, best = best, downhill(downhill(best, 2, _TILT_STEP), 1, _DEPTH_STEP * best[0])
+        best = best if thickness else downhill(best, 0, 2**0.5)
     best = best if error(best) < _WORTH_IT * error(flat) else flat
     if not thickness and _ROOM * best[0] >= width:
         return None
-    return Layer(thickness or _ROOM * best[0], *best[1:], _background(fitted(*best)))  # type: ignore[call-arg]
+    return Layer(thickness or _ROOM * best[0], best[1], best[2], background)
+
+
+def _coarse(
+    seen: Sighting, centre: float, place: tuple[float, ...], bins: int, views: int, *, drifts: bool
+) -> Coarse:
+    tilted = dataclasses.replace(seen, angles=seen.angles + place[2])
+    return Coarse(tilted, centre, bins, drifts=drifts, views=views)
+
+
+def _fitted(coarse: Coarse, centre: float, place: tuple[float, ...]) -> Fit:
+    thickness, depth, _ = place
+    half = half_width(coarse.reach, thickness, depth, coarse.seen.angles)
+    lattice = Lattice(coarse, (thickness / 2 / coarse.width + 0.5, half / coarse.width + 2))
+    return fit(coarse, Pose(centre, y=depth), lattice=lattice, rounds=_ROUNDS)
 
 
 def _background(found: Fit) -> np.ndarray:
-    """The fit ignores each view's mean. Of those it misses, a uniform layer explains a part."""
+    """What a fit that ignores each view's mean misses of it, if its darkest parts agree."""
     coarse = found.coarse
+    values = np.where(coarse.mask, coarse.sampled(np.positive), np.nan)
     predicted = coarse.unweighed(Points(coarse, found.lattice, found.pose)(found.masses))[0]
-    misses = coarse.sampled(np.positive) * coarse.mask - predicted
-    means = misses.sum(axis=(1, 2)) / np.maximum(coarse.mask.sum(axis=(1, 2)), 1)
+    misses, floors = np.nanmean(values - predicted, (1, 2)), np.nanquantile(values, _FLOOR, (1, 2))
     paths = 1 / np.cos(np.radians(coarse.seen.angles.clip(-STEEPEST, STEEPEST)))
-    return np.asarray(coarse.seen.peak * (means - paths * (paths @ means) / (paths @ paths)))
+    # The rest is a uniform layer, which belongs to the specimen.
+    misses, floors = (a - paths * (paths @ a) / (paths @ paths) for a in (misses, floors))
+    agrees = 2 * misses @ floors > max(misses @ misses, floors @ floors)
+    return np.asarray(coarse.seen.peak * misses * agrees)

@@ -7,14 +7,14 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import sparse
 
-from pair_jax.ct.scans.coarse.views import SOFTNESS, Bins, Coarse, spline
+from pair_jax.ct.scans.coarse.views import SOFTNESS, Bins, Coarse, single, spline
 
 Masses = Float[np.ndarray, "points sets slices"]
 
 _DEPTHS = 8  # of a cone, in each of which all points share their magnification along the axis
 _NEAREST = 0.3  # of the source's distance: the lattice may reach the source, but no object does
 _MARGIN, _PARTS = 4, 1024  # bins on each side of the detector, and places within a bin
-_LAGS = np.float32(np.arange(_PARTS)[:, None] / _PARTS - np.arange(-1, 3))
+_LAGS = single(np.arange(_PARTS)[:, None] / _PARTS - np.arange(-1, 3))
 
 
 class Pose(NamedTuple):
@@ -53,12 +53,12 @@ class Lattice:
         self.inside: Bool[np.ndarray, "down across"] = (np.hypot(x, y) <= coarse.radius) | bool(
             sides
         )
-        self.x, self.y = (np.float32(places[self.inside]) for places in (x, y))
+        self.x, self.y = (single(places[self.inside]) for places in (x, y))
         numbers = np.full(np.add(x.shape, 1), -1)
         numbers[:-1, :-1][self.inside] = own = np.arange(len(self.x))
         nexts = np.r_[numbers[1:, :-1][self.inside], numbers[:-1, 1:][self.inside]]
         pairs = np.c_[np.tile(own, 2), np.where(nexts < 0, np.tile(own, 2), nexts)]
-        signs = np.float32(np.outer(nexts >= 0, [-1, 1]))
+        signs = single(np.outer(nexts >= 0, [-1, 1]))
         entries = signs.ravel(), pairs.ravel(), 2 * np.arange(len(pairs) + 1)
         self.slopes = sparse.csr_array(entries, (len(pairs), len(own)))
 
@@ -69,9 +69,9 @@ class Points:
     def __init__(self, coarse: Coarse, lattice: Lattice, pose: Pose) -> None:
         angles, count = np.radians(coarse.seen.angles), len(coarse.bins)
         angles = angles + pose.stretch * (angles - angles.mean())
-        cos, sin = np.float32([np.cos(angles), np.sin(angles)])
-        centre, x, y = np.float32([pose.centre, pose.x, pose.y]) / np.float32(coarse.width)
-        x, y, curvature = lattice.x + x, lattice.y + y, np.float32(pose.curvature * coarse.width)
+        cos, sin = single([np.cos(angles), np.sin(angles)])
+        centre, x, y = single([pose.centre, pose.x, pose.y]) / single(coarse.width)
+        x, y, curvature = lattice.x + x, lattice.y + y, single(pose.curvature * coarse.width)
         depth = y[:, None] * cos - x[:, None] * sin
         larger = 1 / np.maximum(1 + curvature * depth, _NEAREST)
         narrowing = _narrowing(larger)
@@ -88,7 +88,7 @@ class Points:
         if coarse.seen.orbit is not None:
             # Those of the lattice at rest, so that the map changes smoothly as it moves.
             depth = (lattice.y[:, None] * cos - lattice.x[:, None] * sin) / coarse.radius
-            zones = np.int32((depth + 1) * (_DEPTHS / 2)).clip(0, _DEPTHS - 1)
+            zones = ((depth + 1) * (_DEPTHS / 2)).astype(np.int32).clip(0, _DEPTHS - 1)
             below, larger = _DEPTHS * below + zones, larger**2
             heights = coarse.levels - coarse.seen.orbit / coarse.height
             to_levels = _to_levels(heights, float(curvature) * coarse.radius)
@@ -103,7 +103,7 @@ class Points:
         self._matrix = sparse.csc_array((weights, taps.ravel(), starts), shape)
         self._transpose = self._matrix.T
         margins = [(0, 0), (_MARGIN, _MARGIN)]
-        self._lengths = np.pad(np.float32(np.sqrt(1 + slopes) * coarse.mask), [*margins, (0, 0)])
+        self._lengths = np.pad(single(np.sqrt(1 + slopes) * coarse.mask), [*margins, (0, 0)])
         self._filter = np.pad(coarse.filter, margins)
 
     def __call__(self, masses: Masses) -> Bins:
@@ -126,7 +126,7 @@ def _to_levels(heights: np.ndarray, nearness: float) -> Float[np.ndarray, "depth
     larger = 1 / np.maximum(1 + nearness * np.linspace(-1, 1, 2 * _DEPTHS + 1)[1::2], _NEAREST)
     slices = np.arange(math.floor(heights[0]) - 3, math.ceil(heights[-1]) + 4)
     lags = heights - np.outer(larger, slices)[..., None]
-    return np.float32(spline(lags) + _narrowing(larger)[:, None, None] * _bends(lags))
+    return single(spline(lags) + _narrowing(larger)[:, None, None] * _bends(lags))
 
 
 def _narrowing(larger: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float
 
 from pair_jax.ct.scans.coarse.points import Lattice, Masses, Points, Pose
-from pair_jax.ct.scans.coarse.views import Bins, Coarse
+from pair_jax.ct.scans.coarse.views import Bins, Coarse, single
 
 CHANCE = 3.0
 """Standard errors."""
@@ -164,7 +164,7 @@ class _Data:
 
 
 def _kept(coarse: Coarse) -> np.ndarray:
-    return np.float32(~coarse.out)[:, None, None]
+    return single(~coarse.out)[:, None, None]
 
 
 def _nudged(coarse: Coarse, pose: Pose, nudges: dict[str, float]) -> Pose:
@@ -190,9 +190,9 @@ def _effects(
 def _inverse(effects: Bins) -> Float[np.ndarray, "fields entries"]:
     """Damped, for a field that has next to no effect."""
     flat = effects.reshape(len(effects), np.prod(effects.shape[1:]))
-    normal = np.float64(flat @ flat.T)
+    normal = (flat @ flat.T).astype(float)
     normal += (1e-5 * normal.trace() + 1e-30) * np.eye(len(flat))
-    return np.float32(np.linalg.inv(normal)) @ flat
+    return single(np.linalg.inv(normal)) @ flat
 
 
 def _rough(lattice: Lattice, masses: Masses, flat: float) -> Masses:

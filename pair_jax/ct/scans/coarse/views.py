@@ -11,6 +11,7 @@ from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Bool, Float
+from numpy.typing import ArrayLike
 from scipy import fft, ndimage
 
 from pair_jax.ct.scans.axis import LEAST_ARC
@@ -31,6 +32,11 @@ _NEXT_TO_NONE = 1e-3  # a weight that can still be undone
 _KNOWN = 0.7  # of a bin
 
 
+def single(values: ArrayLike) -> np.ndarray:
+    """In single precision, which halves the time."""
+    return np.asarray(values, np.float32)
+
+
 def spread(count: int, most: int) -> np.ndarray:
     """At most so many evenly spread indices."""
     return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(int))
@@ -42,7 +48,8 @@ def spline(lag: np.ndarray) -> np.ndarray:
     return np.where(far < 1, 2 / 3 - far**2 + far**3 / 2, np.maximum(2 - far, 0) ** 3 / 6)
 
 
-def _blur(lag: np.ndarray) -> np.ndarray:
+def blur(lag: np.ndarray) -> np.ndarray:
+    """What the data are blurred by, at so many bins."""
     places = np.linspace(-5, 5, 1001)
     table = ndimage.gaussian_filter1d(spline(places), 100 * SOFTNESS)
     return np.interp(lag, places, table, 0, 0).astype(np.float32)
@@ -92,7 +99,7 @@ class Sighting:
 class Coarse:
     """A sighting on about ``count`` bins across its object, in units of its peak.
 
-    If the beam ``drifts``, a view's mean has next to no weight. Otherwise the weights are FBP's ramp.
+    If the beam ``drifts``, a view's mean has next to no weight. Otherwise it is weighed as in FBP.
 
     Attributes:
         width: Of a bin, in rays.
@@ -118,8 +125,8 @@ class Coarse:
         frequencies = np.arange(len(self.bins))[:, None]
         weights = np.maximum(frequencies**_SHARPENING, _NEXT_TO_NONE)
         weights = weights if drifts else np.sqrt(np.maximum(frequencies, 0.5))
-        self.filter = np.float32(weights * fft.dct(np.eye(len(self.bins)), axis=0, norm="ortho"))
-        self.mask: Bins = np.float32(self._blurred(~np.isnan(seen.y), 0.0) > _KNOWN)
+        self.filter = single(weights * fft.dct(np.eye(len(self.bins)), axis=0, norm="ortho"))
+        self.mask: Bins = single(self._blurred(~np.isnan(seen.y), 0.0) > _KNOWN)
 
     def sampled(self, curve: Callable[[np.ndarray], np.ndarray], lean: float = 0.0) -> Bins:
         """A ``curve`` of the values, with an axis upright that leans by so many radians."""
@@ -137,12 +144,12 @@ class Coarse:
         """A small turn is two shears."""
         across, heights = self.seen.across, self.seen.heights
         places = (across - lean * heights[:, None]) / self.width
-        along = _blur(places[..., None] - self.bins) * np.float32(np.diff(places).mean())
+        along = blur(places[..., None] - self.bins) * single(np.diff(places).mean())
         binned = (values.astype(np.float32) @ along).T
         if self.seen.orbit is not None:
             places = (heights + lean * self.width * self.bins[:, None]) / self.height
             spacing = np.gradient(places, axis=1).astype(np.float32)[..., None]
-            binned = binned @ (_blur(places[..., None] - self.levels) * spacing)
+            binned = binned @ (blur(places[..., None] - self.levels) * spacing)
         return np.ascontiguousarray(binned.swapaxes(0, 1))
 
 
