@@ -40,9 +40,12 @@ TABLES = {
     "receivers": "seismic:receivers",
     "rings": "rings:rings",
     "geometry": "geometry:cones",
+    "scan-faults": "faults:faults",
+    "lamella": "faults:lamella",
     "molar-geometry": "geometry:molar",
     # Pictures
     "first-scan": "pictures:first_scan",
+    "scans": "faults:scans",
     "gallery": "pictures:gallery",
     "tones": "pictures:tones",
     # Speed

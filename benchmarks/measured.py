@@ -30,24 +30,28 @@ def removals(angles: np.ndarray) -> dict[str, np.ndarray]:
     }
 
 
-def by_tv(scan: pj.ct.Scan, factor: float) -> np.ndarray:
+def by_tv(scan: pj.ct.Scan, factor: float, volume: bool) -> np.ndarray:
     forward = pj.ct.projector(scan.geometry, matrix_free=True)
     observed = observe(scan.sinograms, None, forward.data_shape, np.float32)
     weight = factor * weight_from_noise(forward, observed, scan.deviation**-2)
     known = {"deviation": scan.deviation, "weight": weight, "tolerance": _TV_TOLERANCE}
-    return np.asarray(pj.ct.tv(forward, scan.sinograms, **known))
+    return np.asarray(pj.ct.tv(forward, scan.sinograms, volume=volume, **known))
 
 
 def by_lsi(model: pj.Pair, scan: pj.ct.Scan) -> np.ndarray:
     return pj.lsi(model, scan.sinograms, deviation=scan.deviation, check=True).x
 
 
-def tuned_tv(scan: pj.ct.Scan, views: np.ndarray) -> tuple[float, np.ndarray]:
+def tuned_tv(
+    scan: pj.ct.Scan, views: np.ndarray, *, volume: bool = False
+) -> tuple[float, np.ndarray]:
     """The weight that predicts the removed views best, and its images."""
 
     @functools.cache
     def check(factor: float) -> pj.ct.HeldOut:
-        return pj.ct.hold_out(scan, {"tv": functools.partial(by_tv, factor=factor)}, views)
+        return pj.ct.hold_out(
+            scan, {"tv": functools.partial(by_tv, factor=factor, volume=volume)}, views
+        )
 
     best = descend(lambda factor: check(factor).errors["tv"], _WEIGHTS)
     return best, check(best).images["tv"]

@@ -51,6 +51,8 @@ class LeftOut(struct.PyTreeNode):
         factor: That level over the one that was stated, or first estimated.
         widening: The factor on a size-free CT model's intervals, which is large if the answer moved
             far without those measurements. Elsewhere it is 1.
+        pedestal: How far below 0 that model may go. It is 0 unless the classical method, which
+            has no floor, predicted better, and a lower floor did too.
         untested: The share of the unknown that nothing measured comes near, so that no figure here
             speaks for it: the directions in a missing wedge, the detail under a blur, or the pixels
             deep in a hole. It is NaN for a model of one geometry.
@@ -67,6 +69,7 @@ class LeftOut(struct.PyTreeNode):
     noise: Float[Array, "*batch"]
     factor: Float[Array, "*batch"]
     widening: Float[Array, "*batch"]
+    pedestal: Float[Array, "*batch"]
     untested: Float[Array, "*batch"]
 
 

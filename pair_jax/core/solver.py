@@ -82,6 +82,7 @@ class Rows(NamedTuple):
         deviation: Each entry's noise in the data's units, if that was given. Zero where missing.
         pull: How far an ensemble moves the prior's mean. None for a pair without priors.
         jitter: By how many deviations of ``e_y`` it moves the start. Likewise.
+        pedestal: How far below 0 the unknown may go, for a solver that `has_floor`.
     """
 
     values: Data
@@ -92,6 +93,7 @@ class Rows(NamedTuple):
     deviation: Data | None
     pull: Latents
     jitter: Latents
+    pedestal: PerSample | None = None
 
     def only(self, shown: Masks) -> "Rows":
         """The same with more gaps."""
@@ -121,6 +123,11 @@ class Solver(struct.PyTreeNode):
     @property
     def in_turn(self) -> bool:
         """Whether samples gain nothing from a batch, so that padding would cost whole solves."""
+        return False
+
+    @property
+    def has_floor(self) -> bool:
+        """Whether it gives no values below `Rows.pedestal`, unless the data leave no doubt."""
         return False
 
     def run(self, rows: Rows) -> Result:

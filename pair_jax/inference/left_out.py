@@ -5,6 +5,7 @@ answer is, and together with the residual they give the level of noise and model
 """
 
 import dataclasses
+from typing import cast
 
 import jax
 import numpy as np
@@ -17,6 +18,7 @@ from pair_jax.core.solver import Request, Rows, Solver
 from pair_jax.inference.preparation import posed
 from pair_jax.numerics.arrays import (
     AnyArray,
+    Array,
     Data,
     Latents,
     Masks,
@@ -27,7 +29,7 @@ from pair_jax.numerics.arrays import (
     flatten,
     per_sample,
 )
-from pair_jax.numerics.batching import namespace
+from pair_jax.numerics.batching import is_traced, namespace
 from pair_jax.numerics.noise import level_between
 from pair_jax.numerics.streams import rows_of
 
@@ -37,6 +39,7 @@ _SHORTEST = 8  # entries along an axis that is more than channels
 _FEWEST = 32  # entries left out, below which they decide nothing
 # Multiples of √2 − 1 fall evenly and never repeat, so they avoid every grid's period.
 _STEP, _FIRST = (np.uint32(2**32 * share) for share in (2**0.5 - 1, 0.2))
+_BETTER = 0.95  # of the error, for a lower floor
 _DOUBT = 0.2, 0.3  # a log of the factor below the first may be chance, and past the second is not
 # An answer that moves by this share of its intervals keeps their width. Both are from a regression
 # of the width that generated slabs needed on how far they moved.
@@ -115,38 +118,90 @@ def checked(model: Pair, request: Request, start: Latents | None) -> tuple[Solve
         slab = rows_of(rows, slab_around(flatten(abs(rows.values)).mean(axis=1).argmax(), count))
         found = rows_of(_for_a_volume(solver, slab, axis), np.zeros(count, int))
     else:
-        found, rough = _leave_out(solver, rows, axis, count)
+        found, rough = _with_best_floor(solver, rows, axis, count)
     solver, rows = posed(model, stating(rows, rows.mask, _chosen(rows, found)), start)
+    rows = lowered(rows, found) if solver.has_floor else rows
     result = solver.run(rows)
     found = found if is_volume else _with_widening(found, rough, result)
     left_out, distrusted = jax.device_put((found, distrusted))
-    return solver, rows, _widened(result, found).replace(left_out=left_out, distrusted=distrusted)
+    return solver, rows, widened(result, found).replace(left_out=left_out, distrusted=distrusted)
 
 
-def _widened(result: Result, found: LeftOut) -> Result:
+def lowered(rows: Rows, found: LeftOut) -> Rows:
+    """With the floor that the check has chosen, for each or for all."""
+    pedestal = namespace(found, rows).broadcast_to(found.pedestal, len(rows.values))
+    return rows._replace(pedestal=pedestal.astype(rows.values.dtype))
+
+
+def widened(result: Result, found: LeftOut) -> Result:
     """A batch whose intervals, if it has any, are as wide as the check has found."""
     if result.upper is None or result.error is None:
         return result
-    half = per_sample(found.widening, result.x) * (result.upper - result.x)
+    widening = namespace(found, result).broadcast_to(found.widening, len(result.x))
+    half = per_sample(widening, result.x) * (result.upper - result.x)
     error = found.widening * result.error
     return result.replace(lower=result.x - half, upper=result.x + half, error=error)
 
 
 def check_slab(
-    model: Pair, y: ArrayLike, deviation: ArrayLike, scored: Scored, *, robust: bool
+    model: Pair,
+    y: ArrayLike,
+    deviation: ArrayLike,
+    scored: Scored,
+    *,
+    robust: bool,
+    classical: float | None,
 ) -> LeftOut:
-    """For a volume that is not in memory, from its `slab_around` the fullest slice."""
+    """For a volume that is not in memory, from its `slab_around` the fullest slice.
+
+    Args:
+        classical: The error of a better classical method than the solver's own, if there is one.
+    """
     observed = observe(y, None, model.data_shape, model.dtype, strict=False, deviation=deviation)
     family, rows = model.architecture, model.rows(observed)
     if robust:
         rows = rows.only(rows.mask & ~family.volume_solver(model, robust=True).distrusted(rows))
     solver = family.volume_solver(model, robust=False)
-    return first_of(_for_a_volume(solver, rows, family.unit_axis(model), scored))
+    return first_of(_for_a_volume(solver, rows, family.unit_axis(model), scored, classical))
 
 
-def _for_a_volume(solver: Solver, slab: Rows, axis: int | None, scored: Scored = True) -> LeftOut:
-    found, rough = _leave_out(solver, slab, axis, 1, scored)
-    return _with_widening(found, rough, solver.run(slab._replace(deviation=_chosen(slab, found))))
+def _for_a_volume(
+    solver: Solver,
+    slab: Rows,
+    axis: int | None,
+    scored: Scored = True,
+    classical: float | None = None,
+) -> LeftOut:
+    found, rough = _with_best_floor(solver, slab, axis, 1, scored, classical)
+    slab = lowered(slab._replace(deviation=_chosen(slab, found)), found)
+    return _with_widening(found, rough, solver.run(slab))
+
+
+def _with_best_floor(
+    solver: Solver,
+    rows: Rows,
+    axis: int | None,
+    count: int,
+    scored: Scored = True,
+    classical: float | None = None,
+) -> tuple[LeftOut, Unknowns]:
+    """`_leave_out`. If the classical method wins, the likely cause is that it has no floor."""
+    found, rough = _leave_out(solver, rows, axis, count, scored)
+    found = found if classical is None else found.replace(classical=0 * found.error + classical)
+    loses = found.error > found.classical
+    if not solver.has_floor or is_traced(found) or not loses.any():
+        return found, rough
+    x = np.nan_to_num(rough).reshape(count, -1).astype(float).clip(0)
+    typical = (np.sum(x**2, axis=1) / (x.sum(axis=1) + 1e-300)).astype(found.error.dtype)
+    lower = lowered(rows, found.replace(pedestal=loses * typical))
+    other, other_rough = _leave_out(solver, lower, axis, count, scored)
+    other = other.replace(classical=found.classical, pedestal=typical)
+    is_better = loses & (other.error < _BETTER * found.error)
+
+    def better(new: Array, old: Array) -> Array:
+        return cast(Array, np.where(per_sample(is_better, old), new, old))
+
+    return jax.tree.map(better, other, found), better(other_rough, rough)
 
 
 def _chosen(rows: Rows, found: LeftOut) -> Data:
@@ -196,6 +251,7 @@ def _leave_out(
         noise=factor * norm(deviation) / size,
         factor=factor,
         widening=xp.ones_like(factor),
+        pedestal=xp.zeros_like(factor),
         untested=untested.mean(axis=1),
     )
     return found, trial.x

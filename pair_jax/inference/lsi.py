@@ -12,11 +12,11 @@ from jaxtyping import Float
 from pair_jax import limits
 from pair_jax.core.observations import Observations, as_batch, observe
 from pair_jax.core.pair import Pair
-from pair_jax.core.result import Result, noise_left
+from pair_jax.core.result import LeftOut, Result, noise_left
 from pair_jax.core.solver import Options, Request, Rows
 from pair_jax.inference.complex import OfParts, joined
 from pair_jax.inference.ensembles import check_samples, with_ensemble
-from pair_jax.inference.left_out import checked
+from pair_jax.inference.left_out import checked, lowered, widened
 from pair_jax.inference.preparation import nuisance_model, observe_for, posed
 from pair_jax.numerics.arrays import Array, Data, Forward, PerSample, Scalar, Shape
 from pair_jax.numerics.batching import is_traced, namespace
@@ -32,7 +32,7 @@ def lsi(
     space: Literal["y", "x"] = "y",
     noise: ArrayLike | None = None,
     deviation: ArrayLike | None = None,
-    check: bool | None = None,
+    check: bool | LeftOut | None = None,
     robust: bool = False,
     nuisance: bool | None = None,
     samples: int | None = None,
@@ -72,7 +72,8 @@ def lsi(
             then count by ``1 / deviation²``. For complex noise ``n`` it is the root of ``E|n|²``.
         check: First solve without an eighth of the measurements, report in ``left_out`` how well
             they are predicted, and choose the level of noise by that. A stated noise then gives
-            only its shape. A size-free pair does so unless the noise is stated.
+            only its shape. A size-free pair does so unless the noise is stated. Give the
+            ``left_out`` of one earlier sample to take its choices, with the same ``deviation``.
         robust: Find corrupt entries, leave them out, and report them in ``distrusted``.
         nuisance: For time traces, estimate their unit, gains, wavelet and timing, and find those
             that are reversed, dead or wild. See `Nuisance`. It is on for a model trained with it.
@@ -116,6 +117,8 @@ def lsi(
         solver = "lbfgs"
     if noise is not None and deviation is not None:
         raise ValueError("Give either noise or deviation, not both.")
+    earlier, check = (check, False) if isinstance(check, LeftOut) else (None, check)
+    deviation = _at_level(deviation, earlier)
     acquisition = nuisance_model(model, nuisance)
     observed, mask = observe_for(model, y, mask, deviation, acquisition)
     if regulariser_x and model.complexity.unknown:
@@ -152,7 +155,8 @@ def lsi(
         chosen, rows, result = checked(model, request, start)
     else:
         chosen, rows = posed(model, request, start)
-        result = chosen.run(rows)
+        rows = lowered(rows, earlier) if earlier else rows
+        result = widened(chosen.run(rows), earlier) if earlier else chosen.run(rows)
     if acquisition and observed.deviation is not None and deviation is None and not check:
         # That estimate is only for weighing.
         level = noise_left(result.y, observed.values, observed.mask, model.data_scaling.scale)
@@ -172,6 +176,7 @@ def lsi_in_blocks(
     *,
     noise: float | None = None,
     robust: bool = False,
+    check: LeftOut | None = None,
 ) -> Iterator[Result]:
     """``lsi(..., volume=True)`` with only a few slices in memory.
 
@@ -181,13 +186,28 @@ def lsi_in_blocks(
 
     def rows(y: ArrayLike, deviation: ArrayLike | None) -> Rows:
         observed = observe(
-            y, None, model.data_shape, model.dtype, strict=False, deviation=deviation
+            y,
+            None,
+            model.data_shape,
+            model.dtype,
+            strict=False,
+            deviation=_at_level(deviation, check),
         )
         levels = None if noise is None else _noise_levels(noise, len(observed.values), model.dtype)
-        return model.rows(observed, level=levels)
+        found = model.rows(observed, level=levels)
+        return lowered(found, check) if check else found
 
     solver = model.architecture.volume_solver(model, robust=robust)
-    return solver.stream(itertools.starmap(rows, blocks))
+    results = solver.stream(itertools.starmap(rows, blocks))
+    return (widened(result, check) for result in results) if check else results
+
+
+def _at_level(deviation: ArrayLike | None, earlier: LeftOut | None) -> ArrayLike | None:
+    if earlier is None:
+        return deviation
+    if deviation is None or np.size(earlier.factor) != 1:
+        raise ValueError("check takes the left_out of one sample, and its deviation with it.")
+    return np.ravel(earlier.factor)[0] * namespace(deviation).asarray(deviation)
 
 
 def completed(model: Pair, observed: Observations) -> Data:

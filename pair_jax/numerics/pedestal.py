@@ -31,8 +31,10 @@ class Attempt(NamedTuple):
     lift: Scalar
 
 
-def on_a_pedestal(solve: Callable[[Scalar], Attempt]) -> tuple[PyTree, Scalar]:
-    """The answer for the object plus a constant, and that constant, which is 0 for most objects.
+def on_a_pedestal(
+    solve: Callable[[Scalar], Attempt], least: ArrayLike = 0.0
+) -> tuple[PyTree, Scalar]:
+    """The answer for the object plus a constant, and that constant, which is mostly the ``least``.
 
     A lift that spoils the fit is undone: under a wide wedge, it is the floor that holds the answer.
     """
@@ -50,7 +52,7 @@ def on_a_pedestal(solve: Callable[[Scalar], Attempt]) -> tuple[PyTree, Scalar]:
     last, pedestal, _ = jax.lax.while_loop(
         lambda state: (state[2] == 0) | ((state[0].lift > 0) & (state[2] <= _MOST_LIFTS)),
         again,
-        (blank, jnp.zeros_like(blank.lift), jnp.array(0)),
+        (blank, jnp.zeros_like(blank.lift) + least, jnp.array(0)),
     )
     return last.answer, pedestal
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 
-from pair_jax.ct import Geometry, fbp, projector, tv
+from pair_jax.ct import Geometry, Lamella, fbp, projector, tv
 
 ELLIPSES = [(1.0, 3, -2, 24, 17, 0.4), (-0.5, -6, 3, 8, 5, -0.8)]  # value, centre, axes, tilt
 FAN = {"source_distance": 110.0, "detector_distance": 70.0}
@@ -147,3 +147,16 @@ def test_weighted_tv_reaches_the_minimum_that_scipy_finds(matrix_free):
     assert objective(ours.ravel()) == pytest.approx(best.fun, rel=1e-3)
     np.testing.assert_allclose(ours.ravel(), best.x, atol=0.01)
     assert error(tv(scan, y, deviation=deviation), truth) < 0.2
+
+
+@pytest.mark.parametrize("matrix_free", [True, False])
+def test_a_lamella_is_a_band_of_the_square_image(matrix_free):
+    scan = {"size": 41, "rays": 36, "angles": range(-60, 61, 10), "offset": 1.3}
+    lamella = projector(Lamella(**scan, thickness=13, depth_offset=5), matrix_free=matrix_free)
+    band, square = np.outer(np.hanning(13), np.hanning(41) * np.arange(41)), np.zeros((41, 41))
+    square[9:22] = band
+    expected = projector(Geometry(**scan), matrix_free=False)(square)
+    np.testing.assert_allclose(lamella(band), expected, atol=0.02 * expected.max())
+    assert np.vdot(lamella.adjoint(expected), band) == pytest.approx(
+        np.vdot(expected, lamella(band)), rel=1e-4
+    )

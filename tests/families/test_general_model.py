@@ -10,6 +10,7 @@ import jax
 import numpy as np
 import pytest
 import tifffile
+from scipy import ndimage
 from skimage.data import shepp_logan_phantom
 from skimage.transform import downscale_local_mean, radon
 
@@ -19,6 +20,7 @@ from pair_jax.cli import main
 from pair_jax.families.unrolled.multigrid import Stop
 from pair_jax.families.unrolled.slices import Unrolled
 from pair_jax.families.unrolled.training import Trainer
+from pair_jax.inference.left_out import check_slab
 from pair_jax.retraining.command import main as retrain
 
 ANGLES = np.arange(0, 180, 2.0)
@@ -83,7 +85,9 @@ def test_training_sees_the_rounds_that_lsi_runs_at_every_level(head):
     unrolled, mask = Unrolled(model.params, multigrid), MASKS["wedge"]
     _, whole = unrolled.until(y, deviation, None)
     assert [len(level.answer) for level in whole.coarse + whole.fine] == [1, 3, 2]
-    assert error(unrolled.start(y[None], deviation[None]).x[0], whole.x) < 1e-3
+    assert (
+        error(unrolled.start(y[None], deviation[None], np.zeros(1, y.dtype)).x[0], whole.x) < 1e-3
+    )
     found = pj.lsi(model, y, deviation=deviation).x
     assert error(found, truth) < 0.7 * error(pj.ct.fbp(forward, y, mask), truth)
     first, second = unrolled.until(y, deviation, Stop("fine", 0))[1].fine[0].answer
@@ -179,3 +183,18 @@ def test_a_bubble_that_is_lighter_than_its_bath_stays_negative(head):
     found = pj.lsi(pj.ct.general_model(), y, forward=forward, deviation=deviation).x
     assert np.median(found[bubble]) == pytest.approx(-0.01, rel=0.1)
     assert error(found, truth) < error(pj.ct.fbp(forward, y), truth)
+
+
+@pytest.mark.slow
+def test_a_lower_floor_is_tried_if_fbp_wins_and_kept_only_if_it_predicts_better(head):
+    forward, truth, y, deviation = head
+    rng, model = np.random.default_rng(0), pj.ct.general_model().with_physics(forward)
+    fringes = ndimage.gaussian_filter(rng.normal(size=truth.shape), 1.5)
+    fringed = truth + truth.std() * fringes / fringes.std() * (truth > 0)
+    told = {"scored": True, "robust": False, "classical": 0.0}
+    assert check_slab(model, y[None], deviation, **told).pedestal == 0
+    y, deviation = rng.normal(forward(fringed), deviation / 4), deviation / 20
+    checked = check_slab(model, y[None], deviation, **told)
+    found = pj.lsi(model, y, deviation=deviation, check=checked).x
+    assert checked.pedestal > 0
+    assert error(found, fringed) < 0.8 * error(np.maximum(fringed, 0), fringed)

@@ -19,7 +19,7 @@ WINDOW = 11
 """Rays: a strong stripe may be half as wide."""
 _GROUPS = 8  # of views: a stripe is in all of them, and an edge of the object moves on
 _ROUNDS = 3
-_WIDEST = 64  # so many weak stripes fill the view: wider ones are fitted with an image
+_WIDEST = 32  # so many weak stripes fill the view: wider ones are fitted with an image
 _MEDIAN_SQUARE, _QUARTILE_SQUARE = 0.455, 0.1015  # of a standard normal
 
 

@@ -10,7 +10,7 @@ from pair_jax.ct.synthetic.scans import acquire
 from pair_jax.ct.synthetic.textures import Volume
 from pair_jax.families.unrolled.multigrid import Multigrid
 from pair_jax.families.unrolled.params import SizeFreeParams
-from pair_jax.families.unrolled.reconstruction import reconstruct
+from pair_jax.families.unrolled.reconstruction import Block, reconstruct
 from pair_jax.families.unrolled.slices import Unrolled
 from pair_jax.families.unrolled.subjects import LARGEST, SCANNERS, Pictures
 from pair_jax.learning.loop import Training
@@ -74,7 +74,9 @@ def calibrate(
         volume, kind = subject_at(index, rng)
         scan, middle = acquire(volume, kind, _WEDGES, rng), len(volume) // 2
         unrolled = Unrolled(params.replace(levels=multigrid.levels(scan.operator)), multigrid)
-        found = next(reconstruct(unrolled, [(scan.y, scan.deviation)], volume=len(volume) > 1))
+        found = next(
+            reconstruct(unrolled, [Block.of(scan.y, scan.deviation)], volume=len(volume) > 1)
+        )
         x, scale, features = (np.asarray(array)[middle] for array in found)
         truth, measured = volume[middle], np.isfinite(scan.deviation[middle, None])
         scores, conditions = image_scores(

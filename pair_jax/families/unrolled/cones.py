@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from pair_jax.ct.cone import ConeProjector, Projections, Volume
 from pair_jax.families.unrolled.level import damped_step
-from pair_jax.families.unrolled.reconstruction import Shown, cleaned, with_step
+from pair_jax.families.unrolled.reconstruction import Block, Shown, cleaned, with_step
 from pair_jax.families.unrolled.slices import Reconstruction, Unrolled, normalised
 from pair_jax.families.unrolled.weights import capped, with_model_error
 from pair_jax.numerics.arrays import Data, Scalar, at_full_precision
@@ -43,16 +43,16 @@ def _sharpened(x: Volume) -> Volume:
     return x + _BLUR / 2 * differences_adjoint(differences(x, _AXES), _AXES)
 
 
-def reconstruct_cones(unrolled: Unrolled, y: Data, deviation: Data) -> Reconstruction:
-    """A batch of scans, whose deviations are infinite in the gaps."""
-    found = [_reconstruct(unrolled, *scan) for scan in zip(y, deviation, strict=True)]
+def reconstruct_cones(unrolled: Unrolled, scans: Block) -> Reconstruction:
+    found = [_reconstruct(unrolled, *scan) for scan in zip(*scans, strict=True)]
     return jax.tree.map(lambda *parts: namespace(parts).stack(parts), *found)
 
 
-def _reconstruct(unrolled: Unrolled, y: Data, deviation: Data) -> Reconstruction:
+def _reconstruct(unrolled: Unrolled, y: Data, deviation: Data, pedestal: Scalar) -> Reconstruction:
     planar = unrolled.replace(params=unrolled.params.replace(cone=None))  # for any slab's shape
     deviation = _with_edges(y, deviation, unrolled.multigrid.schedule.cone.grazing)
-    block = planar.start(*_as_fans(unrolled, y, deviation))
+    fans, spread = _as_fans(unrolled, y, deviation)
+    block = planar.start(fans, spread, namespace(pedestal).full(len(fans), pedestal))
     # The fans only stand in for the data, so they decide on no shortcut and no last solve.
     rounds = np.full(len(block.x), unrolled.multigrid.rounds, np.int32)
     block = block._replace(rounds=rounds, is_wedge=np.zeros(len(rounds), bool))

@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float
 from pair_jax.ct.neighbours import follows
 from pair_jax.families.unrolled.network import REACH, Neighbours
 from pair_jax.families.unrolled.slices import Reconstruction, Slice, Unrolled
-from pair_jax.numerics.arrays import AnyArray
+from pair_jax.numerics.arrays import AnyArray, PerSample
 from pair_jax.numerics.batching import namespace
 from pair_jax.numerics.streams import with_margins
 
@@ -22,6 +22,18 @@ Sinograms = Float[AnyArray, "slices rays angles"]
 
 OFFSETS = np.delete(np.arange(-REACH, REACH + 1), REACH)
 """From a slice to its neighbours."""
+
+
+class Block(NamedTuple):
+    """The ``deviation`` is infinite in the gaps. Values may go down to minus the ``pedestal``."""
+
+    y: Sinograms
+    deviation: Sinograms
+    pedestal: Float[AnyArray, " slices"]
+
+    @classmethod
+    def of(cls, y: Sinograms, deviation: Sinograms, pedestal: PerSample | None = None) -> "Block":
+        return cls(y, deviation, np.zeros(len(y), y.dtype) if pedestal is None else pedestal)
 
 
 class Shown(NamedTuple):
@@ -55,9 +67,9 @@ class Shown(NamedTuple):
 
 
 def reconstruct(
-    unrolled: Unrolled, blocks: Iterable[tuple[Sinograms, Sinograms]], *, volume: bool
+    unrolled: Unrolled, blocks: Iterable[Block], *, volume: bool
 ) -> Iterator[Reconstruction]:
-    """For each block of sinograms and their deviations, which are infinite in the gaps.
+    """For each block of sinograms.
 
     Args:
         volume: The blocks hold the slices of one volume, in order. Otherwise each slice is alone.
@@ -68,14 +80,14 @@ def reconstruct(
     return map(unrolled.finished, stream)
 
 
-def _started(unrolled: Unrolled, blocks: Iterable[tuple[Sinograms, Sinograms]]) -> Iterator[Slice]:
+def _started(unrolled: Unrolled, blocks: Iterable[Block]) -> Iterator[Slice]:
     last = None
-    for y, deviation in blocks:
+    for y, deviation, pedestal in blocks:
         xp = namespace(y, deviation)
         rows = xp.where(xp.isinf(deviation), xp.nan, y)
         before = xp.concatenate([rows[:1] if last is None else last, rows[:-1]])
         last = rows[-1:]
-        yield unrolled.start(y, deviation)._replace(follows=follows(before, rows))
+        yield unrolled.start(y, deviation, pedestal)._replace(follows=follows(before, rows))
 
 
 def solved(unrolled: Unrolled, blocks: Iterable[Slice], index: int) -> Iterator[Slice]:

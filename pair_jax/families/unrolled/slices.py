@@ -77,8 +77,11 @@ class Unrolled(struct.PyTreeNode):
         return largest * found.scale, found
 
     @each_sample
-    def start(self, y: Entries, deviation: Entries) -> Slice:
-        """``deviation`` is of each entry's noise, and infinite in the gaps."""
+    def start(self, y: Entries, deviation: Entries, least: Scalar) -> Slice:
+        """``deviation`` is of each entry's noise, and infinite in the gaps.
+
+        The object's values may go down to minus ``least``, or further if the data clearly say so.
+        """
         largest, y, weights = normalised(y, deviation)
         operator, schedule = self.params.operators[0], self.multigrid.schedule
         paths = operator(jnp.ones(operator.unknown_shape, y.dtype)) * (weights > 0)
@@ -106,7 +109,7 @@ class Unrolled(struct.PyTreeNode):
             )
             return Attempt(answer=begun, misfit=found.misfit, lift=found.scale * found.lift)
 
-        return cast(Slice, on_a_pedestal(attempt)[0])
+        return cast(Slice, on_a_pedestal(attempt, least / jnp.where(largest > 0, largest, 1))[0])
 
     @each_sample
     def step(self, level: Level, x: Image, index: Int[Array, ""], rounds: Int[Array, ""]) -> Image:

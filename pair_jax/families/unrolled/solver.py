@@ -1,6 +1,7 @@
 """`lsi` for the size-free pair: the noise, corrupt entries, ensembles and the intervals."""
 
 from collections.abc import Iterable, Iterator
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +17,7 @@ from pair_jax.ct.fbp import fbp
 from pair_jax.ct.fdk import fdk
 from pair_jax.ct.projector import Projector
 from pair_jax.families.unrolled.cones import reconstruct_cones
-from pair_jax.families.unrolled.reconstruction import reconstruct
+from pair_jax.families.unrolled.reconstruction import Block, reconstruct
 from pair_jax.families.unrolled.slices import Reconstruction, Unrolled
 from pair_jax.inference.robust import THRESHOLD, constant_slices, unexplained
 from pair_jax.inference.sample_solver import Estimate, Rough, SampleSolver, stated_deviation
@@ -42,18 +43,27 @@ class UnrolledSolver(SampleSolver):
         return next(self.replace(volume=False).estimates([(rows, trusted)]))
 
     def estimates(self, blocks: Iterable[tuple[Rows, Masks]]) -> Iterator[Estimate]:
-        def images(data: Iterator[tuple[Entries, Entries]]) -> Iterator[Reconstruction]:
+        def images(data: Iterator[Block]) -> Iterator[Reconstruction]:
             if self.unrolled.params.cone:
-                return (reconstruct_cones(self.unrolled, *block) for block in data)
+                return (reconstruct_cones(self.unrolled, block) for block in data)
             return reconstruct(self.unrolled, data, volume=self.volume)
 
-        data = ((rows.values, self._noise(rows, trusted)) for rows, trusted in blocks)
-        for (_, deviation), found in alongside(data, images):
+        data = (
+            Block.of(rows.values, self._noise(rows, trusted), rows.pedestal)
+            for rows, trusted in blocks
+        )
+        for block, found in alongside(data, images):
             completed = self._completed(found.x)
-            yield Estimate(found.x, completed, deviation, more=(found.scale, found.features))
+            yield Estimate(
+                found.x, completed, cast(Array, block.deviation), more=(found.scale, found.features)
+            )
 
     def deviation(self, rows: Rows) -> Data:
         return self._noise(rows, rows.mask)
+
+    @property
+    def has_floor(self) -> bool:
+        return True
 
     def trial(self, rows: Rows, shown: Masks) -> Trial:
         x, y, *_ = next(self.estimates([(rows.only(shown), shown)]))

@@ -22,7 +22,7 @@ from pair_jax.families.unrolled.multigrid import COARSE_ROUNDS, MIDDLE_ROUNDS, M
 from pair_jax.families.unrolled.network import Inputs, UNet
 from pair_jax.families.unrolled.params import SizeFreeParams
 from pair_jax.families.unrolled.pool import Crops, Pool, Solves
-from pair_jax.families.unrolled.reconstruction import cleaned, solved
+from pair_jax.families.unrolled.reconstruction import Block, cleaned, solved
 from pair_jax.families.unrolled.slices import Slice, Unrolled
 from pair_jax.families.unrolled.subjects import Subjects
 from pair_jax.learning.loop import LossValue, Training, initial_variables
@@ -196,7 +196,7 @@ class Trainer:
     def _begin(self, params: SizeFreeParams, x: np.ndarray, scan: RandomScan) -> Begun:
         """As far as the first solve on the image's own grid. Every slice is to take all rounds."""
         unrolled = self._unrolled(params, scan.operator)
-        slices = unrolled.start(scan.y, scan.deviation)
+        slices = unrolled.start(*Block.of(scan.y, scan.deviation))
         slices = slices._replace(rounds=np.full(len(x), self.multigrid.rounds, np.int32))
         slices = next(solved(unrolled, [slices], 0))
         slices = slices._replace(weights=slices.scale)  # They are large, and no round reads them.

@@ -44,7 +44,7 @@ def test_cleaning_a_flawless_scan_costs_at_most_a_twentieth(make, kind, seed):
 
     def errors(clean):
         options = {"angles": angles, "flats": flats, "axes": "angles,rows,rays", "centre": axis}
-        scan = ct.read_scan(counts, clean=clean, **options)
+        scan = ct.read_scan(counts, clean=clean, fit=clean, **options)
         assert scan.mask.all()
         images = scan.cropped(ct.fbp(ct.projector(scan.geometry), scan.sinograms))
         return np.linalg.norm(images - truth), np.linalg.norm(scan.sinograms - y.transpose(1, 2, 0))

@@ -64,7 +64,7 @@ def test_distances_make_a_cone_whose_pixel_is_magnified_once(y, plane):
         "instrument/source/distance": (-0.002, "m"),
         "instrument/detector/distance": (6, "mm"),
     }
-    scan = ct.open_scan(nxtomo(y, stated), **AS_IT_IS)
+    scan = ct.open_scan(nxtomo(y, stated), fit=False, **AS_IT_IS)
     assert isinstance(scan.geometry, ct.Cone)
     assert (scan.unit, scan.voxel) == ("um", pytest.approx((50, 50, 50)))
     assert (scan.geometry.source_distance, scan.geometry.magnification) == pytest.approx((2000, 4))

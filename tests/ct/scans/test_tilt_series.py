@@ -77,3 +77,34 @@ def test_a_tilt_axis_is_right_whichever_row_is_counted_first(make, grains, given
     path = series(make.tilt_series(TILTS, STILL, 12))
     found = ct.read_scan(path, **AS_IT_IS | {"tilt_axis": given}).sinograms.transpose(2, 0, 1)
     assert np.linalg.norm(np.nan_to_num(found - grains)) < 0.03 * np.linalg.norm(grains)
+
+
+def layer(make, tilt=0.0, depth=0.0):
+    """Four rows of grains within 8 pixels of a plane, in a view of 64."""
+    turn, rows = np.exp(1j * np.radians(tilt)), []
+    for rng in map(np.random.default_rng, range(4)):
+        places = (
+            rng.uniform(-2.4, 2.4, 60) + 1j * (rng.uniform(-0.2, 0.2, 60) + depth / 32)
+        ) * turn
+        rows += [make.sinogram([[1, p.real, p.imag, 0.05, 0.05, 0] for p in places], TILTS, 64)] * 4
+    return np.stack(rows, axis=1) + 0.3 / np.cos(np.radians(TILTS - tilt))[:, None, None]
+
+
+@pytest.mark.parametrize(("tilt", "depth"), [(0, 0), (9, 4)])
+def test_a_slab_is_solved_in_its_own_layer(make, tilt, depth):
+    told = AS_IT_IS | {"centre": 31.5, "values": "integrals"}
+    scan = ct.open_scan(series(layer(make, tilt, depth)), **told)
+    assert scan.shape[::2] == (16, 64)
+    left = tilt + scan.geometry.angles[0] - TILTS[0]
+    off = abs(scan.geometry.depth_offset - depth) + 32 * abs(np.tan(np.radians(left)))
+    assert 16 + 2 * off <= scan.shape[1] <= 16 + 2 * off + 12
+    assert abs(left) <= 2 / 3 * tilt
+
+
+def test_a_slabs_thickness_can_be_given_and_its_flicker_is_subtracted(make):
+    images, flicker = layer(make), np.random.default_rng(0).normal(0, 0.1, (21, 1, 1))
+    told = AS_IT_IS | {"centre": 31.5, "values": "integrals", "thickness": 20}
+    scan = ct.read_scan(series(images + flicker), **told)
+    assert scan.cropped(np.zeros(scan.geometry.image_shape)).shape == (20, 64)
+    left = np.mean(scan.sinograms.transpose(2, 0, 1) - images, axis=(1, 2))
+    assert np.diff(left, 2).std() < 0.2 * np.diff(flicker.ravel(), 2).std()

@@ -19,7 +19,7 @@ from pair_jax.ct.scans.coarse.views import Coarse, Sighting
 STEEPEST = 80.0
 """In degrees: a layer has no end for a beam that runs along it."""
 _BINS, _VIEWS, _FOLDS, _ROUNDS = 80, 24, 3, 2
-_MOST_TRIALS = 24
+_MOST_TRIALS = 30
 _TILT_STEP, _DEPTH_STEP, _MOST_STEPS = 3.0, 1 / 8, 8  # degrees, and of the thickness
 _WORTH_IT = 0.9  # of the error, for a layer that is tilted or off the axis
 _FLOOR = 0.02  # the quantile of a view that its darkest parts reach
@@ -93,12 +93,12 @@ def find_layer(seen: Sighting, centre: float, thickness: float | None) -> Layer 
                 place = moved
         return place
 
-    flat = best = flat if thickness else downhill(flat, 0, 2**0.5)
-    last = None
+    best, last = flat, None
     # A layer that lies better can be thinner, and a thinner one shows better how it lies.
     while best != last and error.cache_info().currsize < _MOST_TRIALS:
         last, best = best, downhill(downhill(best, 2, _TILT_STEP), 1, _DEPTH_STEP * best[0])
         best = best if thickness else downhill(best, 0, 2**0.5)
+    flat = flat if thickness else downhill((best[0], 0.0, 0.0), 0, 2**0.5)
     best = best if error(best) < _WORTH_IT * error(flat) else flat
     if not thickness and _ROOM * best[0] >= width:
         return None

@@ -39,7 +39,10 @@ class Opposites:
         places, bins = np.arange(0.5, max(reach, 1)), (across[:, None] - pose.centre) / width
         self._right, self._left = blur(bins - places) / width, blur(bins + places) / width
         step = float(np.median(np.diff(angles)))
-        later = 180 - 2 * np.degrees(np.arctan(pose.curvature * width * places))
+        fan = 2 * np.degrees(np.arctan(pose.curvature * width * places))
+        later = 180 - np.array(
+            [fan, -fan]
+        )  # for a line that is first met on the right, or the left
         room = np.ptp(angles) + step - later
         self.exist = len(places) >= _FEWEST and bool((room > -_SEAM * step).all())
         firsts = np.linspace(np.minimum(room, 0) / 2, np.maximum(room, room / 2), _MEETINGS)
@@ -52,15 +55,18 @@ class Opposites:
 
     def __call__(self, y: Sinogram) -> tuple[Spectra, Spectra]:
         """`odd_part` of the offsets, and its variance by chance."""
-        right, left = y @ self._right, y @ self._left
-        pairs = (self._after, right), (self._before, left), (self._control, right)
-        one, other, control = (np.einsum("mpv,vp->mp", *pair) for pair in pairs)
+        sides = np.array([y @ self._right, y @ self._left])
+        first = np.einsum("mspv,svp->msp", self._after, sides)
+        second = np.einsum("mspv,svp->msp", self._before, sides[::-1])
         # An object that has moved a little in between differs by its own slope.
-        slope = np.gradient(one + other, axis=1)
-        own, found = np.diff(slope, 2), np.diff(one - other, 2)
-        shift = np.sum(own * found, axis=1) / (np.sum(own**2, axis=1) + 1e-30)
-        odd = _spectrum(np.median(one - other - shift[:, None] * slope, axis=0))
-        return odd, self.by_octave(np.mean(_spectrum(control) ** 2, axis=0))
+        slope = np.gradient(first + second, axis=-1) * [[1], [-1]]
+        own, found = np.diff(slope, 2), np.diff(first - second, 2)
+        shift = np.sum(own * found, axis=(1, 2)) / (np.sum(own**2, axis=(1, 2)) + 1e-30)
+        right, left = _spectrum(np.median(first - second - shift[:, None, None] * slope, axis=0))
+        # Offsets make the two sides' differences opposite. What they share is chance too.
+        control = _spectrum(np.einsum("mpv,vp->mp", self._control, sides[0]))
+        chance = np.mean(control**2, axis=0) / 2, (right + left) ** 2 / 4
+        return (right - left) / 2, np.maximum(*map(self.by_octave, chance))
 
     def odd_part(self, offsets: Float[np.ndarray, "*sets rays"]) -> Spectra:
         return _spectrum(offsets @ (self._right - self._left))
@@ -125,6 +131,11 @@ class BroadStripes:
             amounts = np.linalg.solve(known + weighed @ self._rings.T, pull + weighed @ slopes)
         return np.asarray(single(amounts[: len(self._shapes)]) @ self._shapes)
 
+    def flattens(self, y: Sinogram) -> bool:
+        """A flat part that turns edge on at the seam can make opposite rays seem to differ."""
+        before, after = self._slopes(np.array([y, y - self(y)])[:, self._views] @ self._blur) ** 2
+        return bool(np.mean(np.log((np.median(after) + after) / (np.median(after) + before))) < 0)
+
     def _slopes(self, bins: Float[np.ndarray, "sets views bins"]) -> Float[np.ndarray, "sets _"]:
         """Of the filtered backprojection."""
         images = self._points.adjoint((single(bins) @ self._filter.T)[..., None])
@@ -144,7 +155,8 @@ def find_broad_stripes(y: Sinograms, angles: np.ndarray, pose: Pose) -> BroadStr
     if not (power > _BEYOND_CHANCE * chance + len(power) * (_FAINT * y.max()) ** 2 / 2).any():
         return None
     seen = Sighting(y[:1], angles, across, np.zeros(1), is_wide=True)
-    return BroadStripes(seen, pose, opposites, np.maximum(power - _LIKELY * chance, 0))
+    stripes = BroadStripes(seen, pose, opposites, np.maximum(power - _LIKELY * chance, 0))
+    return stripes if all(map(stripes.flattens, y)) else None
 
 
 def _ramp(count: int) -> Float[np.ndarray, "count count"]:

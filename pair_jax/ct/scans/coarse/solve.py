@@ -97,7 +97,7 @@ def fit(
             last, masses = masses, np.maximum(ahead + descent - _rough(lattice, ahead, flat), 0)
             count += 1
         pose = _nudged(coarse, pose, dict(zip(free, change, strict=True)))
-        pose = pose._replace(hardening=max(pose.hardening, 0))
+        pose = pose._replace(hardening=min(max(pose.hardening, 0), 1))
         points = Points(coarse, lattice, pose) if free else points
         found = Fit(coarse, lattice, pose, masses, (data(pose) - points(masses))[0] / data.norm)
         moved = np.abs(change[~np.isin(free, ("hardening", "x", "y"))]).max(initial=0)

@@ -14,6 +14,7 @@ _ROUGH, _FINE = 24, 48  # bins
 _NO_OBJECT = 0.5  # of the data: what is predicted worse is noise, or no scan
 _ASTRAY = 0.2  # of the angular step: the fit cannot find its way from so far
 _NARROW = 80.0  # degrees, below which a moved axis looks like a moved object
+_OVERLAP = 200.0  # degrees, within which enough lines are measured twice
 _SMALL = 120  # rays, below which the rough fit shows all that would matter
 _GLANCE = 5  # rounds that show whether anything is amiss
 _FINEST = 0.01  # bins: the least standard error, as the blur hides what is finer
@@ -49,7 +50,7 @@ def judge(
             return first
         return fit(fine, first.pose._replace(x=0.0, y=0.0), free, rounds=rounds)
 
-    full = fitted(start, names, _GLANCE)
+    full = fitted(start._replace(curvature=0.0), names, _GLANCE)  # from where either sense is near
     if not full.error < _NO_OBJECT or not full.masses.any() or abs(full.pose.stretch) > _ASTRAY:
         return None
     known, unit = information(full, [*names, "hardening"]), units(full.coarse)._asdict()
@@ -76,9 +77,7 @@ def judge(
     least = {name: max(CHANCE * errors[name], HARMLESS * unit[name]) for name in stated}
     free = sorted(stated, key=lambda name: distance(name) / least[name])
     free = [name for name in free if distance(name) > least[name]]
-    if not seen.is_complete:  # Then only the prior would speak for another shape of the orbit.
-        free = [name for name in free if name not in ("curvature", "stretch")]
-    free = free if np.ptp(seen.angles) >= _NARROW else []
+    free = [name for name in free if _can_tell(seen, name, full.pose)]
     pose = start
     if free or unknown or likely != start:
         best = with_only(free, likely)
@@ -94,3 +93,14 @@ def judge(
     # The views left out could not tell the others from what was stated.
     errors |= {name: max(errors[name], distance(name) / 2) for name in stated}
     return Verdict(pose, changed, estimate, errors | errors_of([*unknown, *free]))
+
+
+def _can_tell(seen: Sighting, name: str, found: Pose) -> bool:
+    """Only lines that are measured twice vouch for the shape of the orbit.
+
+    Any fault at the seam of half a turn would vanish if the turn were shorter, or bent.
+    """
+    arc = np.ptp(seen.angles)
+    if name == "stretch":
+        return seen.is_complete and (found.stretch > 0 or arc * (1 + found.stretch) >= _OVERLAP)
+    return bool(seen.is_complete and arc >= _OVERLAP if name == "curvature" else arc >= _NARROW)

@@ -46,10 +46,12 @@ def check_scan(model: Pair, solving: Solving, scan: ct.OpenScan) -> LeftOut | No
     if isinstance(cone := slab.geometry, ct.Cone):  # FDK cannot fill the margins that others see.
         own = cone.shares().argmax(axis=1)[slab.slice_margin : cone.slices - slab.slice_margin]
         scored[np.setdiff1d(np.arange(cone.rows), own)] = False
-    found = check_slab(model, slab.sinograms, slab.deviation, scored, robust=robust)
+    classical = None
     if slab.margin:  # where plain FBP would be a weak rival
-        plain = compare(model, Solving(method="fbp"), slab, ("fbp",), None)
-        found = found.replace(classical=np.float32(plain.errors["fbp"]))
+        classical = compare(model, Solving(method="fbp"), slab, ("fbp",), None).errors["fbp"]
+    found = check_slab(
+        model, slab.sinograms, slab.deviation, scored, robust=robust, classical=classical
+    )
     _tell(found, "FDK" if isinstance(slab.geometry, ct.Cone) else "FBP")
     return found
 
@@ -85,5 +87,7 @@ def _tell(found: LeftOut, classical: str) -> None:
         if found.factor == 1
         else f"{found.factor:.2g} times what their scatter suggests",
     )
+    if found.pedestal:
+        _log.info("They are predicted better with negative values, so those are allowed.")
     if found.error > _CLEARLY * found.classical:
         _log.warning("Warning: --method fbp predicts the views left out better than lsi does.")

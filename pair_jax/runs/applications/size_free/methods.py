@@ -65,12 +65,11 @@ def by_slice(
     model = model.with_physics(projector(scan.geometry))
 
     def results(parts: Iterator[ct.Scan]) -> Iterator[Result]:
-        blocks = ((part.sinograms, _deviation(solving, part, checked)) for part in parts)
-        return lsi_in_blocks(model, blocks, **solving.options)
+        blocks = ((part.sinograms, _deviation(solving, part)) for part in parts)
+        return lsi_in_blocks(model, blocks, check=checked, **solving.options)
 
     for part, found in alongside(parts, results):
-        arrays = _widened(methods.judged(model, part.sinograms, found), checked)
-        yield _cropped(part, _in_units(part, arrays))
+        yield _cropped(part, _in_units(part, methods.judged(model, part.sinograms, found)))
 
 
 def solve(model: Pair, solving: Solving, scan: ct.Scan, checked: LeftOut | None = None) -> Arrays:
@@ -86,8 +85,8 @@ def solve(model: Pair, solving: Solving, scan: ct.Scan, checked: LeftOut | None 
 
     if solving.method == "lsi":
         learned = methods.learned(model.with_physics(forward), solving, predict, lambda: forward)
-        noise = {"deviation": _deviation(solving, scan, checked), "check": False}
-        return _in_units(scan, _widened(learned(y, {"volume": len(y) > 1, **noise}), checked))
+        noise = {"deviation": _deviation(solving, scan), "check": checked or False}
+        return _in_units(scan, learned(y, {"volume": len(y) > 1, **noise}))
     if solving.method == "tv":
         weight = solving.options.get("weight")
         weight = weight and weight / scan.geometry.pixel_size
@@ -100,18 +99,8 @@ def solve(model: Pair, solving: Solving, scan: ct.Scan, checked: LeftOut | None 
     return _in_units(scan, methods.scored(x, y, predict))
 
 
-def _deviation(solving: Solving, scan: ct.Scan, checked: LeftOut | None) -> np.ndarray | None:
-    factor = float(checked.factor) if checked else 1.0
-    is_told = "noise" in solving.options
-    return None if is_told or scan.deviation is None else factor * scan.deviation
-
-
-def _widened(found: methods.Outputs, checked: LeftOut | None) -> methods.Outputs:
-    if not checked or "upper" not in found:
-        return found
-    x, upper, error = (np.asarray(found[name]) for name in ("x", "upper", "error"))
-    half = checked.widening * (upper - x)
-    return found | {"lower": x - half, "upper": x + half, "error": checked.widening * error}
+def _deviation(solving: Solving, scan: ct.Scan) -> np.ndarray | None:
+    return None if "noise" in solving.options else scan.deviation
 
 
 def _in_units(scan: ct.Scan, found: methods.Outputs) -> Arrays:
