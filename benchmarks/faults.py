@@ -15,7 +15,6 @@ from benchmarks.measured import tuned_tv
 from pair_jax.inference.left_out import withheld
 
 SHOWN = {
-    "molar": ("cone/molar.npz", {"rows": "104"}),
     "disc": ("htc2022/htc2022_tc_full.mat", {}),
     "tooth": ("tooth/tooth.h5", {"rows": "0"}),
     "neutron": ("neutron/sinogram_360.tif", {"angles": "0:360"}),
@@ -104,8 +103,7 @@ def scans(data: str, *, names: tuple[str, ...] = tuple(SHOWN), picture: str = "s
     yield ["Scan", "Seconds"]
     for column, name in zip(figure.subplots(2, len(names), squeeze=False).T, names, strict=True):
         source, options = Path(data, SHOWN[name][0]), SHOWN[name][1]
-        stated = {"geometry": Path(data, "cone/geometry.toml")} if name == "molar" else {}
-        plain = _by_command(source, method="fbp", clean=False, fit=False, **options, **stated)
+        plain = _by_command(source, method="fbp", clean=False, fit=False, **options)
         start, found = time.perf_counter(), _by_command(source, **options)
         yield [name, time.perf_counter() - start]
         for axes, x, title in zip(column, (plain, found), ("FBP", "pair-jax"), strict=True):

@@ -18,6 +18,7 @@ from .inference.mlsi import mlsi as mlsi
 from .layers.own_networks import Networks as Networks
 from .learning.noise import add_noise as add_noise
 from .numerics.record import Record as Record
+from .numerics.simulators import Simulator as Simulator
 from .numerics.wrapping import operator as operator
 from .registry import register_family as register_family
 from .runs.run import Run as Run

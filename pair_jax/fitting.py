@@ -69,9 +69,10 @@ def fit(
             ``"nonlinear"``, according to ``forward``. You can also name one of these, with or
             without ``"quick-"`` before it.
         networks: Your own Flax modules, to train with the paper's loss in place of a preset.
-        forward: The physics, if known: a JAX function from one unknown to its data, or an
-            `operator`. If it is linear, the default model is built on it; otherwise the pairs
-            stand in for it. A projector with no matrix, or any linear function of more than
+        forward: The physics, if known: a JAX function from one unknown to its data, an
+            `operator`, or any other function or `Simulator`, which is run on all cores. If JAX
+            finds it linear, the default model is built on it; otherwise the pairs stand in for it.
+            A projector with no matrix, or any linear function of more than
             128×128 entries (2,048 if either side is complex), gives a size-free pair, which then
             serves other sizes and physics too. It learns from volumes as such, also where ``x`` is
             the slices of one in order.
@@ -92,6 +93,7 @@ def fit(
         ValueError: The examples cannot give a sensible model. The message says why.
         FloatingPointError: The loss became NaN. The last good checkpoint is kept.
     """
+    folder = None if checkpoints is None else Path(checkpoints).expanduser()
     given = Given.of(x, y, forward)
     if networks is not None:
         if preset != "default":
@@ -103,6 +105,10 @@ def fit(
     rival = choose(all_presets(), preset.rival) if preset.rival else None
     check_settings(preset, settings, epochs, seed)
     settings = {k: v.item() if isinstance(v, np.generic) else v for k, v in settings.items()}
+    if given.simulator:  # only now, when nothing more can be refused
+        given, kept = given.simulated(noise, seed, folder and folder / "simulated", bool(progress))
+        is_each = subjects is not None and np.shape(subjects) == kept.shape
+        y, subjects = given.y, np.asarray(subjects)[kept] if is_each else subjects
     examples, physics = given.examples(noise, seed, preset.physics)
     wanted = int(np.clip(len(examples) // 8, 1, _MOST_SET_ASIDE))
     if subjects is None and preset.physics == "projector" and examples.x.ndim == 3:
@@ -117,7 +123,7 @@ def fit(
     training = Training(
         epochs=epochs or preset.epochs,
         seed=seed,
-        checkpoints=None if checkpoints is None else Path(checkpoints).expanduser(),
+        checkpoints=folder,
         fingerprint=b"" if checkpoints is None else fingerprint(identity | settings, *arrays),
         label=progress if isinstance(progress, str) else "Training",
         progress=bool(progress),

@@ -154,10 +154,9 @@ def conclude(
     level: PerSample | None = None,
 ) -> Result:
     """Score a batch against the observed values, mask and infinities, and blank what failed."""
-    residual = root_mean_square(jnp.where(mask, y - values, 0) / scale)
-    misfit = residual / jnp.maximum(root_mean_square(values / scale), 1e-12)
+    misfit = misfit_of(y, values, mask, scale)
     level = noise_left(y, values, mask, scale) if level is None else level
-    overflow = ~flatten(jnp.isfinite(x)).all(axis=1) | ~jnp.isfinite(residual)
+    overflow = ~flatten(jnp.isfinite(x)).all(axis=1) | ~jnp.isfinite(misfit)
     status = jnp.select(
         [infinite, ~flatten(mask).any(axis=1), overflow],
         [Status.NOT_FINITE, Status.NO_DATA, Status.NOT_FINITE],
@@ -168,6 +167,11 @@ def conclude(
         for array in (x, y, z, misfit, level)
     )
     return Result(x, y, z, misfit, level, status)
+
+
+def misfit_of(y: Data, values: Data, mask: Masks, scale: Scalar) -> PerSample:
+    residual = root_mean_square(jnp.where(mask, y - values, 0) / scale)
+    return residual / jnp.maximum(root_mean_square(values / scale), 1e-12)
 
 
 @jax.jit

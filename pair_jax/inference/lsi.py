@@ -18,6 +18,7 @@ from pair_jax.inference.complex import OfParts, joined
 from pair_jax.inference.ensembles import check_samples, with_ensemble
 from pair_jax.inference.left_out import checked, lowered, widened
 from pair_jax.inference.preparation import nuisance_model, observe_for, posed
+from pair_jax.inference.true_physics import true_physics, with_true_misfit
 from pair_jax.numerics.arrays import Array, Data, Forward, PerSample, Scalar, Shape
 from pair_jax.numerics.batching import is_traced, namespace
 
@@ -61,7 +62,8 @@ def lsi(
             data.
         mask: True where measured. It broadcasts against ``y``, so it may differ between samples.
         forward: For a size-free pair, the physics: ``ct.projector(geometry)``, any linear JAX
-            function, or an operator with an adjoint. See `operator`.
+            function, or an operator with an adjoint. See `operator`. Any other pair has learned
+            its physics, and uses this only to give the ``misfit`` of ``forward(x)``.
         volume: The batch is the rows of one CT scan, in order, so a size-free pair takes each
             slice with its neighbours. Otherwise no sample affects another.
         space: The latent space to search.
@@ -99,7 +101,10 @@ def lsi(
     Returns:
         A `Result`. A sample that cannot be solved has NaN estimates, and a status that says why.
     """
-    model = model if forward is None else model.with_physics(forward, y)
+    if forward is not None and model.architecture.takes_physics:
+        model, forward = model.with_physics(forward, y), None
+    elif forward is not None:
+        forward = true_physics(model, forward)[0]
     if volume and not model.architecture.reach:
         raise ValueError(
             "volume=True needs a size-free pair, such as ct.general_model(), and a ct.projector. "
@@ -163,6 +168,8 @@ def lsi(
         result = result.replace(deviation=None, noise=level)
     if acquisition:
         result = result.replace(nuisance=acquisition.named(state))
+    if forward is not None:
+        result = with_true_misfit(given, forward, result, observed)
     if samples:
         result = with_ensemble(model, space, chosen, rows, result, samples, key, perturb)
     if acquisition:

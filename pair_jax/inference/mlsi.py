@@ -20,6 +20,7 @@ from pair_jax.inference.ensembles import as_key, check_samples
 from pair_jax.inference.lbfgs import minimise
 from pair_jax.inference.lsi import completed, for_each, lsi
 from pair_jax.inference.preparation import nuisance_model, observe_for
+from pair_jax.inference.true_physics import true_physics
 from pair_jax.inference.weights import entry_weights, prior_strength
 from pair_jax.limits import check
 from pair_jax.numerics.arrays import (
@@ -35,7 +36,9 @@ from pair_jax.numerics.arrays import (
 )
 from pair_jax.numerics.batching import as_pytree, in_batches, namespace
 from pair_jax.numerics.parts import in_parts
-from pair_jax.numerics.wrapping import traceable
+from pair_jax.numerics.simulators import by_differences
+
+_STEP, _MOST_STEPS = 0.01, 256  # of a latent's deviation, and entries, for finite differences
 
 
 class _Sample(NamedTuple):
@@ -74,7 +77,9 @@ def mlsi(
     array([1., 2.])
 
     Args:
-        forward: ``A``, a differentiable JAX function from one unknown to its data.
+        forward: ``A``, from one unknown to its data: a differentiable JAX function, or any other
+            function or `Simulator`. With no derivative, each gradient takes one solve for each
+            entry of the latent.
         y: One sample or a batch. NaN means missing.
         mask: True where measured.
         deviation: Each entry's noise, as in `lsi`.
@@ -105,11 +110,11 @@ def mlsi(
             key=key,
         )
         return found if limits is None else found.replace(x=_clipped(found.x, limits[0], limits[1]))
-    forward = traceable(forward, model.unknown_shape, model.complexity.unknown)
-    _check_forward(model, forward)
     low, high = limits or getattr(forward, "limits", (-math.inf, math.inf))
     if not low < high:
         raise ValueError(f"limits must be a low and a high value, got {limits}.")
+    forward, has_derivative = true_physics(model, forward, (low, high))
+    steps = None if has_derivative else _steps(model)
     acquisition = nuisance_model(model, nuisance)
     observed, _ = observe_for(model, y, mask, deviation, acquisition)
     given, model, forward = model, model.in_parts, in_parts(forward, model.complexity)
@@ -121,7 +126,7 @@ def mlsi(
     batch = _Sample(z, recorded.values, observed.mask, observed.infinite, observed.deviation, state)
     weight, bounds = prior_strength(model, prior_weight), np.array([low, high], model.dtype)
     solve = functools.partial(
-        _solve, model, acquisition, as_pytree(forward), weight, bounds, np.int32(iterations)
+        _solve, model, acquisition, as_pytree(forward), weight, bounds, steps, np.int32(iterations)
     )
     result, state = in_batches(solve, batch, size=1)
     if samples:
@@ -146,15 +151,14 @@ def _clipped(x: Array, low: float, high: float) -> Array:
     return jnp.clip(x, low, high)
 
 
-def _check_forward(model: Pair, forward: Callable[[Array], Array]) -> None:
-    if not callable(forward):
-        raise TypeError("mlsi takes the model, then the forward function, then the data.")
-    dtype = np.result_type(model.dtype, np.complex64) if model.complexity.unknown else model.dtype
-    y = jax.eval_shape(lambda x: forward(x), jax.ShapeDtypeStruct(model.unknown_shape, dtype))
-    if y.shape != model.data_shape:
-        raise ValueError(f"forward returns shape {y.shape}, but the data have {model.data_shape}.")
-    if y.dtype.kind == "c" and not model.complexity.data:
-        raise TypeError("forward returns complex numbers, but this model's data are real.")
+def _steps(model: Pair) -> Float[Array, " latent"]:
+    prior = model.prior("x")
+    if (count := len(prior.mean)) > _MOST_STEPS:
+        raise ValueError(
+            f"forward has no derivative, and each would take {count:,} solves. Give one with "
+            "pair_jax.Simulator(forward, jacobian=...) or adjoint=..., or train a smaller latent."
+        )
+    return _STEP * jnp.linalg.norm(prior.deviations(jnp.eye(count, dtype=model.dtype)), axis=0)
 
 
 def _start(model: Pair, start: ArrayLike | str, observed: Observations) -> Latents:
@@ -181,6 +185,7 @@ def _solve(
     forward: Callable[[Array], Array],
     weight: Scalar,
     limits: Float[Array, "2"],
+    steps: Float[Array, " latent"] | None,
     iterations: int,
     batch: _Sample,
 ) -> tuple[Result, PyTree]:
@@ -191,8 +196,11 @@ def _solve(
     def unknown(z: Array) -> Array:
         return jnp.clip(model.decode_unknown(z[None])[0], limits[0], limits[1])
 
+    def data(z: Array) -> Array:
+        return forward(unknown(z))
+
     def objective(z: Array) -> Array:
-        y = forward(unknown(z))
+        y = data(z) if steps is None else by_differences(data, z, steps)
         residual = y - one.y if known is None else known.residual(one.nuisance, one.y, one.mask, y)
         left = jnp.where(one.mask, residual / scale, 0)
         return jnp.sum(weights[0] * left**2) + weight * model.prior("x").squared_distance(z)

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pair_jax.learning.noise import add_noise
-from pair_jax.learning.physics import Simulator
+from pair_jax.learning.physics import Simulate
 from pair_jax.numerics.arrays import HostData, HostUnknowns, Shape, flatten
 from pair_jax.numerics.parts import split_if
 
@@ -57,7 +57,7 @@ class Simulated:
     """Noisy data that are made when they are indexed, with the same noise each time."""
 
     x: HostUnknowns
-    simulate: Simulator
+    simulate: Simulate
     level: float
     seed: int
     shape: Shape

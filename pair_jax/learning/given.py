@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from pathlib import Path
 from typing import Self
 
 import jax
@@ -9,12 +10,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pair_jax.learning.examples import Examples, Simulated, as_float, checked
+from pair_jax.learning.noise import add_noise
 from pair_jax.learning.physics import Physics, is_affine, simulator
+from pair_jax.learning.simulation import simulate_all
 from pair_jax.numerics.arrays import Forward
 from pair_jax.numerics.linear_maps import LinearMap
 from pair_jax.numerics.operators import Operator
 from pair_jax.numerics.parts import Complexity, in_parts
 from pair_jax.numerics.probing import spatial_axes
+from pair_jax.numerics.simulators import Simulator, as_simulator
 from pair_jax.numerics.wrapping import NotLinear, operator, traceable, traced_type
 
 _LARGE, _LARGE_IF_COMPLEX = 128**2, 2048  # entries, past which no matrix is built
@@ -23,12 +27,16 @@ _SMALLEST_SLICE = 32  # pixels along a side, for a size-free pair to learn from
 
 @dataclasses.dataclass(frozen=True)
 class Given:
-    """Complex ``x`` and ``y`` are in parts, and ``forward`` takes the user's own arrays."""
+    """Complex ``x`` and ``y`` are in parts, and ``forward`` takes the user's own arrays.
+
+    A ``simulator`` only makes the data, after which the pairs stand in for it.
+    """
 
     x: np.ndarray
     y: np.ndarray | None
     forward: Forward | None
     complexity: Complexity
+    simulator: Simulator | None = None
 
     @classmethod
     def of(cls, x: ArrayLike, y: ArrayLike | None, forward: Forward | None) -> Self:
@@ -43,12 +51,27 @@ class Given:
                 raise ValueError("Give the data y, or a forward function that simulates them.")
             return cls(x, y, None, sides)
         unknown = cls(x, y, None, sides)._unknown
+        if foreign := as_simulator(forward, unknown):
+            return cls(x, y, None, sides, foreign if y is None else None)
         forward = traceable(forward, unknown.shape, sides.unknown)
         data = traced_type(forward, unknown)
         is_complex = data is not None and data.dtype.kind == "c"
         if is_complex and y is not None and not sides.data:
             raise TypeError("forward returns complex numbers, but y is real. Give both parts.")
         return cls(x, y, forward, Complexity(sides.unknown, sides.data or is_complex))
+
+    def simulated(
+        self, noise: float, seed: int, folder: Path | None, progress: bool
+    ) -> tuple["Given", np.ndarray]:
+        """The noisy pairs, and which of the examples' solves succeeded."""
+        assert self.simulator
+        add_noise(np.ones((1, 1)), noise)  # which checks the level
+        x = self.x[..., 0] + 1j * self.x[..., 1] if self.complexity.unknown else self.x
+        y = simulate_all(self.simulator, x, folder, progress=progress)
+        kept = ~np.isnan(y).reshape(len(y), -1).any(axis=1)
+        if not kept.all():
+            x, y = x[kept], y[kept]
+        return self.of(x, add_noise(y, noise, seed=seed), None), kept
 
     def kind_of_physics(self) -> str | None:
         """As `Preset.physics`, or None if the physics is unknown, not linear, or has a matrix."""
@@ -77,7 +100,10 @@ class Given:
         if kind == "projector" and not is_projector:
             raise ValueError("A size-free pair learns through a projector. Give one as forward.")
         if kind and self.forward is None:
-            raise ValueError("A plug-and-play pair needs the physics. Give it as forward.")
+            raise ValueError(
+                "A plug-and-play pair needs linear physics. Give it as forward, and for code that "
+                "is not JAX's with its adjoint: pair_jax.operator(forward, shape, adjoint=...)."
+            )
         if self.forward is None:
             assert y is not None
             return Examples(x, y, indices), None

@@ -20,7 +20,7 @@ from pair_jax.numerics.arrays import (
 from pair_jax.numerics.batching import as_pytree, in_batches
 from pair_jax.numerics.linalg import Matrix
 
-Simulator = Callable[[HostUnknowns], HostData]
+Simulate = Callable[[HostUnknowns], HostData]
 
 _MOST_SPARSE_SHARE = 0.1
 
@@ -29,22 +29,14 @@ _MOST_SPARSE_SHARE = 0.1
 class Physics:
     """An affine forward function, with its sparse matrix if it offers one through ``to_scipy``."""
 
-    simulate: Simulator
+    simulate: Simulate
     matrix: scipy.sparse.csr_array | None
     forward: Forward | None = None
 
 
-def simulator(forward: Forward, example: np.ndarray) -> Simulator:
+def simulator(forward: Forward, example: np.ndarray) -> Simulate:
     """``forward``, which takes one unknown, as a function of a NumPy batch."""
     batched = batched_forward(forward)
-    try:
-        jax.eval_shape(batched, example[None])
-    except (TypeError, ValueError, IndexError) as error:
-        raise ValueError(
-            f"forward must be a JAX function of one unknown, of shape {example.shape}, but it "
-            f"failed: {str(error).splitlines()[0]} For other code, simulate y yourself and leave "
-            "forward out."
-        ) from error
     return lambda x: np.asarray(in_batches(batched, x.astype(example.dtype)), example.dtype)
 
 
@@ -58,7 +50,7 @@ def _each(forward: Forward, x: Array) -> Array:
     return jax.vmap(lambda sample: forward(sample))(x)
 
 
-def is_affine(simulate: Simulator, x: np.ndarray) -> bool:
+def is_affine(simulate: Simulate, x: np.ndarray) -> bool:
     """Whether mixing unknowns, even far outside their range, mixes their data in the same way."""
     mixes = np.array([[-2.0, 0.5, 2.5], [0.3, 0.3, 0.4]], x.dtype)
     expected = mixes @ flatten(simulate(x[:3]))
@@ -66,7 +58,7 @@ def is_affine(simulate: Simulator, x: np.ndarray) -> bool:
     return bool(np.linalg.norm(mixed - expected) <= 1e-4 * np.linalg.norm(expected))
 
 
-def matrix_of(simulate: Simulator, shape: Shape, basis: np.ndarray | None, step: float) -> Matrix:
+def matrix_of(simulate: Simulate, shape: Shape, basis: np.ndarray | None, step: float) -> Matrix:
     """The change in the data for a ``step`` along each row of ``basis``, or along each entry.
 
     It has one column for each direction, and is sparse if most of it is zero.

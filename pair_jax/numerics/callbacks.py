@@ -1,11 +1,15 @@
 """Calling NumPy code from a compiled program."""
 
+import threading
 from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
 from jax.experimental.buffer_callback import buffer_callback
 from jaxtyping import Array
+
+one_at_a_time = threading.Lock()
+"""Users' code keeps plans and buffers, which threads cannot share."""
 
 
 def on_host(

@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import logging
 import math
-import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -16,7 +15,7 @@ from numpy.typing import DTypeLike
 
 from pair_jax.numerics.arrays import Shape
 from pair_jax.numerics.batching import as_pytree, is_traced
-from pair_jax.numerics.callbacks import on_host
+from pair_jax.numerics.callbacks import on_host, one_at_a_time
 from pair_jax.numerics.linear_maps import Function, LinearMap, check_adjoint, is_linear, noise_like
 
 Type = jax.ShapeDtypeStruct
@@ -26,7 +25,6 @@ Foreign = Any  # a function, or an operator of any library
 _ADJOINTS = ("rmatvec", "adj", "adjoint", "H", "T")
 _SHAPES = ("unknown_shape", "input_shape", "dims", "ishape")
 _SHORTEST_SIDE = 8
-_one_at_a_time = threading.Lock()  # operators keep plans and buffers, which threads cannot share
 _log = logging.getLogger("pair_jax")
 
 
@@ -196,7 +194,7 @@ class _HostFunction:
 
     def _run(self, buffer: object) -> list[np.ndarray]:
         values = np.asarray(buffer).copy()
-        with _one_at_a_time:
+        with one_at_a_time:
             found = np.asarray(self.function(values.ravel() if self.is_flat else values))
         found = found if self.result.dtype.kind == "c" else found.real
         return [found.reshape(self.result.shape).astype(self.result.dtype)]

@@ -165,7 +165,7 @@ def test_misuse_is_named(prior, scan, linear, unseen):
         (lambda: pj.lsi(prior, y[:, :-1], forward=forward), ValueError, r"\(46, 72\)"),
         (lambda: pj.lsi(prior, y, forward=forward, prior_weight=2), ValueError, "prior_weight"),
         (lambda: pj.mlsi(prior, forward, y, start=np.zeros(3)), ValueError, "own start"),
-        (lambda: pj.lsi(linear, unseen[1], forward=forward), ValueError, "takes no forward"),
+        (lambda: linear.with_physics(forward), ValueError, "takes no forward"),
     ]:
         with pytest.raises(error, match=cause):
             call()

@@ -16,7 +16,7 @@ from pair_jax.ct.scans.coarse.rings import BroadStripes
 from pair_jax.ct.scans.counts import Conversion, Sinogram, Sinograms
 from pair_jax.ct.scans.defects import Defects, filled, find_defects
 from pair_jax.ct.scans.extent import Margins, margins
-from pair_jax.ct.scans.fields import means
+from pair_jax.ct.scans.fields import means, patterns_of
 from pair_jax.ct.scans.noise import Noise, fit_noise
 from pair_jax.ct.scans.recording import Decisions, Recording
 from pair_jax.numerics.noise import mad
@@ -30,16 +30,18 @@ _LEANING, _CENTRED = 0.75, 0.1  # rays
 
 
 class Row(NamedTuple):
-    """A row's line integrals, its counts if it has any, and the line integrals of the next rows."""
+    """A row's line integrals and any counts, those of the next rows, and the flat's patterns."""
 
     number: int
     y: Sinogram
     counts: Sinogram | None
     beside: list[Sinogram]
+    patterns: np.ndarray | None
 
     def at(self, views: np.ndarray) -> "Row":
         counts = None if self.counts is None else self.counts[views]
-        return Row(self.number, self.y[views], counts, [row[views] for row in self.beside])
+        beside = [row[views] for row in self.beside]
+        return self._replace(y=self.y[views], counts=counts, beside=beside)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -93,12 +95,14 @@ class Corrections:
         gain = (self.noise and self.noise.gain) or 1.0
         plain = self.conversion.sinograms(self.recording, wanted, gain)
         unread = zip(wanted, itertools.starmap(self._unbiased, plain), strict=True)
+        patterns = patterns_of(self.recording, wanted) if self.clean else {}
         known: dict[int, tuple[Sinogram, Sinogram | None]] = {}
         for row in rows:
             known = {index: pair for index, pair in known.items() if index >= row - 1}
             while min(row + self.clean, wanted[-1]) not in known:
                 known.update([next(unread)])
-            yield Row(int(row), *known[row], [known[row + s][0] for s in steps if row + s in known])
+            beside = [known[row + step][0] for step in steps if row + step in known]
+            yield Row(int(row), *known[row], beside, patterns.get(row))
 
     def corrected(self, row: Row, views: np.ndarray) -> tuple[Sinogram, Sinogram | None]:
         """A row at these of the measured views, and its deviation."""
@@ -116,7 +120,10 @@ class Corrections:
         y, angles = self._less_air(row, views), self.recording.angles[views]
         lean = self.slope * (row.number - (self.recording.rows - 1) / 2)
         centre, stripes = self.centre and self.centre + lean, not self.keeps_stripes
-        return find_defects(y, self._deviation(row), angles, centre, row.beside, stripes=stripes)
+        patterns = row.patterns if self.conversion.values != "integrals" else None
+        return find_defects(
+            y, self._deviation(row), angles, centre, row.beside, patterns, stripes=stripes
+        )
 
     def _unbiased(self, y: Sinogram, counts: Sinogram | None) -> tuple[Sinogram, Sinogram | None]:
         if self.noise and counts is not None:

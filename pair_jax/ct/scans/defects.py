@@ -12,7 +12,14 @@ from jaxtyping import Bool
 from scipy import ndimage
 
 from pair_jax.ct.scans.counts import Sinogram
-from pair_jax.ct.scans.stripes import WINDOW, Profile, around, find_stripes
+from pair_jax.ct.scans.stripes import (
+    WINDOW,
+    Profile,
+    Profiles,
+    around,
+    find_stripes,
+    like_the_flats,
+)
 from pair_jax.ct.scans.zingers import find_zingers
 
 _FEWEST_VIEWS, _FEWEST_RAYS = 12, 16
@@ -41,6 +48,7 @@ def find_defects(
     angles: np.ndarray,
     centre: float | None,
     beside: Sequence[Sinogram],
+    patterns: Profiles | None,
     *,
     stripes: bool,
 ) -> Defects:
@@ -49,6 +57,7 @@ def find_defects(
     Args:
         centre: The ray of the axis. What is mirrored about it is a ring in the object.
         beside: The next rows. What is alike in them is a crack in the object.
+        patterns: Those of the flat field, which stripes may follow.
         stripes: Whether to look for them too.
     """
     zingers, dead = np.zeros(y.shape, bool), np.zeros(y.shape[1], bool)
@@ -68,7 +77,8 @@ def find_defects(
     y = np.where(dead, np.nan, y)
     if not stripes:
         return Defects(zingers, dead, np.zeros(len(dead)))
-    offsets = find_stripes(filled(y), angles, centre, least)
+    offsets = np.zeros(len(dead)) if patterns is None else like_the_flats(filled(y), patterns)
+    offsets += find_stripes(filled(y) - offsets, angles, centre, least)
     zingers[seen] |= _partial_stripes(filled(y - offsets), noise, least, centre) & ~dead
     return Defects(zingers, dead, offsets)
 

@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 from jaxtyping import Float
+from scipy import ndimage
 
 from pair_jax.ct.scans.recording import Decisions, Field, Recording
 
@@ -65,6 +66,23 @@ def means(fields: tuple[Field, ...], rows: np.ndarray) -> list[Float[np.ndarray,
 
     parts = (field.frames.read(None, rows).swapaxes(0, 1) for field in fields)
     return [np.array([mean(row) for row in part], np.float32) for part in parts]
+
+
+def patterns_of(recording: Recording, rows: np.ndarray) -> dict[int, Float[np.ndarray, "3 rays"]]:
+    """By row: the log of the first flat field, and its slopes to the side and to the next rows."""
+    if not recording.flats or recording.rays < 2:
+        return {}
+    flat = np.nan_to_num(means(recording.flats[:1], rows)[0], posinf=0, neginf=0).astype(float)
+    # A dead pixel is no pattern.
+    usual = np.maximum(ndimage.median_filter(flat, (1, 5), mode="mirror"), 1e-30)
+    logs = np.log(np.where(np.abs(flat - usual) < usual / 2, flat, usual))
+    places = {int(row): index for index, row in enumerate(rows)}
+
+    def of_row(row: int, index: int) -> np.ndarray:
+        below, above = (logs[places.get(row + step, index)] for step in (-1, 1))
+        return np.array([logs[index], np.gradient(logs[index]), above - below])
+
+    return {row: of_row(row, index) for row, index in places.items()}
 
 
 def shares(fields: tuple[Field, ...], views: int) -> Float[np.ndarray, "views fields"]:

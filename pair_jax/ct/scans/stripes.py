@@ -5,6 +5,8 @@ later, mirrored about the axis, and a stripe is not. Only what lacks such a mirr
 for a fault, and it alone sets how much is subtracted.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 from jaxtyping import Float
 from scipy import ndimage
@@ -19,8 +21,34 @@ WINDOW = 11
 """Rays: a strong stripe may be half as wide."""
 _GROUPS = 8  # of views: a stripe is in all of them, and an edge of the object moves on
 _ROUNDS = 3
+_UNLIKE_CHANCE = 25.0  # of χ², for three patterns
 _WIDEST = 32  # so many weak stripes fill the view: wider ones are fitted with an image
 _MEDIAN_SQUARE, _QUARTILE_SQUARE = 0.455, 0.1015  # of a standard normal
+
+
+def like_the_flats(y: Sinogram, patterns: Profiles) -> Profile:
+    """The offsets that follow the flat field's ``patterns``, as when the screen or beam has moved.
+
+    No object follows those, so this needs no mirror image, and also serves under a wedge.
+    """
+    mean, offsets = y.mean(axis=0, dtype=float), np.zeros(y.shape[1])
+    for scale, details in _octaves(np.vstack([mean, patterns])):
+        # Where the mean view is rough, it is the object's.
+        rough = ndimage.gaussian_filter1d(details[0] ** 2, 4.0 * scale)
+        own, *terms = details / np.sqrt(rough + np.median(rough) + 1e-30)
+        shares = np.linalg.lstsq(np.transpose(terms), own)[0]
+        left = np.sum((own - shares @ terms) ** 2)
+        if (own @ own - left) * (len(own) / (2 * scale) - len(terms)) > _UNLIKE_CHANCE * left:
+            offsets += shares @ details[1:]
+    return offsets
+
+
+def _octaves(profiles: Profiles) -> Iterator[tuple[int, Profiles]]:
+    """Each width in rays, with the detail of that width."""
+    for scale in (2**octave for octave in range(max(profiles.shape[1] // _WIDEST, 8).bit_length())):
+        kernel = np.zeros(6 * scale + 1)  # which halves the band, and passes a cubic as it is
+        kernel[::scale] = np.array([-1, 0, 9, 16, 9, 0, -1]) / 32
+        yield scale, profiles - (profiles := ndimage.correlate1d(profiles, kernel, mode="nearest"))
 
 
 def find_stripes(y: Sinogram, angles: np.ndarray, centre: float | None, least: float) -> Profile:
@@ -118,10 +146,7 @@ def _weak_stripes(y: Sinogram, angles: np.ndarray, centre: float) -> Profile:
     turns = np.exp(1j * np.radians(angles))
     turns = np.array([turns[views].mean() for views in groups])
     offsets, variance = np.zeros(y.shape[1]), 0.0
-    for scale in (2**octave for octave in range(max(y.shape[1] // _WIDEST, 8).bit_length())):
-        kernel = np.zeros(6 * scale + 1)  # which halves the band, and passes a cubic as it is
-        kernel[::scale] = np.array([-1, 0, 9, 16, 9, 0, -1]) / 32
-        detail = smooth - (smooth := ndimage.correlate1d(smooth, kernel, mode="nearest"))
+    for scale, detail in _octaves(smooth):
         mean = detail.mean(axis=0)
         measured = _stripe_variance(detail, turns, centre, scale)
         # Rays that err independently have half of the last octave's variance in this one.

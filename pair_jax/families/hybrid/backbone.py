@@ -17,7 +17,7 @@ from pair_jax.families.hybrid.regression import is_white, regress
 from pair_jax.layers.grid import is_image
 from pair_jax.learning.augment import Augmenter
 from pair_jax.learning.examples import Examples, chunks, floor_of
-from pair_jax.learning.physics import Physics, Simulator, matrix_of
+from pair_jax.learning.physics import Physics, Simulate, matrix_of
 from pair_jax.numerics import sparse
 from pair_jax.numerics.arrays import flatten, root_mean_square
 from pair_jax.numerics.linalg import spd_inverse
@@ -36,7 +36,7 @@ class Backbone:
     """
 
     pair: Pair[HybridParams]
-    simulate: Simulator | None
+    simulate: Simulate | None
     levels: tuple[float, float, float]
 
 

@@ -1,5 +1,7 @@
 """What is fitted with a coarse image: the geometry, beam hardening and broad stripes."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from scipy import ndimage
@@ -51,7 +53,8 @@ def test_the_axis_of_a_wide_object_is_found_under_a_wedge(make):
 
 
 @pytest.mark.slow
-def test_a_cone_needs_no_more_than_its_name_and_can_be_saved():
+def test_a_cone_needs_no_more_than_its_name_and_can_be_saved(monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[3])
     from benchmarks.geometry import balls_in_a_cone
 
     counts = balls_in_a_cone(angles := FULL[::2], 250, 65.7, 0.8, seed=0)
@@ -109,3 +112,12 @@ def test_broad_rings_go_and_a_tubes_wall_stays(make, angles):
     found = opened(make.counts(y + offsets), angles, centre=95.5).read().sinograms[0].T
     left = ndimage.gaussian_filter(np.mean(found - y, axis=0), 1)
     assert np.diff(left).std() < 0.5 * np.diff(offsets).std()
+
+
+def test_stripes_of_a_screen_that_has_moved_go_even_under_a_wedge(make):
+    y, rng = make.sinogram(TUBE, HALF[:45], 192), np.random.default_rng(0)
+    screen = ndimage.gaussian_filter(rng.normal(0, 0.15, 192), 1)
+    moved = ndimage.shift(screen, 0.4, mode="nearest")
+    told = {"angles": HALF[:45], "centre": 95.5, "flats": FLAT * np.exp(-screen)}
+    found = ct.read_scan(make.counts(y + moved), **told).sinograms[0].T
+    assert np.nanmean(found - y, axis=0).std() < 0.45 * (moved - screen).std()
