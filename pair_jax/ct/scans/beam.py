@@ -15,7 +15,12 @@ from pair_jax.ct.scans.recording import Decisions, with_size
 from pair_jax.ct.scans.sighting import cone_seen, pose_of, slices_seen
 
 BY_FIT = "a coarse fit"
+NO_DISTANCE = (
+    "Cannot tell this beam from a parallel one, and took it for that. --geometry gives "
+    "source_distance and detector_distance."
+)
 _TALL = 16  # rows, which show a cone and the lean of its axis
+_FLATTEST = 1 / 5  # of the detector's width: the rows of a flatter cone are nearly slices
 _SURE = 0.05  # of the source's distance
 
 
@@ -51,7 +56,8 @@ def fit_beam(
     unknown = ["curvature", *["centre"] * (not told.axis)] if beam and not start.curvature else []
     may_be_cone = beam == "cone" or (beam is None and recording.has_projections)
     # Rows that had to be moved are too slow to read from all over the detector.
-    is_tall = may_be_cone and recording.rows >= _TALL and not recording.is_resampled
+    is_tall = may_be_cone and not recording.is_resampled
+    is_tall &= recording.rows >= max(_TALL, _FLATTEST * recording.rays / recording.aspect)
 
     def judged(*, is_cone: bool) -> Verdict | None:
         if is_cone:
@@ -127,10 +133,7 @@ def _with_distance(
             agreed.append(f"the source's distance (it finds {estimate or 'none'})")
         return with_sense(verdict, geometry, decisions)
     if estimate is None:
-        decisions.doubt(
-            "Cannot tell this beam from a parallel one, and took it for that. --geometry gives "
-            "source_distance and detector_distance."
-        )
+        decisions.doubt(NO_DISTANCE)
         return dataclasses.replace(geometry, source_distance=None, detector_distance=0.0)
     say = decisions.say if error < _SURE * found else decisions.doubt
     if stated:

@@ -11,7 +11,7 @@ from pair_jax.ct.scans import corrections as decide
 from pair_jax.ct.scans import extent, tilts
 from pair_jax.ct.scans.alignment import Shifts
 from pair_jax.ct.scans.axis import Axis, centre_of, with_centre
-from pair_jax.ct.scans.beam import Beam, Told, adopted, fit_beam, with_sense
+from pair_jax.ct.scans.beam import NO_DISTANCE, Beam, Told, adopted, fit_beam, with_sense
 from pair_jax.ct.scans.coarse.layer import Layer
 from pair_jax.ct.scans.corrections import Corrections, Sample
 from pair_jax.ct.scans.counts import Conversion, Sinograms
@@ -201,6 +201,8 @@ def _beam(
     plan = dataclasses.replace(plan, centre=centre_of(start), keeps_stripes=not (axis or told.axis))
     verdict = fit_beam(plan, sample, start, told, is_wide=extent.cut_sides(found, start)[1])
     if verdict is None:
+        if told.fields.get("beam") and not geometry.source_distance:
+            decisions.doubt(NO_DISTANCE)
         return stated
     if fitted == "sense":
         return stated._replace(geometry=with_sense(verdict, geometry, decisions))

@@ -161,7 +161,7 @@ def layer_of(
     Args:
         centre: The axis' place, in the detector's own rays from the middle.
     """
-    if np.abs(angles).max() > STEEPEST or not (thickness or not is_contained(images, angles)):
+    if np.abs(angles).max() > STEEPEST or (not thickness and is_contained(images, angles)):
         return None
     rows, rays = always_seen(shifts[:, 0], images.shape[1]), images.shape[2]
     across = np.arange(rays) - (rays - 1) / 2

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from pair_jax import limits
 from pair_jax.ct.geometry import Geometry, Lamella
 from pair_jax.ct.scans.coarse.points import Lattice, Points, Pose
 from pair_jax.ct.scans.coarse.solve import Fit, fit
@@ -57,7 +58,8 @@ def in_layer(geometry: Geometry, layer: Layer, factor: float) -> Lamella:
     angles, thickness = np.array(geometry.angles) + layer.tilt, layer.thickness / factor
     reach = np.abs(geometry.ray_positions()).max() / geometry.pixel_size + 0.5
     beyond = half_width(reach, thickness, layer.depth / factor, angles) - geometry.size / 2
-    size = geometry.size + 2 * max(math.ceil(beyond), 0)
+    room = (limits.RANGES["size"][1] - geometry.size) // 2
+    size = geometry.size + 2 * max(min(math.ceil(beyond), room), 0)
     fields = dataclasses.replace(geometry, size=size, angles=tuple(angles)).to_dict()
     depth = layer.depth / factor * geometry.pixel_size
     return Lamella(

@@ -51,7 +51,9 @@ def judge(
         return fit(fine, first.pose._replace(x=0.0, y=0.0), free, rounds=rounds)
 
     full = fitted(start._replace(curvature=0.0), names, _GLANCE)  # from where either sense is near
-    if not full.error < _NO_OBJECT or not full.masses.any() or abs(full.pose.stretch) > _ASTRAY:
+    if abs(full.pose.stretch) > _ASTRAY:
+        return judge(seen, start, unknown, [name for name in stated if name != "stretch"])
+    if not full.error < _NO_OBJECT or not full.masses.any():
         return None
     known, unit = information(full, [*names, "hardening"]), units(full.coarse)._asdict()
 
