@@ -243,6 +243,8 @@ def _leave_out(
 
     misses = (y - predicted) / unit / xp.maximum(deviation / unit, 1e-7)
     factor = xp.where(out.sum(axis=1) < _FEWEST, 1, level_between(misses, mask & ~out, out))
+    # If the stated shape is wrong, a typical miss can ask for more noise than all misses hold.
+    factor = xp.minimum(factor, xp.maximum(norm(y - predicted) / (norm(deviation) + 1e-30), 1))
     factor **= xp.clip((xp.abs(xp.log(factor)) - _DOUBT[0]) / (_DOUBT[1] - _DOUBT[0]), 0, 1)
     size = xp.where(norm(y) > 0, norm(y), np.nan)
     found = LeftOut(
