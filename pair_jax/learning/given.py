@@ -18,7 +18,7 @@ from pair_jax.numerics.linear_maps import LinearMap
 from pair_jax.numerics.operators import Operator
 from pair_jax.numerics.parts import Complexity, in_parts
 from pair_jax.numerics.probing import spatial_axes
-from pair_jax.numerics.simulators import Simulator, as_simulator
+from pair_jax.numerics.simulators import Simulator, Traced, as_simulator
 from pair_jax.numerics.wrapping import NotLinear, operator, traceable, traced_type
 
 _LARGE, _LARGE_IF_COMPLEX = 128**2, 2048  # entries, past which no matrix is built
@@ -52,6 +52,11 @@ class Given:
             return cls(x, y, None, sides)
         unknown = cls(x, y, None, sides)._unknown
         if foreign := as_simulator(forward, unknown):
+            if y is not None:  # The pairs are enough, but they may not be this function's.
+                first = x[0, ..., 0] + 1j * x[0, ..., 1] if sides.unknown else x[0]
+                found = Traced.tried_on(foreign, first, y.dtype).data.shape
+                if found != (wanted := y.shape[1 : -sides.data or None]):
+                    raise ValueError(f"forward returns shape {found}, but each y has {wanted}.")
             return cls(x, y, None, sides, foreign if y is None else None)
         forward = traceable(forward, unknown.shape, sides.unknown)
         data = traced_type(forward, unknown)

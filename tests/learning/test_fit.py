@@ -158,7 +158,8 @@ X, Y = vectors(np.random.default_rng(0))
         ({"width": -1}, "width must be"),
         ({"widht": 3}, "no setting 'widht'"),
         ({"forward": lambda x: x}, "forward returns shape"),
-        ({"forward": np.sort}, "must be a JAX function"),
+        ({"forward": np.sort}, "forward returns shape"),
+        ({"forward": lambda x: np.asarray(x)[99]}, "failed on an unknown"),
     ],
 )
 def test_bad_examples_name_their_cause(change, cause):

@@ -11,7 +11,7 @@ from pair_jax.ct.scans.coarse.views import SOFTNESS, Bins, Coarse, single, splin
 
 Masses = Float[np.ndarray, "points sets slices"]
 
-_DEPTHS = 8  # of a cone, in each of which all points share their magnification along the axis
+_DEPTHS = 12  # of a cone, in each of which all points share their magnification along the axis
 _NEAREST = 0.3  # of the source's distance: the lattice may reach the source, but no object does
 _MARGIN, _PARTS = 4, 1024  # bins on each side of the detector, and places within a bin
 _LAGS = single(np.arange(_PARTS)[:, None] / _PARTS - np.arange(-1, 3))
