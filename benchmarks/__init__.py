@@ -25,6 +25,8 @@ TABLES = {
     "htc": "htc:levels",
     "scan": "pictures:scan",
     "nonlinear": "nonlinear:accuracy",
+    "kuopio": "kuopio:levels",
+    "wells": "wells:accuracy",
     "images": "any_physics:images",
     "mri": "any_physics:mri",
     "blur": "any_physics:fitting",

@@ -107,7 +107,9 @@ class Preset(NamedTuple):
         physics: The kind of ``forward`` that it needs: a ``"projector"`` of CT, or any
             ``"linear map"``. It builds no matrix of it.
         rival: The name of a preset for data that are not linear in the unknown. Without linear
-            physics, `fit` then takes the one that does better on the examples set aside.
+            physics, `fit` then takes the one whose ``"quick-"`` sibling does better on the examples
+            set aside.
+        keeps_support: Without linear physics, its answers keep to the unknowns' bounds or classes.
     """
 
     name: str
@@ -120,6 +122,7 @@ class Preset(NamedTuple):
     takes_networks: bool = False
     physics: Literal["projector", "linear map"] | None = None
     rival: str | None = None
+    keeps_support: bool = False
 
     @property
     def known_settings(self) -> dict[str, inspect.Parameter]:

@@ -15,19 +15,22 @@ from pair_jax.core.pair import Pair
 from pair_jax.ct.neighbours import slab_labels
 from pair_jax.family import Family, Preset
 from pair_jax.layers.own_networks import Networks, checked_networks
+from pair_jax.learning.discrepancy import Discrepancy
 from pair_jax.learning.examples import set_aside
 from pair_jax.learning.given import Given
 from pair_jax.learning.loop import History, Training, fingerprint
 from pair_jax.learning.masks import training_mask
+from pair_jax.learning.support import support_of, with_chances
 from pair_jax.learning.task import Gaps, Task
 from pair_jax.numerics.arrays import Forward
 from pair_jax.registry import all_presets
 from pair_jax.rivals import fit_best
 
 _MOST_SET_ASIDE = 480
+_LEARNING = 0.9  # of the time of a fit to bare pairs, with the rest for calibration
 
 # What "default" and "quick" stand for, by `Given.kind_of_physics`. Nothing else has a say. Without
-# linear physics, the second preset of a row is trained too if the data are nonlinear.
+# linear physics, the second preset of a row takes over if it does better in a trial.
 DEFAULTS: dict[str | None, dict[str, tuple[str, str | None]]] = {
     "projector": {"default": ("size-free", None), "quick": ("quick-size-free", None)},
     "linear map": {"default": ("plug-and-play", None), "quick": ("quick-plug-and-play", None)},
@@ -42,7 +45,8 @@ def fit(
     preset: str | Preset = "default",
     networks: Networks | None = None,
     forward: Forward | None = None,
-    noise: float = 0.1,
+    noise: float | None = None,
+    measured: ArrayLike | tuple[ArrayLike, ArrayLike] | None = None,
     subjects: ArrayLike | None = None,
     gaps: Gaps | None = None,
     calibrate: bool = True,
@@ -76,7 +80,11 @@ def fit(
             128×128 entries (2,048 if either side is complex), gives a size-free pair, which then
             serves other sizes and physics too. It learns from volumes as such, also where ``x`` is
             the slices of one in order.
-        noise: The noise in simulated data, relative to their norm.
+        noise: The noise in simulated data, relative to their norm. By default 0.1 or, if
+            ``measured`` shows the real errors, none.
+        measured: A few real measurements, where the examples are simulations: a batch of data, or a
+            tuple of unknowns and their data. NaN means missing. Their gain, drift and correlated
+            error are learned, and the model is trained to see past these.
         subjects: A label for each example, such as its patient. An eighth of the examples is set
             aside from training, and then by whole subjects.
         gaps: ``gaps(index, rng)`` draws a mask to train and calibrate under. By default, blocks,
@@ -105,11 +113,21 @@ def fit(
     rival = choose(all_presets(), preset.rival) if preset.rival else None
     check_settings(preset, settings, epochs, seed)
     settings = {k: v.item() if isinstance(v, np.generic) else v for k, v in settings.items()}
+    noise = (0.1 if measured is None else 0.0) if noise is None else noise
+    if measured is not None and preset.physics:
+        raise ValueError(
+            f"The {preset.name} preset takes no measured data: lsi finds their errors by itself. "
+            'To learn them in training, use preset="hybrid".'
+        )
+    real = None if measured is None else given.measured(measured, forward)
     if given.simulator:  # only now, when nothing more can be refused
         given, kept = given.simulated(noise, seed, folder and folder / "simulated", bool(progress))
         is_each = subjects is not None and np.shape(subjects) == kept.shape
         y, subjects = given.y, np.asarray(subjects)[kept] if is_each else subjects
     examples, physics = given.examples(noise, seed, preset.physics)
+    if real:  # the physics would simulate new examples, without the difference
+        y = Discrepancy.of(examples, *real).applied(examples.pairs()[1], seed)
+        examples, physics = dataclasses.replace(examples, y=y), None
     wanted = int(np.clip(len(examples) // 8, 1, _MOST_SET_ASIDE))
     if subjects is None and preset.physics == "projector" and examples.x.ndim == 3:
         subjects = slab_labels(examples.x, wanted)  # so that a volume keeps its neighbours
@@ -134,10 +152,18 @@ def fit(
     gaps = functools.partial(_gaps_in_parts, gaps) if sides.data else gaps
     task = Task(examples.subset(~aside), examples.subset(aside), physics, gaps, training)
     fit_to = functools.partial(preset.fitter, **{**preset.settings, **settings})
+    is_bare = preset.keeps_support and physics is None
+    learning = task
+    if is_bare and calibrate:  # one estimate of the time left, for training and calibration
+        learning = dataclasses.replace(task, training=training.stage("", span=(0, _LEARNING)))
+        task = dataclasses.replace(task, training=training.stage("", span=(_LEARNING, 1)))
     if rival and physics is None:
-        model = fit_best(task, preset, rival, settings)
+        trials = [choose(all_presets(), name or "") for name in DEFAULTS[None]["quick"]]
+        model = fit_best(learning, (preset, rival), (trials[0], trials[1]), settings)
     else:
-        model = fit_to(dataclasses.replace(task, examples=examples) if uses_all else task)
+        model = fit_to(dataclasses.replace(task, examples=examples) if uses_all else learning)
+    if is_bare and not sides.unknown:
+        model = with_chances(model.replace(support=support_of(examples)), task)
     if not calibrate:
         return model.replace(complexity=sides)
     judged = fit_to(task) if uses_all and len(task.examples) > 2 else model

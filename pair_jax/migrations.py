@@ -67,6 +67,13 @@ def _from_format_1(config: Json, tree: PyTree) -> None:
     if family == "nonlinear":
         for network in tree["params"].keys() & {"surrogate", "encoder", "detail"}:
             _rename(tree["params"][network]["params"], "context", "output")
+        params = tree["params"]
+        own = params.keys() & {"encoder", "detail", "density", "known", "trust", "temper"}
+        params["search"] = {name: params.pop(name) for name in own}
+        # It completes data by its networks alone, and so needs no factors.
+        mean, variance = params["data"]["mean"], params["variance"]
+        params["factors"] = {"mean": mean, "axes": 0 * mean[None], "variance": variance}
+        params["completion"] = np.ones((), mean.dtype)
 
 
 MIGRATIONS = {1: _from_format_1}

@@ -8,6 +8,9 @@ from collections.abc import Callable, Iterator
 import rich.console
 import rich.progress
 
+Span = tuple[float, float]
+"""Where a stage starts and ends, as shares of the time that all stages take."""
+WHOLE: Span = 0.0, 1.0
 _SECONDS_BETWEEN_LINES = 20
 
 
@@ -19,9 +22,9 @@ class _Console(rich.console.Console):
 
 @contextlib.contextmanager
 def progress_bar(
-    label: str, total: int, *, done: int = 0, show: bool = True
+    label: str, total: int, *, done: int = 0, show: bool = True, span: Span = WHOLE
 ) -> Iterator[Callable[..., None]]:
-    """Yields ``advance(count=1, note="")``."""
+    """Yields ``advance(count=1, note="")``. The time left is that of all stages."""
     console = _Console(stderr=True, highlight=False, markup=False, emoji=False, quiet=not show)
     bar = rich.progress.Progress(
         rich.progress.TextColumn("{task.description}", markup=False),
@@ -32,8 +35,10 @@ def progress_bar(
         console=console,
         disable=not (show and console.is_terminal),
         refresh_per_second=2,
+        transient=span[1] < 1,  # the next stage's bar takes its place
     )
-    task = bar.add_task(label, total=total, completed=done, note="")
+    whole = total / (span[1] - span[0])
+    task = bar.add_task(label, total=whole, completed=round(span[0] * whole) + done, note="")
     last_line = time.monotonic()
 
     def advance(count: int = 1, note: str = "") -> None:

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import logging
+import math
 from collections.abc import Mapping
 
 import numpy as np
@@ -11,58 +12,87 @@ from pair_jax.core.pair import Pair
 from pair_jax.family import Preset
 from pair_jax.inference.lsi import lsi
 from pair_jax.learning.curvature import bend
+from pair_jax.learning.factors import fit_warp
 from pair_jax.learning.loop import History
+from pair_jax.learning.support import classes_of
 from pair_jax.learning.task import Task, Uninformative
-from pair_jax.numerics.arrays import root_mean_square
+from pair_jax.numerics.arrays import flatten, root_mean_square
 
 _STRAIGHT = 0.05  # of `bend`: below it the rival has nothing to gain
+_LARGE = 4096  # entries
 _MASKS, _FIRST_MASK, _EACH = 10, 7000, 16
+_FAMILIES = "hybrid", "nonlinear"
+_TRIALS = {"steps": 60}, {"steps": 200}
+
+Settings = Mapping[str, object]
 
 _log = logging.getLogger("pair_jax")
 
 
-def fit_best(task: Task, preset: Preset, rival: Preset, settings: Mapping[str, object]) -> Pair:
-    """The rival gets those of the ``settings`` that it knows."""
+def fit_best(
+    task: Task, presets: tuple[Preset, Preset], trials: tuple[Preset, Preset], settings: Settings
+) -> Pair:
+    """One of a preset and its rival. Only their short ``trials`` are both trained."""
     task.require_enough()
-    models: list[tuple[Pair, History]] = []
+    chosen, errors = 0, {}
+    if _may_be_nonlinear(task):
+        are_final = presets[1].name == trials[1].name
+        tried = _tried(task, trials, settings if are_final else None)
+        errors = {index: _error(model, task) for index, (model, _) in tried.items()}
+        # If both trials fail, the rival's longer training may yet find something.
+        chosen = min(errors, key=errors.__getitem__, default=1)
+        if are_final and tried:
+            _say(_FAMILIES[chosen], errors)
+            if task.training.on_epoch:
+                task.training.on_epoch(tried[chosen][1])
+            return tried[chosen][0]
+    _say(_FAMILIES[chosen], errors)
+    if not chosen:
+        with contextlib.suppress(Uninformative):
+            return _fitted(presets[0], task, settings, "")
+    return _fitted(presets[1], task, settings, presets[1].name)
 
-    def attempt(one: Preset, given: Mapping[str, object], folder: str) -> None:
-        whole = task.training
-        latest: dict[str, History] = {}
 
-        def note(history: History) -> None:
-            latest.update(history=history)
-            if whole.on_epoch:
-                whole.on_epoch(history)
+def _may_be_nonlinear(task: Task) -> bool:
+    """`bend` is blind to large images, to classes, and to data that span decades."""
+    examples = task.examples
+    if math.prod(examples.unknown_shape) > _LARGE or classes_of(examples) is not None:
+        return True
+    y, held = (flatten(some.sample(2048).pairs()[1]) for some in (examples, task.held))
+    return bend(task) > _STRAIGHT or fit_warp(y, held).knee is not None
 
-        checkpoints = whole.checkpoints and whole.checkpoints / folder
-        training = dataclasses.replace(whole, checkpoints=checkpoints, on_epoch=note)
-        model = one.fitter(
-            dataclasses.replace(task, training=training), **{**one.settings, **given}
-        )
-        models.append((model, latest.get("history", {})))
 
-    with contextlib.suppress(Uninformative):
-        attempt(preset, settings, "")
-    if not models or bend(task) > _STRAIGHT:
-        known = rival.known_settings
-        try:
-            attempt(rival, {k: v for k, v in settings.items() if k in known}, rival.name)
-        except Uninformative:
-            if not models:
-                raise
-    if len(models) == 1:
-        _log.info("Chose the %s family.", models[0][0].architecture.family)
-        return models[0][0]
-    errors = [_error(model, task) for model, _ in models]
-    (model, history), names = models[np.argmin(errors)], [m.architecture.family for m, _ in models]
-    listing = " and ".join(f"{n} {e:.3f}" for n, e in zip(names, errors, strict=True))
-    _log.info(
-        "Chose the %s family. Errors, over the mean's: %s.", model.architecture.family, listing
-    )
-    if task.training.on_epoch:
-        task.training.on_epoch(history)
-    return model
+def _tried(
+    task: Task, trials: tuple[Preset, Preset], settings: Settings | None
+) -> dict[int, tuple[Pair, History]]:
+    """Those that find a relation. With ``settings`` they are the real thing, and no trial."""
+    found, whole = {}, task.training
+    if settings is None and whole.progress:
+        _log.info("Trying two families briefly, to train only the better one.")
+    for index, preset in enumerate(trials):
+        history: History = {}
+        training = dataclasses.replace(whole, on_epoch=history.update)
+        given, folder = settings, preset.name * index
+        if given is None:
+            training = dataclasses.replace(training, epochs=0, progress=False)
+            given, folder = _TRIALS[index], f"trial-{preset.name}"
+        training = training.stage("", span=(index / 2, (index + 1) / 2))
+        with contextlib.suppress(Uninformative):
+            one = dataclasses.replace(task, training=training)
+            found[index] = _fitted(preset, one, given, folder), history
+    return found
+
+
+def _fitted(preset: Preset, task: Task, settings: Settings, folder: str) -> Pair:
+    """With those of the ``settings`` that it knows."""
+    known = {name: value for name, value in settings.items() if name in preset.known_settings}
+    task = dataclasses.replace(task, training=task.training.stage(folder))
+    return preset.fitter(task, **{**preset.settings, **known})
+
+
+def _say(family: str, errors: Mapping[int, float]) -> None:
+    listing = " and ".join(f"{_FAMILIES[index]} {error:.3f}" for index, error in errors.items())
+    _log.info("Chose the %s family.%s", family, listing and f" Errors, over the mean's: {listing}.")
 
 
 def _error(model: Pair, task: Task) -> float:

@@ -19,6 +19,7 @@ from pair_jax import limits
 from pair_jax.core.nuisance import nuisance_type
 from pair_jax.core.pair import Architecture, Calibration, Pair
 from pair_jax.core.statistics import Gaussian, Scaling
+from pair_jax.core.support import Support
 from pair_jax.family import Family
 from pair_jax.layers.own_networks import Networks, checked_networks
 from pair_jax.learning import checkpoints
@@ -161,6 +162,7 @@ def assemble(family: type[Family], config: Json, tree: PyTree, **code: Any) -> P
         calibration=family.calibration_type.of(calibration) if calibration else Calibration(),
         complexity=Complexity(**dict.fromkeys(config.get("complex", ()), True)),
         acquisition=nuisance_type().of(acquisition) if acquisition else None,
+        support=Support.of(tree["support"]) if "support" in tree else None,
     )
 
 
@@ -255,6 +257,8 @@ def _to_tree(model: Pair) -> PyTree:
         tree["calibration"] = as_dicts(model.calibration)
     if model.acquisition:
         tree["acquisition"] = as_dicts(model.acquisition)
+    if model.support:
+        tree["support"] = as_dicts(model.support)
     return jax.tree.map(np.asarray, tree)
 
 

@@ -17,6 +17,7 @@ from pair_jax.core.observations import Observations
 from pair_jax.core.result import Result
 from pair_jax.core.solver import Request, Rows, Solver
 from pair_jax.core.statistics import Gaussian, Scaling
+from pair_jax.core.support import Support
 from pair_jax.numerics.arrays import (
     AnyArray,
     Array,
@@ -213,6 +214,7 @@ class Pair(struct.PyTreeNode, Generic[P]):
         complexity: Whether the ``unknown`` and the ``data`` are complex. The family and the latents
             are real: they see such an array with a last axis of its two parts.
         acquisition: What clean recordings look like, if inference is to estimate how one differs.
+        support: The bounds ``low`` and ``high``, or the ``classes``, to which its answers keep.
 
     Examples:
         >>> import pair_jax as pj
@@ -230,6 +232,7 @@ class Pair(struct.PyTreeNode, Generic[P]):
     calibration: Calibration = struct.field(default_factory=Calibration)
     complexity: Complexity = struct.field(pytree_node=False, default=REAL)
     acquisition: NuisanceModel | None = None
+    support: Support | None = None
 
     @classmethod
     def unscaled(cls, architecture: Architecture[P], params: P) -> "Pair[P]":

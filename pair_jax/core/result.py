@@ -92,6 +92,9 @@ class Result(struct.PyTreeNode):
         deviation: The noise of each measured entry, where it was given or estimated entry by entry.
         nuisance: For time traces, the `Nuisance` that was estimated. ``y`` includes it.
         left_out: With ``check``, how well measurements were predicted that had been `LeftOut`.
+        probabilities: For an unknown of a few classes, that of each in ``model.support.classes``,
+            along a last axis. ``x`` is then their mean.
+        most_likely: With them, each entry's most probable class.
 
     Examples:
         >>> import numpy as np, pair_jax as pj
@@ -116,6 +119,8 @@ class Result(struct.PyTreeNode):
     deviation: Float[Array, "*data"] | None = None
     nuisance: PyTree = None
     left_out: LeftOut | None = None
+    probabilities: Float[Array, "*chances"] | None = None
+    most_likely: Float[Array, "*unknown"] | None = None
 
     @property
     def ok(self) -> Bool[Array, "*batch"]:

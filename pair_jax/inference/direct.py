@@ -101,6 +101,7 @@ def unknown_decoder(model: Pair, space: str) -> Callable[[Latents], Unknowns]:
 @jax.jit
 def _invert(model: Pair, y: Data, usable: Flags) -> Unknowns:
     x = unknown_decoder(model, "y")(model.encode_data(y))
+    x = model.support.bounded(x) if model.support else x
     return jnp.where(per_sample(usable, x), x, jnp.nan)
 
 

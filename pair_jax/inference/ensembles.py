@@ -69,7 +69,8 @@ def with_ensemble(
     result = result.replace(samples=x, y_samples=y[:, :samples] if samples < members else y)
     if perturb:
         result = model.calibration.with_intervals(model, result, rows.mask)
-    return result.replace(samples=x[:, :samples])
+    result = result.replace(samples=x[:, :samples])
+    return model.support.sampled(result) if model.support else result
 
 
 def _solved_again(

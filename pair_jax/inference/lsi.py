@@ -168,6 +168,8 @@ def lsi(
         result = result.replace(deviation=None, noise=level)
     if acquisition:
         result = result.replace(nuisance=acquisition.named(state))
+    if model.support:
+        result = model.support.estimated(result)
     if forward is not None:
         result = with_true_misfit(given, forward, result, observed)
     if samples:

@@ -88,7 +88,8 @@ def mlsi(
             ``"lsi"``; or latents in Z_X.
         iterations: The most iterations of L-BFGS. Each takes about one gradient of ``forward``.
         limits: The least and greatest value of the unknown. By default ``forward.limits``, if it
-            has them, as `seismic.forward` does. They bound each part of a complex unknown.
+            has them, as `seismic.forward` does. They bound each part of a complex unknown. The
+            model's own ``support`` always holds.
         prior_weight: As in `lsi`.
         samples: The size of an ensemble to add. Its members start from samples of the Gaussian that
             ``e_x`` gives the start or, for a pair that is not variational, of the latent prior.
@@ -194,7 +195,8 @@ def _solve(
     weights = mask if batch.deviation is None else entry_weights(model, mask, batch.deviation)
 
     def unknown(z: Array) -> Array:
-        return jnp.clip(model.decode_unknown(z[None])[0], limits[0], limits[1])
+        x = model.decode_unknown(z[None])[0]
+        return jnp.clip(model.support.bounded(x) if model.support else x, limits[0], limits[1])
 
     def data(z: Array) -> Array:
         return forward(unknown(z))

@@ -49,6 +49,7 @@ class Guess(NamedTuple):
     status: Codes
     deviation: PerSample | None = None
     more: PyTree = None
+    probabilities: Array | None = None
 
 
 class LatentSolver(Solver):
@@ -104,7 +105,7 @@ class LatentSolver(Solver):
             level=level,
         )
         return with_deviation(result, rows.deviation, rows.mask, scaling.scale).replace(
-            distrusted=distrusted
+            distrusted=distrusted, probabilities=guess.probabilities
         )
 
     @staticmethod
@@ -123,6 +124,9 @@ class LatentSolver(Solver):
     def quick_latent(self, rows: Rows, y: Data) -> Latents:
         """A cheap fit to ``y`` under the rows' masks, by which corrupt entries are found."""
         return self._encode(rows, y, 0.0)
+
+    def quick_fit(self, rows: Rows, y: Data) -> Data:
+        return self.decode_data(self.quick_latent(rows, y))
 
     def decode_data(self, z: Latents) -> Data:
         return data_decoder(self.model, self.options.space)(z)
@@ -151,9 +155,7 @@ class LatentSolver(Solver):
         return z if self.options.space == "y" else self.model.latent_inverse(z)
 
     def _corrupt_entries(self, rows: Rows) -> Array:
-        def predict(y: Data) -> Data:
-            return self.decode_data(self.quick_latent(rows, y))
-
+        predict = functools.partial(self.quick_fit, rows)
         usual = self.decode_data(self.model.prior(self.options.space).mean[None])
         own_error = jnp.sqrt(self.model.noise_variance) / 2
         weights = self.weights(rows)

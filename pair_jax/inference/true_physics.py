@@ -29,7 +29,8 @@ def true_physics(
     unknown = jax.ShapeDtypeStruct(model.unknown_shape, dtype)
     if simulator := as_simulator(forward, unknown):
         with jax.ensure_compile_time_eval():
-            usual = np.clip(model.in_parts.decode_unknown(model.prior("x").mean[None])[0], *limits)
+            x = model.in_parts.decode_unknown(model.prior("x").mean[None])[0]
+            usual = np.clip(model.support.bounded(x) if model.support else x, *limits)
         usual = usual[..., 0] + 1j * usual[..., 1] if is_complex else usual
         forward = Traced.tried_on(simulator, np.asarray(usual), model.dtype)
     else:

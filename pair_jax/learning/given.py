@@ -9,14 +9,15 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pair_jax.core.observations import as_batch
 from pair_jax.learning.examples import Examples, Simulated, as_float, checked
 from pair_jax.learning.noise import add_noise
 from pair_jax.learning.physics import Physics, is_affine, simulator
 from pair_jax.learning.simulation import simulate_all
-from pair_jax.numerics.arrays import Forward
+from pair_jax.numerics.arrays import Forward, flatten
 from pair_jax.numerics.linear_maps import LinearMap
 from pair_jax.numerics.operators import Operator
-from pair_jax.numerics.parts import Complexity, in_parts
+from pair_jax.numerics.parts import Complexity, in_parts, split_if
 from pair_jax.numerics.probing import spatial_axes
 from pair_jax.numerics.simulators import Simulator, Traced, as_simulator
 from pair_jax.numerics.wrapping import NotLinear, operator, traceable, traced_type
@@ -77,6 +78,41 @@ class Given:
         if not kept.all():
             x, y = x[kept], y[kept]
         return self.of(x, add_noise(y, noise, seed=seed), None), kept
+
+    def measured(
+        self, given: ArrayLike | tuple[ArrayLike, ArrayLike], forward: Forward | None
+    ) -> tuple[np.ndarray, np.ndarray | None, np.ndarray | None]:
+        """Checked real data and, as far as they are known, their unknowns and simulations."""
+        if isinstance(given, tuple) and len(given) != 2:
+            raise ValueError("measured is a batch of data, or a tuple of unknowns and their data.")
+        x, y = given if isinstance(given, tuple) else (None, given)
+        simulated, unknown = None, self._unknown
+        if x is not None:
+            x = np.asarray(as_batch(np.abs(x), unknown.shape, "measured unknowns", "f")[0] * 0 + x)
+            if not np.isfinite(x).all():
+                raise ValueError("The measured unknowns hold NaN or infinities.")
+        if forward is not None:
+            first = (
+                self.x[:1, ..., 0] + 1j * self.x[:1, ..., 1]
+                if self.complexity.unknown
+                else self.x[:1]
+            )
+            function = as_simulator(forward, unknown) or self.forward
+            assert function
+            simulated = np.array([function(one) for one in 1.0 * (first if x is None else x)])
+        like = simulated if self.y is None else self.y[..., 0] if self.complexity.data else self.y
+        assert like is not None
+        sizes = as_batch(np.abs(y), like.shape[1:], "measured data", "f")[0]
+        if np.isinf(sizes).any() or np.isnan(flatten(sizes)).all(axis=1).any():
+            raise ValueError("Each measurement needs some finite entries, and no infinite ones.")
+        if x is not None and len(x) != len(sizes):
+            raise ValueError(f"measured has {len(x)} unknowns but {len(sizes)} sets of data.")
+        is_complex = self.complexity.data or like.dtype.kind == "c"
+        y = as_float(split_if(is_complex, np.reshape(y, sizes.shape)))
+        if x is None:
+            return y, None, None
+        simulated = None if simulated is None else as_float(split_if(is_complex, simulated))
+        return y, as_float(split_if(self.complexity.unknown, x)), simulated
 
     def kind_of_physics(self) -> str | None:
         """As `Preset.physics`, or None if the physics is unknown, not linear, or has a matrix."""

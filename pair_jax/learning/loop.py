@@ -19,7 +19,7 @@ from pair_jax.learning import checkpoints
 from pair_jax.learning.examples import chunks
 from pair_jax.numerics.arrays import Array, Scalar, Variables
 from pair_jax.numerics.devices import everywhere, is_leader, wait_for_all
-from pair_jax.progress import progress_bar
+from pair_jax.progress import WHOLE, Span, progress_bar
 
 History = dict[str, list[float]]
 LossValue = tuple[Scalar, tuple[dict[str, Scalar], Variables]]
@@ -35,6 +35,7 @@ class Training:
     Attributes:
         epochs: Passes over the examples. Zero leaves the choice to the family.
         fingerprint: Identifies the data and settings, so that only the same fit resumes.
+        span: The part of the whole fit that this takes, by which the time left is told.
         on_epoch: Called with the history so far, after each epoch and on resuming.
     """
 
@@ -44,16 +45,22 @@ class Training:
     fingerprint: bytes = b"\0"
     label: str = "Training"
     progress: bool = False
+    span: Span = WHOLE
     on_epoch: Callable[[History], None] | None = None
 
     def rng(self, *position: int) -> np.random.Generator:
         """Randomness that depends on the seed and the position alone, as resuming needs."""
         return np.random.default_rng([self.seed, len(position), *position])
 
-    def stage(self, folder: str, label: str) -> "Training":
-        """For one of several networks, each with a folder of its own for its checkpoints."""
+    def stage(self, folder: str, label: str = "", span: Span = WHOLE) -> "Training":
+        """For one of several networks, with a folder for its checkpoints and a part of the time."""
         checkpoints = self.checkpoints and self.checkpoints / folder
-        return dataclasses.replace(self, checkpoints=checkpoints, label=f"{self.label} {label}")
+        start, end = (self.span[0] + part * (self.span[1] - self.span[0]) for part in span)
+        label = f"{self.label} {label}".strip()
+        return dataclasses.replace(self, checkpoints=checkpoints, label=label, span=(start, end))
+
+    def with_epochs(self, default: int) -> "Training":
+        return dataclasses.replace(self, epochs=self.epochs or default)
 
     def lasting(self, steps: int, count: int, size: int, most: int) -> tuple["Training", int]:
         """This training and its steps in an epoch: about ``steps`` in all, if it has no epochs."""
@@ -132,7 +139,10 @@ def train(
     notify = training.on_epoch or (lambda history: None)
     notify(history)
     total, skipped = training.epochs * steps_per_epoch, done * steps_per_epoch
-    with progress_bar(training.label, total, done=skipped, show=training.progress) as advance:
+    bar = progress_bar(
+        training.label, total, done=skipped, show=training.progress, span=training.span
+    )
+    with bar as advance:
         for epoch in range(done, training.epochs):
             log: list[dict[str, Array]] = []
             for index in range(steps_per_epoch):

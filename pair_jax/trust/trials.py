@@ -57,7 +57,7 @@ def run_trials(
 
     found = []
     with (
-        progress_bar("Calibrating", count, show=training.progress) as advance,
+        progress_bar("Calibrating", count, show=training.progress, span=training.span) as advance,
         ThreadPoolExecutor(threads) as workers,
     ):
         # JAX's settings belong to a thread, so a lone worker is the caller itself.

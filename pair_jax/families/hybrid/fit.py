@@ -122,7 +122,10 @@ def fit_hybrid(
 
 
 _QUICK = {"steps": 100, "rounds": 2, "width": 24, "masks": 4}
-PRESETS = Preset("hybrid", fit_hybrid), Preset("quick-hybrid", fit_hybrid, _QUICK, brief=True)
+PRESETS = (
+    Preset("hybrid", fit_hybrid, keeps_support=True),
+    Preset("quick-hybrid", fit_hybrid, _QUICK, brief=True, keeps_support=True),
+)
 
 
 @dataclasses.dataclass

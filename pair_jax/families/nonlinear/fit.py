@@ -1,7 +1,6 @@
-"""Training the nonlinear pair: ``d_y`` and ``d_x`` first, and then ``e_y`` under random gaps."""
+"""Training the nonlinear pair: ``d_y``, ``d_x``, and ``e_y`` under random gaps."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 
 import jax
@@ -11,6 +10,7 @@ from jaxtyping import PyTree
 
 from pair_jax.core.pair import Pair
 from pair_jax.core.statistics import Gaussian, Scaling
+from pair_jax.families.nonlinear.decoder_training import DecoderTrainer
 from pair_jax.families.nonlinear.mixture import fit_mixture
 from pair_jax.families.nonlinear.model import Nonlinear
 from pair_jax.families.nonlinear.networks import (
@@ -20,17 +20,28 @@ from pair_jax.families.nonlinear.networks import (
     propose,
     run_perceptron,
 )
-from pair_jax.families.nonlinear.params import Coordinates, NonlinearParams
-from pair_jax.families.nonlinear.statistics import coordinates, residual_model, with_trust
+from pair_jax.families.nonlinear.params import Coordinates, NonlinearParams, Search
+from pair_jax.families.nonlinear.statistics import (
+    coordinates,
+    residual_model,
+    with_completion,
+    with_trust,
+)
 from pair_jax.family import Preset
+from pair_jax.inference.lsi import lsi
+from pair_jax.layers.grid import SHORTEST_AXIS, to_grid
+from pair_jax.learning.factors import Warp, fit_factors, fit_warp
 from pair_jax.learning.loop import LossValue
 from pair_jax.learning.stages import train_stage
+from pair_jax.learning.support import classes_of
 from pair_jax.learning.task import Task, Uninformative
 from pair_jax.numerics.arrays import AnyArray, Array, Variables, flatten
 from pair_jax.numerics.devices import spread
+from pair_jax.progress import Span
 
 _MOST_EXAMPLES, _MOST_KNOWN, _IMAGINED = 50_000, 1024, 40_000
-_MOST_COORDINATES = 256
+_LATENT, _MOST_COORDINATES = 32, 256
+_BLURRED = 0.05  # of an image's variance, if its latent leaves out more
 _MASK_BYTES = 2**25
 _EPOCHS = 5  # in which the default steps are saved
 _MOST_PASSES = 400
@@ -41,71 +52,108 @@ def fit_nonlinear(
     *,
     steps: int = 3000,
     width: int = 192,
-    latent: int = 32,
+    latent: int | None = None,
     learning_rate: float = 0.01,
     batch_size: int = 256,
 ) -> Pair:
     """Train a `Nonlinear`.
 
     Args:
-        steps: About how many each network takes, if the number of epochs is not given.
-        latent: The most entries of Z_X. A larger unknown keeps its principal components.
+        steps: About how many each dense network takes, if the number of epochs is not given. A
+            convolutional decoder takes twice as many, with a sixth of the ``width`` and an eighth
+            of the ``batch_size``.
+        latent: The most entries of Z_X. A larger unknown keeps its principal components: by default
+            32, or 256 for an image that 32 would blur.
     """
     task.require_enough()
-    x, y = map(flatten, task.examples.sample(_MOST_EXAMPLES).pairs())
-    scalings, rng = (Scaling.of(x), Scaling.of(y)), task.training.rng()
-    x, y = (np.asarray(s.normalise(v)) for s, v in zip(scalings, (x, y), strict=True))
-    held_x, held_y = (
-        flatten(np.asarray(s.normalise(v)))
-        for s, v in zip(scalings, task.held.pairs(), strict=True)
+    examples = task.examples
+    x, y = map(flatten, examples.sample(_MOST_EXAMPLES).pairs())
+    scalings, warp = _scalings(x, y, flatten(task.held.pairs()[1]))
+    x, y, held_x, held_y = (
+        flatten(np.asarray(scaling.normalise(values)))
+        for scaling, values in zip(2 * scalings, (x, y, *task.held.pairs()), strict=True)
     )
-    unknown = coordinates(x, latent, max(_MOST_COORDINATES, latent), whiten=True)
-    data = coordinates(y, _MOST_COORDINATES, _MOST_COORDINATES, whiten=False)
-    shapes = {"unknown_shape": task.examples.unknown_shape, "data_shape": task.examples.data_shape}
-    family = Nonlinear(**shapes, latent=min(latent, unknown.size), width=width)
+    factors, few = fit_factors(y, held_y, warp, _MOST_COORDINATES), latent or _LATENT
+    classes = classes_of(dataclasses.replace(examples, indices=np.arange(len(examples.x))))
+    most = max(_MOST_COORDINATES, few)
+    unknown = coordinates(x, few, most, whiten=True)
+    left = 1 - _importance(unknown)[:few].sum() / x[:4096].var(axis=0).sum()
+    is_image = min(to_grid(examples.unknowns(slice(1))).shape[1:3]) >= SHORTEST_AXIS
+    is_detailed = is_image and (classes is not None or left > _BLURRED)
+    if is_detailed and latent:
+        unknown = coordinates(x, latent, latent, whiten=True)
+    family = Nonlinear(
+        unknown_shape=examples.unknown_shape,
+        data_shape=examples.data_shape,
+        latent=unknown.size if is_detailed else min(few, unknown.size),
+        width=width,
+    )
     trainer = _Trainer(task, family, len(x), steps, learning_rate, min(batch_size, len(x)))
-    codes, held_codes = (np.asarray(unknown.of_values(values)) for values in (x, held_x))
-    z, held_z = codes[:, : family.latent], held_codes[:, : family.latent]
+    decoder = None
+    if is_detailed:  # first, so that the time left is known from the start
+        classes = None if classes is None else np.asarray(scalings[0].normalise(classes))
+        own = dataclasses.replace(task, training=task.training.stage("decoder", span=(0, 0.93)))
+        decoder = DecoderTrainer(own, family, scalings, unknown, factors, (x, y), classes).trained(
+            2 * steps, learning_rate, max(min(batch_size // 8, len(x)), 1)
+        )
+        trainer = dataclasses.replace(trainer, steps=-(-steps // 2))
 
-    surrogate = trainer.regress("surrogate", z, np.asarray(data.of_values(y)))
-    predict = jax.jit(functools.partial(predict_data, surrogate, data))
-    residuals = held_y - np.asarray(predict(held_z))
-    _require_relation(residuals / data.scale, centred=(held_y - data.mean) / data.scale)
+    y, held_y = np.asarray(warp(y)), np.asarray(warp(held_y))
+    data = coordinates(y, _MOST_COORDINATES, _MOST_COORDINATES, whiten=False)
+    codes = np.asarray(unknown.of_values(x)), np.asarray(unknown.of_values(held_x))
+    z, held_z = (values[:, : family.latent] for values in codes)
+    span = (0.93, 0.98) if is_detailed else (0, 0.2)
+    surrogate = trainer.regress("surrogate", z, np.asarray(data.of_values(y)), span)
+    residuals = held_y - np.asarray(jax.jit(predict_data)(surrogate, data, held_z))
     errors, variance = residual_model(residuals)
-    detail = trainer.detail(codes, held_codes) if unknown.size > family.latent else None
-    density = fit_mixture(z[:8192], held_z, rng)
-
-    # Pairs that d_y imagines keep e_y from learning the few real ones by heart.
-    imagined = density.sample(min(_IMAGINED, 2**26 // y.shape[1]), rng)
-    pools = (z, y), (imagined, np.asarray(predict(imagined)))
-    importance = np.var(z, axis=0) * _importance(unknown)[: family.latent]
-    encoder = trainer.encoder(data, pools, errors, variance, importance / importance.sum())
     params = NonlinearParams.on_device(
         x.dtype,
         unknown=unknown,
         data=data,
+        factors=factors,
         surrogate=surrogate,
-        encoder=encoder,
-        detail=detail,
         errors=errors,
         variance=variance,
-        density=density,
-        known=z[:: -(-len(z) // _MOST_KNOWN)],
-        trust=np.ones((2, 1)),
-        temper=1,
+        completion=1,
+        decoder=decoder,
     )
     sizes = {"x": family.latent, "y": family.latent + len(errors)}
     priors = {
         k: Gaussian(jnp.zeros(n, x.dtype), jnp.eye(n, dtype=x.dtype)) for k, n in sizes.items()
     }
-    pair = Pair(family, params, scalings[0], scalings[1], params.variance.mean(), priors)
-    return with_trust(pair, task)
+    noise = jnp.mean(variance / warp.slope(warp.undo(data.mean)) ** 2)
+    pair = Pair(family, params, scalings[0], scalings[1], noise, priors)
+    if is_detailed:
+        found = lsi(pair, task.held.pairs(slice(128))[1], True).x
+        missed = flatten(np.asarray(scalings[0].normalise(found))) - held_x[:128]
+        _require_relation(missed, centred=held_x[:128] - unknown.mean)
+    else:
+        _require_relation(residuals / data.scale, centred=(held_y - data.mean) / data.scale)
+        search = Search.on_device(x.dtype, **trainer.search(params, *codes, y))
+        pair = with_trust(pair.replace(params=params.replace(search=search)), task)
+    return with_completion(pair, task)
 
 
 PRESETS = (
-    Preset("nonlinear", fit_nonlinear),
-    Preset("quick-nonlinear", fit_nonlinear, {"steps": 800, "width": 128}, brief=True),
+    Preset("nonlinear", fit_nonlinear, keeps_support=True),
+    Preset(
+        "quick-nonlinear",
+        fit_nonlinear,
+        {"steps": 800, "width": 128},
+        brief=True,
+        keeps_support=True,
+    ),
 )
+
+
+def _scalings(
+    x: np.ndarray, y: np.ndarray, held: np.ndarray
+) -> tuple[tuple[Scaling, Scaling], Warp]:
+    """Data that are warped keep their zero, or rounding would erase their smallest values."""
+    data, warp = Scaling.of(y), fit_warp(y, held)
+    if warp.knee is not None:
+        data, warp = data.replace(shift=0 * data.shift), Warp(knee=warp.knee / data.scale)
+    return (Scaling.of(x), data), warp
 
 
 def _require_relation(residuals: AnyArray, centred: AnyArray) -> None:
@@ -131,7 +179,30 @@ class _Trainer:
     learning_rate: float
     batch_size: int
 
-    def regress(self, name: str, inputs: np.ndarray, targets: np.ndarray) -> Variables:
+    def search(
+        self, params: NonlinearParams, codes: np.ndarray, held: np.ndarray, y: np.ndarray
+    ) -> Search:
+        """From the unknowns' coordinates, those of the examples set aside, and the warped data."""
+        latent, rng = self.family.latent, self.task.training.rng()
+        detail = self.detail(codes, held) if codes.shape[1] > latent else None
+        z = codes[:, :latent]
+        density = fit_mixture(z[:8192], held[:, :latent], rng)
+        # Pairs that d_y imagines keep e_y from learning the few real ones by heart.
+        imagined = density.sample(min(_IMAGINED, 2**26 // y.shape[1]), rng)
+        predicted = np.asarray(jax.jit(predict_data)(params.surrogate, params.data, imagined))
+        importance = np.var(z, axis=0) * _importance(params.unknown)[:latent]
+        noise = np.asarray(params.errors), np.asarray(params.variance)
+        pools = (z, y), (imagined, predicted)
+        return Search(
+            encoder=self.encoder(params.data, pools, *noise, importance / importance.sum()),
+            detail=detail,
+            density=density,
+            known=jnp.asarray(z[:: -(-len(z) // _MOST_KNOWN)]),
+            trust=jnp.ones((2, 1)),
+            temper=jnp.ones(()),
+        )
+
+    def regress(self, name: str, inputs: np.ndarray, targets: np.ndarray, span: Span) -> Variables:
         network = Perceptron(self.family.width, targets.shape[1])
         floor = 1e-6 * np.mean(targets**2)
 
@@ -144,14 +215,15 @@ class _Trainer:
             chosen = rng.integers(len(inputs), size=self.batch_size)
             return inputs[chosen], targets[chosen]
 
-        return self._train(name, network, inputs.shape[1], loss, batch)
+        return self._train(name, span, network, inputs.shape[1], loss, batch)
 
     def detail(self, codes: np.ndarray, held: np.ndarray) -> Variables:
         """From the latent to the other coordinates, as far as that holds for examples set aside."""
         (z, rest), (held_z, held_rest) = (
             np.split(c, [self.family.latent], 1) for c in (codes, held)
         )
-        variables = dataclasses.replace(self, steps=-(-self.steps // 2)).regress("detail", z, rest)
+        shorter = dataclasses.replace(self, steps=-(-self.steps // 2))
+        variables = shorter.regress("detail", z, rest, (0.2, 0.3))
         guess = np.asarray(run_perceptron(variables, held_z))
         agreement = np.sum(guess * held_rest, axis=0) / (np.sum(guess**2, axis=0) + 1e-30)
         last = jax.tree.map(
@@ -190,11 +262,12 @@ class _Trainer:
             return z, y, masks[rng.integers(count, size=len(y))]
 
         network = Perceptron(self.family.width, encoder_outputs(self.family.latent))
-        return self._train("encoder", network, 2 * data.size, loss, batch)
+        return self._train("encoder", (0.3, 0.7), network, 2 * data.size, loss, batch)
 
     def _train(
         self,
         name: str,
+        span: Span,
         network: Perceptron,
         inputs: int,
         loss: Callable[[Variables, PyTree], LossValue],
@@ -205,13 +278,12 @@ class _Trainer:
         steps = (
             one_pass if whole.epochs else -(-min(self.steps, _MOST_PASSES * one_pass) // _EPOCHS)
         )
-        training = whole.stage(name, f"the {name}")
         return train_stage(
             network,
             [np.zeros((1, inputs), np.float32)],
             loss,
-            lambda epoch, step: batch(training.rng(epoch, step)),
-            dataclasses.replace(training, epochs=whole.epochs or _EPOCHS),
+            lambda epoch, step: batch(whole.rng(epoch, step)),
+            whole.stage(name, span=span).with_epochs(_EPOCHS),
             steps=steps,
             learning_rate=self.learning_rate,
             decay=0.1,

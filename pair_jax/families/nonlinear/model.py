@@ -1,7 +1,8 @@
 """The nonlinear pair's six functions.
 
 Z_X holds the unknown's whitened principal components. Z_Y adds the few directions in which ``d_y``
-errs most, so that LSI does not mistake those errors for evidence.
+errs most, so that LSI does not mistake those errors for evidence. An image that a few components
+would blur has a convolutional ``d_x``.
 """
 
 import dataclasses
@@ -10,7 +11,9 @@ import jax.numpy as jnp
 
 from pair_jax.core.pair import Pair
 from pair_jax.core.solver import Request, Solver
-from pair_jax.families.nonlinear.networks import predict_data, propose, run_perceptron
+from pair_jax.families.nonlinear.conditional import Conditional, ConditionalSolver
+from pair_jax.families.nonlinear.decoder import decode, of_latent
+from pair_jax.families.nonlinear.networks import propose, run_perceptron, warped_data
 from pair_jax.families.nonlinear.params import NonlinearParams
 from pair_jax.families.nonlinear.solver import PosteriorSolver
 from pair_jax.family import Family
@@ -19,7 +22,6 @@ from pair_jax.numerics.arrays import (
     Latents,
     Unknowns,
     flatten,
-    matmul,
 )
 
 
@@ -40,18 +42,27 @@ class Nonlinear(Family[NonlinearParams]):
         return params.unknown.of_values(flatten(x))[:, : self.latent]
 
     def decode_unknown(self, params: NonlinearParams, z: Latents) -> Unknowns:
-        if params.detail is not None:
-            rest = run_perceptron(params.detail, z)
-            z = jnp.concatenate([z, rest], axis=1)
+        if params.decoder:
+            seen = of_latent(params.decoder, z, len(params.variance))
+            return decode(params.decoder, seen, self.unknown_shape).mean
+        if params.search and params.search.detail is not None:
+            z = jnp.concatenate([z, run_perceptron(params.search.detail, z)], axis=1)
         return params.unknown.restore(z).reshape(-1, *self.unknown_shape)
 
     def encode_data(self, params: NonlinearParams, y: Data) -> Latents:
-        found = propose(params.encoder, params.data, y, jnp.ones(y.shape, bool))
-        return self.latent_forward(params, found.mean)
+        factors, y = params.factors, flatten(y)
+        if params.search:
+            z = propose(
+                params.search.encoder, params.data, factors.warp(y), jnp.ones(y.shape, bool)
+            )
+            return self.latent_forward(params, z.mean)
+        assert params.decoder
+        seen = Conditional.of(params, y, jnp.ones_like(y) / factors.variance).seen(params)
+        x = decode(params.decoder, seen, self.unknown_shape).mean
+        return self.latent_forward(params, self.encode_unknown(params, x))
 
     def decode_data(self, params: NonlinearParams, z: Latents) -> Data:
-        y = predict_data(params.surrogate, params.data, z[:, : self.latent])
-        return (y + matmul(z[:, self.latent :], params.errors)).reshape(-1, *self.data_shape)
+        return params.factors.warp.undo(warped_data(params, z)).reshape(-1, *self.data_shape)
 
     def latent_forward(self, params: NonlinearParams, z: Latents) -> Latents:
         return jnp.pad(z, ((0, 0), (0, len(params.errors))))
@@ -60,4 +71,4 @@ class Nonlinear(Family[NonlinearParams]):
         return z[:, : self.latent]
 
     def solver(self, model: Pair[NonlinearParams], request: Request) -> Solver:
-        return PosteriorSolver.of(model, request)
+        return (PosteriorSolver if model.params.search else ConditionalSolver).of(model, request)

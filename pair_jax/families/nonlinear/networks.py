@@ -6,7 +6,7 @@ import flax.linen as nn
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from pair_jax.families.nonlinear.params import Coordinates
+from pair_jax.families.nonlinear.params import Coordinates, NonlinearParams
 from pair_jax.layers.blocks import AdamDense
 from pair_jax.numerics.arrays import AnyArray, Data, Latents, Masks, Variables, flatten, matmul
 
@@ -64,5 +64,11 @@ def propose(encoder: Variables, data: Coordinates, y: Data, mask: Masks) -> Prop
 
 
 def predict_data(surrogate: Variables, data: Coordinates, z: Latents) -> Data:
-    """The flat data of latents in Z_X."""
+    """The flat, warped data of latents in Z_X."""
     return data.restore(run_perceptron(surrogate, z))
+
+
+def warped_data(params: NonlinearParams, z: Latents) -> Data:
+    """The same of latents in Z_Y."""
+    own, errors = jnp.split(z, [z.shape[1] - len(params.errors)], axis=1)
+    return predict_data(params.surrogate, params.data, own) + matmul(errors, params.errors)

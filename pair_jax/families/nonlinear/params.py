@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from pair_jax.families.nonlinear.mixture import Mixture
+from pair_jax.learning.factors import FactorModel
 from pair_jax.numerics.arrays import AnyArray, Latents, Scalar, Variables, matmul
 from pair_jax.numerics.record import Record
 
@@ -35,26 +36,61 @@ class Coordinates(Record):
         return self.mean + self.scale * (found if self.axes is None else matmul(found, self.axes))
 
 
-class NonlinearParams(Record):
-    """All in normalised units.
+class Decoder(Record):
+    """The convolutional ``d_x``. Its planes are the image on a coarse grid, or its classes' maps.
+
+    Attributes:
+        usual: The planes' mean, and ``scale`` their deviation.
+        readout: The planes of each factor of the data, and ``latent_planes`` those of each latent.
+        tempers: For how many times the noise's variance each linear estimate is made.
+        local: The data's deviation, if they lie on the image's grid.
+        temperature: Divides the logits, or multiplies the deviations, to calibrate them.
+    """
+
+    network: Variables
+    usual: Float[Array, "rows columns planes"]
+    scale: Scalar
+    readout: Float[Array, "factors planes"]
+    latent_planes: Float[Array, "latent planes"]
+    tempers: Float[Array, " tempers"]
+    classes: Float[Array, " classes"] | None = None
+    local: Scalar | None = None
+    temperature: Scalar
+
+
+class Search(Record):
+    """What LSI needs to search a latent that holds nearly all of the unknown.
 
     Attributes:
         detail: Gives the unknown's coordinates that the latent has no room for, if there are any.
-        errors: The data of each direction that Z_Y has beyond Z_X.
-        variance: Of what is left of each datum after those: its noise, mostly.
         known: Some training latents, as further starts.
         trust: LSI's share in the answer, beside ``e_y``'s, at some logs of the posterior's spread.
         temper: How many times the ``variance`` LSI reckons with.
     """
 
-    unknown: Coordinates
-    data: Coordinates
-    surrogate: Variables
     encoder: Variables
     detail: Variables | None = None
-    errors: Float[Array, "directions entries"]
-    variance: Float[Array, " entries"]
     density: Mixture
     known: Latents
     trust: Float[Array, "2 knots"]
     temper: Scalar
+
+
+class NonlinearParams(Record):
+    """All in normalised units, and the data's also warped. It has a ``search`` or a ``decoder``.
+
+    Attributes:
+        errors: The data of each direction that Z_Y has beyond Z_X.
+        variance: Of what is left of each datum after those: its noise, mostly.
+        completion: The networks' share in the completed data, beside the Gaussian conditional's.
+    """
+
+    unknown: Coordinates
+    data: Coordinates
+    factors: FactorModel
+    surrogate: Variables
+    errors: Float[Array, "directions entries"]
+    variance: Float[Array, " entries"]
+    completion: Scalar
+    search: Search | None = None
+    decoder: Decoder | None = None

@@ -1,9 +1,10 @@
-"""What the nonlinear pair takes from its examples in closed form."""
+"""What the nonlinear pair takes from its examples in closed form, or chooses on those set aside."""
 
 import functools
 
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from pair_jax.core.observations import observe
@@ -11,6 +12,8 @@ from pair_jax.core.pair import Pair
 from pair_jax.core.solver import Options
 from pair_jax.families.nonlinear.params import Coordinates
 from pair_jax.families.nonlinear.solver import PosteriorSolver, answers
+from pair_jax.inference.lsi import lsi
+from pair_jax.learning.blend import best_blend
 from pair_jax.learning.task import Task
 from pair_jax.numerics.arrays import flatten
 from pair_jax.numerics.batching import in_batches
@@ -67,18 +70,32 @@ def with_trust(pair: Pair, task: Task) -> Pair:
     )
     best, least = pair, np.inf
     for temper in _TEMPERS:
-        params = pair.params.replace(temper=jnp.asarray(temper, pair.dtype))
-        solver = PosteriorSolver(pair.replace(params=params), options, pair.noise_variance)
+        tempered = _with_search(pair, temper=temper)
+        solver = PosteriorSolver(tempered, options, pair.noise_variance)
         found = in_batches(functools.partial(answers, solver), rows)
         searched, proposed = (flatten(np.asarray(array)) - truth for array in found[:2])
         trust, error = _shares(np.nan_to_num(searched), proposed, np.asarray(found.log_spread))
         if error >= least:
             break
-        best, least = (
-            pair.replace(params=params.replace(trust=jnp.asarray(trust, pair.dtype))),
-            error,
-        )
+        best, least = _with_search(tempered, trust=trust), error
     return best
+
+
+def with_completion(pair: Pair, task: Task) -> Pair:
+    """With the networks' share in the completed data that fills the gaps of held examples best."""
+    y = task.held.pairs(np.arange(_TRIALS // 2) % len(task.held))[1]
+    masks = np.stack([task.mask(_FIRST_MASK + index) for index in range(len(y))])
+
+    def sharing(share: float) -> Pair:
+        return pair.replace(params=pair.params.replace(completion=jnp.asarray(share, pair.dtype)))
+
+    gaussian, learned = (np.nan_to_num(lsi(sharing(share), y, masks).y) for share in (0, 1))
+    return sharing(best_blend(gaussian[~masks], learned[~masks], y[~masks]))
+
+
+def _with_search(pair: Pair, **values: ArrayLike) -> Pair:
+    arrays = {name: jnp.asarray(value, pair.dtype) for name, value in values.items()}
+    return pair.replace(params=pair.params.replace(search=pair.params.search.replace(**arrays)))
 
 
 def _shares(searched: _Rows, proposed: _Rows, spread: np.ndarray) -> tuple[np.ndarray, float]:
