@@ -59,9 +59,9 @@ def fit_nonlinear(
     """Train a `Nonlinear`.
 
     Args:
-        steps: About how many each dense network takes, if the number of epochs is not given. A
-            convolutional decoder takes twice as many, with a sixth of the ``width`` and an eighth
-            of the ``batch_size``.
+        steps: About how many each network takes, if the number of epochs is not given.
+        width: Of the dense networks. A convolutional decoder has a sixth as many channels, and an
+            eighth of the ``batch_size``.
         latent: The most entries of Z_X. A larger unknown keeps its principal components: by default
             32, or 256 for an image that 32 would blur.
     """
@@ -92,9 +92,9 @@ def fit_nonlinear(
     decoder = None
     if is_detailed:  # first, so that the time left is known from the start
         classes = None if classes is None else np.asarray(scalings[0].normalise(classes))
-        own = dataclasses.replace(task, training=task.training.stage("decoder", span=(0, 0.93)))
+        own = dataclasses.replace(task, training=task.training.stage("decoder", span=(0, 0.9)))
         decoder = DecoderTrainer(own, family, scalings, unknown, factors, (x, y), classes).trained(
-            2 * steps, learning_rate, max(min(batch_size // 8, len(x)), 1)
+            steps, learning_rate, max(min(batch_size // 8, len(x)), 1)
         )
         trainer = dataclasses.replace(trainer, steps=-(-steps // 2))
 
@@ -102,7 +102,7 @@ def fit_nonlinear(
     data = coordinates(y, _MOST_COORDINATES, _MOST_COORDINATES, whiten=False)
     codes = np.asarray(unknown.of_values(x)), np.asarray(unknown.of_values(held_x))
     z, held_z = (values[:, : family.latent] for values in codes)
-    span = (0.93, 0.98) if is_detailed else (0, 0.2)
+    span = (0.9, 0.97) if is_detailed else (0, 0.2)
     surrogate = trainer.regress("surrogate", z, np.asarray(data.of_values(y)), span)
     residuals = held_y - np.asarray(jax.jit(predict_data)(surrogate, data, held_z))
     errors, variance = residual_model(residuals)
