@@ -51,6 +51,7 @@ TABLES = {
     "gallery": "pictures:gallery",
     "tones": "pictures:tones",
     # Speed
+    "device": "device:table",
     "peers": "against_peers:race",
     "slices": "volumes:times",
     "gaps": "full_size:gap_times",

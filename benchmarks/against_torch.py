@@ -26,7 +26,11 @@ def normalised(scaling: Scaling, values: np.ndarray) -> torch.Tensor:
 
 
 def torch_lsi(
-    model: pj.Pair, rival: TorchPair, y: np.ndarray, block: np.ndarray
+    model: pj.Pair,
+    rival: TorchPair,
+    y: np.ndarray,
+    block: np.ndarray,
+    starts: np.ndarray | None = None,
 ) -> tuple[np.ndarray, float, float]:
     """The estimates, their mean misfit, and the mean number of evaluations."""
     data, mask, latents, evaluations = (
@@ -36,7 +40,7 @@ def torch_lsi(
         0,
     )
     with torch.no_grad():
-        starts = rival.encode("encode_data", data)
+        starts = rival.encode("encode_data", data) if starts is None else torch.tensor(starts)
     for start, measured in zip(starts, data, strict=True):
         z = start[None].clone().requires_grad_()
         optimiser = torch.optim.LBFGS([z], max_iter=10, line_search_fn="strong_wolfe")
@@ -55,9 +59,11 @@ def torch_lsi(
         x = rival.decode(
             "decode_unknown", dense(rival.params["latent_inverse"], z), model.unknown_shape
         )
-        completed = model.data_scaling.restore(rival.decode("decode_data", z, y.shape[1:]).numpy())
+        completed = model.data_scaling.restore(
+            rival.decode("decode_data", z, y.shape[1:]).cpu().numpy()
+        )
     return (
-        model.unknown_scaling.restore(x.numpy()),
+        model.unknown_scaling.restore(x.cpu().numpy()),
         rre(completed * block, y * block),
         evaluations / len(y),
     )
@@ -109,7 +115,9 @@ def training(bench: CtBench, x: np.ndarray, width: int) -> Row:
     loss = paper_loss(module, scalings, LossWeights(), 0)
     rival, batch = TorchPair(model, training=True), list(map(normalised, scalings, (x, y)))
     np.testing.assert_allclose(
-        rival.loss(*batch), jax.jit(loss)(model.params, (x, y, 0))[0], rtol=1e-3
+        rival.loss(*batch).item(),
+        jax.jit(loss)(model.params, (x, y, 0))[0],
+        rtol=1e-2 if batch[0].is_cuda else 1e-3,
     )
     adam = torch.optim.Adam([leaf.requires_grad_() for leaf in rival.leaves()], fused=True)
     step, state = (
@@ -125,6 +133,7 @@ def training(bench: CtBench, x: np.ndarray, width: int) -> Row:
         adam.zero_grad()
         rival.loss(*batch).backward()
         adam.step()
+        rival.leaves()[0].sum().item()  # which waits for a GPU
 
     return race(f"a training step of 16, at width {width}", 1, ours, theirs)
 

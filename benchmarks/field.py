@@ -11,7 +11,7 @@ import scipy.signal
 import pair_jax as pj
 from benchmarks.common import Table
 from benchmarks.seismic import SeismicBench
-from pair_jax.runs.process import cache_folder
+from pair_jax.caches import cache_folder
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -47,8 +47,17 @@ def check(name: str, value: object) -> None:
         raise ValueError(f"{name} must be {kind}, at most {most:,}, got {repr(value)[:40]}.")
 
 
-def require_memory(size: int, what: str, remedy: str) -> None:
-    """Refuse at once ``size`` bytes that could only end with the process killed."""
+def require_memory(size: int, what: str, remedy: str, device: int | None = None) -> None:
+    """Refuse at once ``size`` bytes that could only end with the process killed.
+
+    Args:
+        device: An accelerator's memory, if they are to be held there.
+    """
+    if device and size > device:
+        raise ValueError(
+            f"{what} need {size / 2**30:,.1f} GiB, past the limit of the device's memory, "
+            f"{device / 2**30:,.1f} GiB. {remedy}."
+        )
     try:
         import resource
 

@@ -20,6 +20,12 @@ class _Console(rich.console.Console):
         self.quiet = True
 
 
+def announce(text: str) -> None:
+    """A line about work whose length is not known."""
+    with contextlib.suppress(OSError, UnicodeError):
+        _Console(stderr=True, highlight=False, markup=False).print(text, soft_wrap=True)
+
+
 @contextlib.contextmanager
 def progress_bar(
     label: str, total: int, *, done: int = 0, show: bool = True, span: Span = WHOLE

@@ -17,6 +17,7 @@ from pair_jax.learning.loop import History
 from pair_jax.learning.support import classes_of
 from pair_jax.learning.task import Task, Uninformative
 from pair_jax.numerics.arrays import flatten, root_mean_square
+from pair_jax.progress import announce
 
 _STRAIGHT = 0.05  # of `bend`: below it the rival has nothing to gain
 _LARGE = 4096  # entries
@@ -68,7 +69,7 @@ def _tried(
     """Those that find a relation. With ``settings`` they are the real thing, and no trial."""
     found, whole = {}, task.training
     if settings is None and whole.progress:
-        _log.info("Trying two families briefly, to train only the better one.")
+        announce("Trying two families briefly. Then the time left for the better one is known.")
     for index, preset in enumerate(trials):
         history: History = {}
         training = dataclasses.replace(whole, on_epoch=history.update)

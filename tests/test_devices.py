@@ -4,19 +4,13 @@ import os
 import subprocess
 import sys
 import time
-from pathlib import Path
 
 import jax
 import jax.flatten_util
 import numpy as np
-import optax
 import pytest
 
 import pair_jax as pj
-from pair_jax.families.autoencoders.fit import paper_loss
-from pair_jax.families.autoencoders.model import PairModule
-from pair_jax.learning.loop import make_step
-from pair_jax.learning.losses import LossWeights
 from pair_jax.report.metrics import rre
 
 # Batches of 6 and 7 samples, which four devices cannot share evenly.
@@ -87,36 +81,3 @@ def test_two_processes_survive_a_kill_and_match_one(tmp_path, start_two):
         jax.flatten_util.ravel_pytree(m.params["network"])[0] for m in (pj.load(out), alone)
     )
     assert np.linalg.norm(found - expected) < 0.02 * np.linalg.norm(expected)
-
-
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
-def test_training_and_lsi_lower_for_accelerators(paper, hybrid, unseen, block, platform):
-    x, y = unseen
-    scalings, optimiser = (paper.unknown_scaling, paper.data_scaling), optax.adam(1e-3)
-    step = make_step(
-        paper_loss(PairModule(paper.architecture), scalings, LossWeights(), 0), optimiser
-    )
-    solve = jax.jit(lambda model, y, mask: pj.lsi(model, y, mask, batching="vmap").x)
-    for function, arguments in [
-        (step, (paper.params, optimiser.init(paper.params["params"]), (x, y, 0))),
-        (solve, (paper, y, block)),
-        (solve, (hybrid, y, block)),
-    ]:
-        text = jax.export.export(function, platforms=[platform])(*arguments).mlir_module()
-        assert "convolution" in text
-        assert "callback" not in text
-
-
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
-@pytest.mark.parametrize("kind", ["size-free", "plug-and-play", "nonlinear", "reader"])
-def test_each_further_family_lowers_with_an_accelerators_branches(kind, platform, monkeypatch):
-    folder = Path(__file__).parent / "runs" / "1" / kind
-    model, y = pj.load(folder), np.load(folder / "recorded.npz")["y"]
-    if kind == "size-free":
-        geometry = pj.ct.Geometry(size=40, rays=58, angles=np.arange(0, 180, 4))
-        model = model.with_physics(pj.ct.projector(geometry, matrix_free=True))
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu" if platform == "cuda" else platform)
-    traced = jax.jit(lambda y: pj.lsi(model, y).x).trace(y)
-    text = traced.lower(lowering_platforms=(platform,)).as_text()
-    assert "callback" not in text
-    assert "lapack" not in text

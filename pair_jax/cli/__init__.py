@@ -23,7 +23,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
             runs.keep_compiled_programs()
             from pair_jax.cli import commands
 
-            console.show(getattr(commands, command)(**options))
+            with console.telling_of_compiling():
+                result = getattr(commands, command)(**options)
+            console.show(result)
         except (ValueError, OSError, ModuleNotFoundError, FloatingPointError) as error:
             console.tell(f"error: {error}")
             return 1 if isinstance(error, FloatingPointError) else 2

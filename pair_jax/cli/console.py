@@ -8,6 +8,9 @@ import sys
 from collections.abc import Iterator
 from typing import TextIO
 
+_COMPILING = {"backend_compile_duration": 1, "cache_retrieval_time_sec": -1}  # JAX's events
+_PATIENCE = 2.0  # seconds
+
 
 @contextlib.contextmanager
 def prepared() -> Iterator[None]:
@@ -28,6 +31,27 @@ def prepared() -> Iterator[None]:
         for stream in (sys.stdout, sys.stderr):
             with contextlib.suppress(OSError):
                 _write(stream, "")
+
+
+@contextlib.contextmanager
+def telling_of_compiling() -> Iterator[None]:
+    """Say so once, as soon as compiling has taken long enough to look like a hang."""
+    import jax.monitoring
+
+    spent, is_told = 0.0, False
+
+    def listen(event: str, duration_secs: float, **_: object) -> None:
+        nonlocal spent, is_told
+        spent += _COMPILING.get(event.rpartition("/")[2], 0) * duration_secs
+        if spent > _PATIENCE and not is_told:
+            is_told = True
+            tell("Compiling for data of this size. The programs are kept for the next run.")
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 class _Notices(logging.Handler):

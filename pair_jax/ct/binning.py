@@ -5,35 +5,41 @@ import functools
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from pair_jax.ct.geometry import Geometry
+from pair_jax.numerics.arrays import AnyArray
 
 _WIDEST_BIN = 2.5  # radians over the image's side: a bin of angles blurs its rim by 1¼ pixels
 
 
 @dataclasses.dataclass(frozen=True)
 class Binning:
-    """``rays`` neighbours share a bin, and ``groups`` has the bin of each angle."""
+    """The coarser ``geometry``, in which ``groups`` has the bin of each angle."""
 
     geometry: Geometry
-    rays: int
     groups: np.ndarray
 
     def __call__(
         self, y: Float[Array, "rays angles"], weights: Float[Array, "rays angles"]
     ) -> tuple[Float[Array, "fewer views"], Float[Array, "fewer views"]]:
-        """The means of the measured entries, and their inverse variances. 0 marks a gap."""
-        rays, angles = self.geometry.sinogram_shape
-        measured = weights > 0
-        terms = jnp.stack([measured, measured * y, measured / jnp.where(measured, weights, 1)])
-        terms = terms[:, : rays * self.rays].reshape(3, rays, self.rays, -1).sum(axis=2)
-        # Half of a bin's rays would stand for another position.
-        terms *= 2 * terms[0] > self.rays
-        count, total, variance = (
-            jnp.zeros((3, rays, angles), y.dtype).at[:, :, self.groups].add(terms)
-        )
-        return total / jnp.maximum(count, 1), count**2 / jnp.where(count > 0, variance, 1)
+        return binned(y, weights, self.groups, self.geometry.sinogram_shape)
+
+
+def binned(
+    y: Float[Array, "rays angles"],
+    weights: Float[Array, "rays angles"],
+    groups: Int[AnyArray, " angles"],
+    shape: tuple[int, int],
+) -> tuple[Float[Array, "fewer views"], Float[Array, "fewer views"]]:
+    """The means of the measured entries, and their inverse variances. 0 marks a gap."""
+    rays, each, measured = shape[0], len(y) // shape[0], weights > 0
+    terms = jnp.stack([measured, measured * y, measured / jnp.where(measured, weights, 1)])
+    terms = terms[:, : rays * each].reshape(3, rays, each, -1).sum(axis=2)
+    # Half of a bin's rays would stand for another position.
+    terms *= 2 * terms[0] > each
+    count, total, variance = jnp.zeros((3, *shape), y.dtype).at[:, :, groups].add(terms)
+    return total / jnp.maximum(count, 1), count**2 / jnp.where(count > 0, variance, 1)
 
 
 @functools.lru_cache(maxsize=32)
@@ -42,6 +48,7 @@ def halved(geometry: Geometry) -> Binning:
     pixel = geometry.pixel_size * geometry.size / size
     factor = int(pixel * geometry.magnification / geometry.ray_spacing + 0.3)
     factor = int(np.clip(factor, 1, geometry.rays))
+    factor = geometry.rays // (geometry.rays // factor)  # as `binned` finds it from the shapes
     angles = np.array(geometry.angles)
     groups = _groups(angles, min(np.degrees(_WIDEST_BIN / size), np.ptp(angles) / 32))
     coarse = geometry.resized(
@@ -52,7 +59,7 @@ def halved(geometry: Geometry) -> Binning:
         offset=geometry.offset - geometry.rays % factor * geometry.ray_spacing / 2,
         angles=tuple(np.bincount(groups, angles) / np.bincount(groups)),
     )
-    return Binning(coarse, factor, groups)
+    return Binning(coarse, groups)
 
 
 def _groups(angles: np.ndarray, widest: float) -> np.ndarray:

@@ -1,29 +1,30 @@
 """Filtered backprojection."""
 
-import dataclasses
-import functools
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.fft
+from flax import struct
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from pair_jax.core.observations import observe
 from pair_jax.ct.cone import Cone
 from pair_jax.ct.geometry import Geometry
+from pair_jax.ct.planes import Plane, plane
 from pair_jax.ct.projector import Projector
 from pair_jax.ct.projector import projector as projector_of
 from pair_jax.ct.resampling import to_parallel
-from pair_jax.ct.view import radii
-from pair_jax.numerics.batching import BATCH_SIZE, in_batches
+from pair_jax.ct.view import View
+from pair_jax.numerics.arrays import AnyArray
+from pair_jax.numerics.batching import each_sample, is_traced, namespace
 
 Sinograms = Float[Array, "batch rays angles"]
 
 # Of the typical gap: the edge of a missing wedge must not stand in for all of it.
 _WIDEST_SHARE = 3.0
 _COARSEST_RAYS = 1.25  # in pixels: past this, a matrix's transpose misses the pixels between rays
-_ENTRIES_AT_ONCE = 2**22
 
 
 def fbp(
@@ -62,16 +63,33 @@ def fbp(
         projector = projector_of(geometry.centred(), matrix_free=True)
     elif geometry.ray_spacing > _COARSEST_RAYS * geometry.pixel_size:
         projector = projector_of(geometry, matrix_free=True)
-    response = ramp_filter(projector.geometry, window)
-    backproject = functools.partial(_fbp, projector, _Scan(geometry), response)
-    size = int(np.clip(_ENTRIES_AT_ONCE // observed.values[0].size, 1, BATCH_SIZE))
-    return observed.as_given(in_batches(backproject, observed.values, observed.mask, size=size))
+    values, seen = observed.values, observed.mask
+    xp, turn = namespace(values, seen), 2 * np.pi if geometry.is_half_field else np.pi
+    arcs = view_arcs(np.deg2rad(geometry.angles), turn, seen.any(axis=1))
+    if xp is not np or (seen.any(axis=1) != seen.all(axis=1)).any():
+        values = fill_rays(values, seen)
+    if geometry.is_half_field:
+        values = _blended(geometry, values, projector.geometry.rays)
+    values, geometry = values * arcs[:, None].astype(np.float32), projector.geometry
+    operator = plane(geometry) if projector.matrix_free else projector
+    values = xp.pad(values, [(0, 0), (0, 0), (0, operator.data_shape[1] - values.shape[2])])
+    # Beyond the detector's reach, the filter's negative tails are lost and pixels would glow.
+    view = View.of(geometry)
+    reach = view.distances.max() + np.float32(geometry.ray_spacing / geometry.pixel_size / 2)
+    return observed.as_given(_Filter(operator, ramp_filter(geometry, window), view, reach)(values))
 
 
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
-class _Scan:
-    geometry: Geometry
+class _Filter(struct.PyTreeNode):
+    operator: Plane | Projector
+    response: Float[np.ndarray, " frequencies"]
+    view: View
+    reach: ArrayLike
+
+    @each_sample
+    def __call__(self, y: Array) -> Array:
+        spectrum = jnp.fft.rfft(y.T, 2 * len(self.response) - 2) * self.response
+        x = self.operator.adjoint(jnp.fft.irfft(spectrum)[:, : len(y)].T)
+        return x * (self.view.radii(self.operator.unknown_shape) <= self.reach)
 
 
 def ramp(lag: np.ndarray) -> np.ndarray:
@@ -90,62 +108,44 @@ def ramp_filter(geometry: Geometry, window: str) -> Float[np.ndarray, " frequenc
     return (np.fft.rfft(kernel).real / geometry.pixel_size**2).astype(np.float32)
 
 
-@jax.jit
-def _fbp(
-    projector: Projector,
-    scan: _Scan,
-    response: Float[Array, " frequencies"],
-    y: Sinograms,
-    mask: Bool[Array, "batch rays angles"],
-) -> Float[Array, "batch size size"]:
-    geometry, y = scan.geometry, fill_rays(y, mask)
-    if geometry.is_half_field:
-        y = _blended(geometry, y, projector.geometry.rays)
-    turn = 2 * np.pi if geometry.is_half_field else np.pi
-    arcs = jax.vmap(functools.partial(view_arcs, np.deg2rad(geometry.angles), turn))(
-        mask.any(axis=1)
-    )
-    spectrum = jnp.fft.rfft(y, 2 * len(response) - 2, axis=1) * response[:, None]
-    filtered = jnp.fft.irfft(spectrum, axis=1)[:, : y.shape[1]]
-    return projector.adjoint(filtered * arcs[:, None]) * _in_view(projector.geometry)
-
-
 def _blended(geometry: Geometry, y: Sinograms, rays: int) -> Sinograms:
     """Fades out at the cut edge, and counts twice what is seen once (Wang, Med. Phys. 29:1634)."""
     places = geometry.ray_positions() * np.sign(geometry.offset)
     overlap = max(-places.min(), 0) + geometry.ray_spacing / 2
     weights = 1 + np.sin(np.pi / 2 * np.clip(places / overlap, -1, 1))
     padding = (rays - geometry.rays, 0)[:: 1 if geometry.offset > 0 else -1]
-    return jnp.pad(y * weights[:, None].astype(np.float32), [(0, 0), padding, (0, 0)])
-
-
-def _in_view(geometry: Geometry) -> Bool[Array, "size size"]:
-    """Beyond the detector's reach, the filter's negative tails are lost and pixels would glow."""
-    reach = np.abs(geometry.ray_positions()).max() + geometry.ray_spacing / 2
-    return radii(geometry) * geometry.pixel_size <= reach
+    return namespace(y).pad(y * weights[:, None].astype(np.float32), [(0, 0), padding, (0, 0)])
 
 
 def view_arcs(
-    angles: Float[np.ndarray, " angles"], turn: float, measured: Bool[Array, " angles"]
-) -> Float[Array, " angles"]:
+    angles: Float[np.ndarray, " angles"], turn: float, measured: Bool[AnyArray, "*batch angles"]
+) -> Float[Array, "*batch angles"]:
     """Half the gap to the measured neighbour on each side, scaled to add up to π."""
     distinct, which = np.unique(np.round(angles / turn, 7) % 1, return_inverse=True)
-    counts = jnp.zeros(len(distinct), np.float32).at[which].add(measured)
-    ring, seen = np.float32(np.add.outer([-1, 0, 1], distinct).ravel()), jnp.tile(counts > 0, 3)
-    before = jax.lax.cummax(jnp.where(seen, ring, -2))[which + len(distinct) - 1]
-    after = jax.lax.cummin(jnp.where(seen, ring, 3), reverse=True)[which + len(distinct) + 1]
+    xp, size, order = namespace(measured), len(distinct), np.argsort(which, kind="stable")
+    ends = np.searchsorted(which[order], np.arange(size), "right") - 1
+    counts = xp.diff(xp.cumsum(xp.asarray(measured)[..., order], -1)[..., ends], axis=-1, prepend=0)
+    ring, seen = np.float32(np.add.outer([-1, 0, 1], distinct).ravel()), xp.tile(counts > 0, 3)
+    before = _running_most(xp.where(seen, ring, -2), -1)[..., which + size - 1]
+    after = -_running_most(xp.where(seen, -ring, -3)[..., ::-1], -1)[..., 2 * size - 2 - which]
     here = np.float32(distinct[which])
-    gaps = jnp.stack([here - before, after - here])
-    typical = jnp.nanmedian(jnp.where(measured, gaps.max(axis=0), jnp.nan))
-    arcs = jnp.minimum(gaps, _WIDEST_SHARE * typical).sum(axis=0) * measured
-    arcs /= jnp.maximum(counts[which], 1)
-    return np.pi * arcs / arcs.sum()
+    gaps, is_blind = xp.stack([here - before, after - here]), ~xp.any(measured, -1, keepdims=True)
+    widest = xp.where(measured | is_blind, gaps.max(axis=0), np.nan)
+    arcs = xp.minimum(gaps, _WIDEST_SHARE * xp.nanmedian(widest, axis=-1, keepdims=True))
+    arcs = arcs.sum(axis=0) * measured / xp.maximum(counts[..., which], 1)
+    return np.pi * arcs / xp.where(is_blind, np.nan, arcs.sum(axis=-1, keepdims=True))
 
 
-def fill_rays(y: Sinograms, mask: Bool[Array, "batch rays angles"]) -> Sinograms:
-    last = y.shape[1] - 1
-    ray = jnp.arange(last + 1)[:, None]
-    before = jax.lax.cummax(jnp.where(mask, ray, 0), axis=1)
-    after = jax.lax.cummin(jnp.where(mask, ray, last), axis=1, reverse=True)
-    low, high = (jnp.take_along_axis(y, index, axis=1) for index in (before, after))
-    return low + (high - low) * (ray - before) / jnp.maximum(after - before, 1)
+def _running_most(values: AnyArray, axis: int) -> Array:
+    if is_traced(values):
+        return jax.lax.cummax(jnp.asarray(values), axis % values.ndim)
+    return cast(Array, np.maximum.accumulate(values, axis))
+
+
+def fill_rays(y: AnyArray, mask: Bool[AnyArray, "batch rays angles"]) -> Sinograms:
+    xp, last = namespace(y, mask), y.shape[1] - 1
+    ray = np.arange(last + 1, dtype=np.int32)[:, None]
+    before = _running_most(xp.where(mask, ray, 0), 1)
+    after = -_running_most(xp.where(mask, -ray, -last)[:, ::-1], 1)[:, ::-1]
+    low, high = (xp.take_along_axis(y, index, axis=1) for index in (before, after))
+    return low + (high - low) * ((ray - before) / xp.maximum(after - before, 1)).astype(y.dtype)

@@ -8,6 +8,7 @@ reads its rays from a fine parallel sinogram.
 import functools
 import math
 from collections.abc import Callable
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -15,28 +16,15 @@ import numpy as np
 import scipy.fft
 import scipy.special
 from flax import struct
-from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
+from jaxtyping import Array, Bool, Complex, Float
 
 from pair_jax.ct.geometry import Geometry
+from pair_jax.ct.stencil import TAPS, Stencil
+from pair_jax.numerics.arrays import Shape
 
-_TAPS = 4
 _SHARPNESS = 8.996  # the kernel's β for four taps on a twofold grid (Beatty et al., 2005)
 _BORDER = 2  # frequencies kept beyond each end of the half spectrum
 _VIEWS_FOR_EACH_RAY = 1.7  # in half a turn of a fan's parallel sinogram; sampling needs π/2
-
-
-class Stencil(struct.PyTreeNode):
-    """Interpolation of a grid at scattered points, each from a square of 4×4 neighbours."""
-
-    corners: Int[Array, "points 2"]
-    down: Float[Array, "points taps"]
-    across: Float[Array, "points taps"]
-
-    def __call__(self, grid: Inexact[Array, "rows columns"]) -> Inexact[Array, " points"]:
-        axes = jax.lax.GatherDimensionNumbers((1, 2), (), (0, 1))
-        near = jax.lax.gather(grid, self.corners, axes, (_TAPS, _TAPS), mode="promise_in_bounds")
-        weights = self.down[:, :, None] * self.across[:, None, :]
-        return jnp.sum(near * weights, axis=(1, 2))
 
 
 class Slices(struct.PyTreeNode):
@@ -62,38 +50,52 @@ class Slices(struct.PyTreeNode):
         down, across = self.tapers
         grid, margins = _grid(len(across))
         rows = jnp.pad(image * across * down[:, None], ((0, 0), margins))
-        return self._from_rows(jnp.fft.rfft(rows, grid))
+        parallel = self._views(self.stencil(_spectrum(jnp.fft.rfft(rows, grid))))
+        return (
+            self.fan(parallel).reshape(self.shape) if self.fan else parallel[:, : self.shape[0]].T
+        )
 
     def backproject(self, sinogram: Float[Array, "rays angles"]) -> Float[Array, "size size"]:
         """The exact transpose. JAX's own would take a complex transform for the real one."""
         down, across = self.tapers
         grid, (before, _) = _grid(len(across))
-        rows = jax.ShapeDtypeStruct((len(down), grid // 2 + 1), jnp.result_type(sinogram, 1j))
-        (half,) = jax.linear_transpose(self._from_rows, rows)(sinogram)
+
+        def transposed(function: Callable[[Array], Array], shape: Shape, values: Array) -> Array:
+            like = jax.ShapeDtypeStruct(shape, jnp.result_type(sinogram, 1j))
+            return cast(Array, jax.linear_transpose(function, like)(values)[0])
+
+        if self.fan:
+            parallel = self.fan.adjoint(sinogram.ravel())
+        else:
+            parallel = jnp.pad(sinogram.T, ((0, 0), (0, self.period - len(sinogram))))
+        spectrum = self.stencil.adjoint(transposed(self._views, (self.response.size,), parallel))
+        half = transposed(_spectrum, (len(down), grid // 2 + 1), spectrum)
         ends = np.arange(grid // 2 + 1) % (grid // 2) == 0
         half = jnp.where(ends, 2 * half.real, half.conj()) * (grid / 2)
         image = jnp.fft.irfft(half, grid)[:, before : before + len(across)]
         return image * across * down[:, None]
 
-    def _from_rows(self, half: Complex[Array, "size half"]) -> Float[Array, "rays angles"]:
-        """From the transform of each row of the image."""
-        beyond = half[:, _BORDER:0:-1].conj(), half, half[:, -2 : -2 - _BORDER : -1].conj()
-        columns = jnp.pad(jnp.concatenate(beyond, axis=1).T, ((0, 0), _grid(len(half))[1]))
-        spectrum = jnp.fft.fft(columns)
-        spectrum = jnp.concatenate([spectrum, spectrum[:, : _TAPS - 1]], axis=1)
-        samples = self.stencil(spectrum).reshape(self.response.shape)
+    def _views(self, samples: Complex[Array, " points"]) -> Float[Array, "views period"]:
+        samples = samples.reshape(self.response.shape)
         samples = jnp.where(self.mirrored, samples.conj(), samples) * self.response
-        parallel = jnp.fft.irfft(samples, self.period)
-        if self.fan is None:
-            return parallel[:, : self.shape[0]].T
-        return self.fan(parallel).reshape(self.shape)
+        return jnp.fft.irfft(samples, self.period)
 
 
-def slices_of(geometry: Geometry) -> Slices:
-    """All lengths in here are in pixels."""
+def _spectrum(half: Complex[Array, "size half"]) -> Complex[Array, "across down"]:
+    """From the transform of each row of the image, with the borders that the stencil reads."""
+    beyond = half[:, _BORDER:0:-1].conj(), half, half[:, -2 : -2 - _BORDER : -1].conj()
+    columns = jnp.pad(jnp.concatenate(beyond, axis=1).T, ((0, 0), _grid(len(half))[1]))
+    spectrum = jnp.fft.fft(columns)
+    return jnp.concatenate([spectrum, spectrum[:, : TAPS - 1]], axis=1)
+
+
+def slices_of(geometry: Geometry, padded: Callable[[int], int] = int) -> Slices:
+    """With a number of views that is ``padded`` by blank ones. All lengths here are in pixels."""
+    count, total = len(geometry.angles), padded(len(geometry.angles))
     positions = geometry.ray_positions() / geometry.pixel_size
     spacing = geometry.ray_spacing / geometry.magnification / geometry.pixel_size
-    angles, fan, band = np.radians(geometry.angles), None, 0.5 / spacing
+    angles, fan = np.radians(np.pad(geometry.angles, (0, total - count), "edge")), None
+    band, is_real = 0.5 / spacing, np.arange(total) < count
     first, last = positions[0], positions[-1]
     if geometry.source_distance:
         spacing /= 2  # so that a cubic interpolates well
@@ -102,7 +104,9 @@ def slices_of(geometry: Geometry) -> Slices:
         views, places = _within_half_a_turn(angles - tilts, positions[:, None] * np.cos(tilts))
         first, last = places.min() - 2 * spacing, places.max() + 3 * spacing
         angles = np.arange(views.min() - 2 * step, views.max() + 3 * step, step)
-        fan = _stencil((views - angles[0]) / step, (places - first) / spacing, _cubic)
+        angles = np.pad(angles, (0, padded(len(angles)) - len(angles)), "edge")
+        fan = _taps((views - angles[0]) / step, (places - first) / spacing, _cubic)
+        fan[1][~np.tile(is_real, geometry.rays)] = 0
     # No copy of the image's shadow, a period away, may reach the detector.
     height, width = geometry.image_shape
     shadow = math.hypot(height, width) / 2 + abs(geometry.rise) + 2
@@ -114,21 +118,25 @@ def slices_of(geometry: Geometry) -> Slices:
     off_centre = across * (width // 2 - (width - 1) / 2) + down * (height // 2 - (height - 1) / 2)
     response = np.exp(2j * np.pi * (frequencies * first - off_centre + down * geometry.rise))
     response *= np.sinc(across) * np.sinc(down) * geometry.pixel_size / spacing
+    if fan is None:
+        response[count:] = 0
     if 2 * (len(frequencies) - 1) == period:
         response[:, -1] = 0  # the highest frequency has no phase, so it could not follow the axis
     grids = np.array([_grid(width)[0], _grid(height)[0]], np.int32)
     across -= np.round(across)
     signs = np.where(across < 0, -1, 1)
-    stencil = _stencil(across * signs * grids[0], down * signs * grids[1], _kaiser_bessel)
+    corners, *weights = _taps(across * signs * grids[0], down * signs * grids[1], _kaiser_bessel)
     # The image lies in the middle of the grid, which turns the sign of every other frequency.
-    parity = 1 - 2 * ((stencil.corners[:, :, None] + np.arange(_TAPS)) % 2).astype(np.float32)
-    stencil = Stencil(
-        (stencil.corners + np.array([_BORDER, 0], np.int32)) % grids,
-        stencil.down * parity[:, 0],
-        stencil.across * parity[:, 1],
+    parity = 1 - 2 * ((corners[:, :, None] + np.arange(TAPS, dtype=np.int32)) & 1).astype("f")
+    stencil = Stencil.of(
+        (corners + np.array([_BORDER, 0], np.int32)) % grids,
+        weights[0] * parity[:, 0],
+        weights[1] * parity[:, 1],
+        (int(grids[0]) // 2 + 1 + 2 * _BORDER, int(grids[1]) + TAPS - 1),
     )
-    tables = (_taper(height), _taper(width)), stencil, signs < 0, response.astype(np.complex64), fan
-    return Slices(*jax.device_put(tables), period, geometry.sinogram_shape)  # type: ignore[call-arg]
+    rays = fan and Stencil.of(*fan, (len(angles), period))
+    tables = (_taper(height), _taper(width)), stencil, signs < 0, response.astype("F"), rays
+    return Slices(*jax.device_put(tables), period, (geometry.rays, total))  # type: ignore[call-arg]
 
 
 def _taper(size: int) -> np.ndarray:
@@ -137,7 +145,7 @@ def _taper(size: int) -> np.ndarray:
 
 def _grid(size: int) -> tuple[int, tuple[int, int]]:
     """The side of the padded image, and the zeros before and after it."""
-    grid = 2 * scipy.fft.next_fast_len(max(size, 2 * _TAPS), real=True)
+    grid = 2 * scipy.fft.next_fast_len(max(size, 2 * TAPS), real=True)
     return grid, (grid // 2 - size // 2, grid // 2 - (size + 1) // 2)
 
 
@@ -147,15 +155,16 @@ def _within_half_a_turn(views: np.ndarray, places: np.ndarray) -> tuple[np.ndarr
     return views.min() + rest, np.where(turns % 2, -places, places)
 
 
-def _stencil(
+def _taps(
     rows: np.ndarray, columns: np.ndarray, kernel: Callable[[np.ndarray], np.ndarray]
-) -> Stencil:
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each point's first neighbour, and the weights down and across."""
     points = np.stack([rows.ravel(), columns.ravel()], axis=1)
     corners = np.floor(points).astype(np.int32) - 1
     weights = kernel(
-        (points - corners).astype(np.float32)[:, :, None] - np.arange(_TAPS, dtype="f4")
+        (points - corners).astype(np.float32)[:, :, None] - np.arange(TAPS, dtype="f4")
     )
-    return Stencil(corners, weights[:, 0], weights[:, 1])  # type: ignore[arg-type]
+    return corners, weights[:, 0], weights[:, 1]
 
 
 def _cubic(lag: np.ndarray) -> np.ndarray:
@@ -166,7 +175,7 @@ def _cubic(lag: np.ndarray) -> np.ndarray:
 
 def _kaiser_bessel(lag: np.ndarray) -> np.ndarray:
     table = _kernel_table()
-    return table[np.rint(np.abs(lag) * (2 * (len(table) - 1) / _TAPS)).astype(np.int32)]
+    return table[np.rint(np.abs(lag) * (2 * (len(table) - 1) / TAPS)).astype(np.int32)]
 
 
 @functools.cache
@@ -176,5 +185,5 @@ def _kernel_table() -> np.ndarray:
 
 
 def _kernel_spectrum(frequency: np.ndarray) -> np.ndarray:
-    root = np.sqrt(_SHARPNESS**2 - (np.pi * _TAPS * frequency) ** 2)
-    return _TAPS * np.sinh(root) / root / scipy.special.i0(_SHARPNESS)
+    root = np.sqrt(_SHARPNESS**2 - (np.pi * TAPS * frequency) ** 2)
+    return TAPS * np.sinh(root) / root / scipy.special.i0(_SHARPNESS)

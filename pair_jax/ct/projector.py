@@ -17,9 +17,10 @@ from pair_jax.ct.cone import Cone, ConeProjector
 from pair_jax.ct.fourier import Slices, slices_of
 from pair_jax.ct.geometry import Geometry
 from pair_jax.ct.tracing import system_matrix
-from pair_jax.ct.view import support
+from pair_jax.ct.view import View
 from pair_jax.numerics import sparse
 from pair_jax.numerics.arrays import Params
+from pair_jax.numerics.devices import is_accelerated, samples_at_once
 from pair_jax.numerics.linear_maps import LinearMap, line_integrals
 
 _MOST_SIZE = 256
@@ -88,7 +89,7 @@ class Projector(struct.PyTreeNode):
         self, y: Float[Array, "rays angles"], weights: Float[Array, "rays angles"]
     ) -> Bool[Array, "size size"]:
         """Where the object can be: within the detector's view, if both of its ends see only air."""
-        return support(self.geometry, y, weights)
+        return View.of(self.geometry).support(self.unknown_shape, y, weights)
 
     def _project(self, images: Float[Array, "n size size"]) -> Array:
         return sparse.multiply(
@@ -173,7 +174,8 @@ def _each(apply: Callable[[Slices, Array], Array], slices: Slices, stack: Array)
     """A few at a time, as one spectrum takes many times the memory of its image."""
     if len(stack) == 1:
         return apply(slices, stack[0])[None]
-    at_once = max(_PIXELS_AT_ONCE // math.prod(map(len, slices.tapers)), 1)
+    pixels = math.prod(map(len, slices.tapers))
+    at_once = samples_at_once(pixels) if is_accelerated() else max(_PIXELS_AT_ONCE // pixels, 1)
     return jax.lax.map(functools.partial(apply, slices), stack, batch_size=at_once)
 
 

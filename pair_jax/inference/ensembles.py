@@ -17,7 +17,8 @@ from pair_jax.core.result import Result
 from pair_jax.core.solver import Rows, Solver
 from pair_jax.inference.memory import remembered
 from pair_jax.numerics.arrays import Array, Shape, per_sample, root_mean_square
-from pair_jax.numerics.batching import is_traced, namespace
+from pair_jax.numerics.batching import is_traced, resident
+from pair_jax.numerics.devices import device_memory
 
 MEMBERS = 4
 """The intervals rest on this many members, so that they do not depend on the ensemble's size."""
@@ -43,7 +44,10 @@ def check_samples(samples: int | None, model: Pair, observed: Observations) -> N
             math.prod(model.unknown_shape) * len(observed.values) + 3 * observed.values.size
         )
         limits.require_memory(
-            each * int(samples), f"Ensembles of {samples:,}", "Ask for fewer samples"
+            each * int(samples),
+            f"Ensembles of {samples:,}",
+            "Ask for fewer samples",
+            device_memory(),
         )
 
 
@@ -90,7 +94,7 @@ def _solved_again(
         draws = _known_draws(
             model, space, shape, members, tuple(np.asarray(_key_data(key)).tolist())
         )
-    xp = namespace(rows, result, draws)
+    xp = resident(rows, result, draws)
     noise, pull, jitter = jax.tree.map(
         lambda draw: xp.tile(xp.asarray(draw), (count,) + (1,) * (draw.ndim - 1)), draws
     )

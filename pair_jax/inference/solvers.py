@@ -34,6 +34,7 @@ from pair_jax.numerics.arrays import (
     per_sample,
 )
 from pair_jax.numerics.batching import is_traced, on_each_core
+from pair_jax.numerics.devices import is_accelerated
 
 _NOT_LINEAR = "The linear solver needs an affine data decoder and no regulariser."
 _LIGHT_DATA, _LIGHT_BATCH = 512, 256  # entries, and as many such samples as a core's cache holds
@@ -269,5 +270,5 @@ class AffineSolver(LatentSolver):
 def _decided(options: Options, solver: str, *, convolutional: bool) -> Options:
     batching = options.batching
     if batching == "auto":
-        batching = "map" if jax.default_backend() == "cpu" and convolutional else "vmap"
+        batching = "map" if convolutional and not is_accelerated() else "vmap"
     return dataclasses.replace(options, solver=solver, batching=batching)

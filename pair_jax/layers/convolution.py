@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from pair_jax.numerics.arrays import Array, Grids, Shape
+from pair_jax.numerics.devices import is_accelerated
 
 _LANES = 16
 
@@ -24,6 +25,9 @@ def convolution(
         padding = [(dilation, dilation)] * 2
         return _convolve(x, kernel, (stride, stride), padding, dilation)
 
+    if is_accelerated():
+        plain = {"strides": stride, "kernel_dilation": dilation, "padding": dilation}
+        return nn.Conv(channels, (3, 3), use_bias=use_bias, **plain)  # type: ignore[arg-type]
     return nn.Conv(channels, (3, 3), use_bias=use_bias, conv_general_dilated=fastest)
 
 

@@ -18,7 +18,14 @@ from pair_jax import limits
 from pair_jax.learning import checkpoints
 from pair_jax.learning.examples import chunks
 from pair_jax.numerics.arrays import Array, Scalar, Variables
-from pair_jax.numerics.devices import everywhere, is_leader, wait_for_all
+from pair_jax.numerics.devices import (
+    device_memory,
+    everywhere,
+    is_accelerated,
+    is_leader,
+    wait_for_all,
+)
+from pair_jax.numerics.streams import ahead
 from pair_jax.progress import WHOLE, Span, progress_bar
 
 History = dict[str, list[float]]
@@ -89,8 +96,8 @@ def initial_variables(module: nn.Module, seed: int, *inputs: PyTree) -> Variable
     key = jax.random.key(seed, impl="rbg")
     initialise = jax.jit(lambda key: module.init(key, *inputs))
     count = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(initialise.eval_shape(key)))
-    if jax.default_backend() == "cpu":  # each has a gradient and the optimiser's moments
-        limits.require_memory(16 * count, f"{count:,} weights", "Choose smaller networks")
+    size = 16 * count  # each has a gradient and the optimiser's moments
+    limits.require_memory(size, f"{count:,} weights", "Choose smaller networks", device_memory())
     return dict(initialise(key))
 
 
@@ -145,8 +152,10 @@ def train(
     with bar as advance:
         for epoch in range(done, training.epochs):
             log: list[dict[str, Array]] = []
-            for index in range(steps_per_epoch):
-                variables, state, terms = step(variables, state, batch_at(epoch, index))
+            batches = map(functools.partial(batch_at, epoch), range(steps_per_epoch))
+            # A CPU has no core to spare for the next batch.
+            for index, batch in enumerate(ahead(batches) if is_accelerated() else batches):
+                variables, state, terms = step(variables, state, batch)
                 log.append(terms)
                 # Look at the step before, so that the device never waits for the host.
                 value = float(log[max(index - 1, 0)]["loss"])

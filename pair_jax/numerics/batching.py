@@ -1,6 +1,7 @@
 """Running a compiled function over any number of samples, in batches of one shape."""
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from types import ModuleType
@@ -21,10 +22,11 @@ from pair_jax.numerics.arrays import (
     first_of,
     per_sample,
 )
-from pair_jax.numerics.devices import BATCH, core_count, local_mesh
+from pair_jax.numerics.devices import BATCH, core_count, is_accelerated, local_mesh, samples_at_once
 
 _Tree = TypeVar("_Tree")
-BATCH_SIZE = 64
+BATCH_SIZE, _ACCELERATED_BATCH = 64, 256
+_LIGHTER = 4  # times less memory than a size-free solve takes
 Batched = Callable[..., PyTree]
 """From trees of arrays to another, whose leading axes all count the samples."""
 
@@ -39,6 +41,24 @@ def namespace(*trees: PyTree) -> ModuleType:
     return jnp if is_traced(*trees) else np
 
 
+def resident(*trees: PyTree) -> ModuleType:
+    """As `namespace`, but arrays on an accelerator stay there."""
+    leaves = jax.tree.leaves(trees) if is_accelerated() else ()
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in leaves) else namespace(*trees)
+
+
+def is_on_cores(*trees: PyTree) -> bool:
+    """Whether each core of a CPU can take samples of its own."""
+    is_shared = jax.local_device_count() > 1 or is_accelerated()
+    return not (is_shared or is_traced(trees) or jax.config.values["jax_disable_jit"])
+
+
+def shapes_of(tree: PyTree) -> object:
+    """All that a compiled program depends on."""
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, tuple(np.shape(leaf) for leaf in leaves)
+
+
 def as_pytree(function: Batched) -> Batched:
     """A function that ``jax.jit`` takes as an argument, so that its arrays are not compiled in."""
     if not jax.tree_util.all_leaves([function]):
@@ -50,13 +70,16 @@ def as_pytree(function: Batched) -> Batched:
     return jax.tree_util.Partial(function)
 
 
-def in_batches(function: Batched, *arrays: PyTree, size: int = BATCH_SIZE) -> PyTree:
+def in_batches(function: Batched, *arrays: PyTree, size: int | None = None) -> PyTree:
     """Apply ``function`` to slices of the arrays' leading axis, and join what it returns.
 
     Each device of this process takes ``size`` samples at a time. A short last batch is padded with
     zeros, and a lone one to a power of two, so that few shapes are ever compiled. An argument that
     is ``None`` stays ``None``.
     """
+    if size is None:
+        size = _ACCELERATED_BATCH if is_accelerated() else BATCH_SIZE
+        size = min(size, max(samples_at_once(_entries(arrays) // _LIGHTER), BATCH_SIZE))
     count, traced = count_of(arrays), is_traced(arrays, as_pytree(function))
     devices = 1 if traced or count == 1 else jax.local_device_count()
     size = devices * min(size, 1 << (-(-count // devices) - 1).bit_length())
@@ -74,9 +97,7 @@ def in_batches(function: Batched, *arrays: PyTree, size: int = BATCH_SIZE) -> Py
 def on_each_core(function: Batched, *arrays: PyTree, size: int = 1) -> PyTree:
     """`in_batches`, for batches too small to fill two cores. On CPU each core takes its own."""
     count, function = count_of(arrays), as_pytree(function)
-    shared = jax.local_device_count() > 1 or jax.default_backend() != "cpu"
-    is_eager = not is_traced(arrays, function) and not jax.config.values["jax_disable_jit"]
-    if shared or not is_eager or not count:
+    if not is_on_cores(arrays, function) or not count:
         return in_batches(function, *arrays, size=size)
     # JAX's settings belong to a thread, so others get only device arrays and a finished program.
     function, arrays = jax.device_put(function), jax.device_get(arrays)
@@ -92,17 +113,23 @@ def on_each_core(function: Batched, *arrays: PyTree, size: int = 1) -> PyTree:
 
 
 def each_sample(method: Callable[..., _Tree]) -> Callable[..., _Tree]:
-    """Turns a pytree's method for one sample into one for a batch, which runs `on_each_core`."""
+    """Turns a pytree's method for one sample into one for a batch.
+
+    It runs `on_each_core`, and on an accelerator in batches that fill the memory.
+    """
 
     @jax.jit
     @at_full_precision
     @functools.wraps(method)
     def one(owner: PyTree, *arrays: PyTree) -> PyTree:
+        if count_of(arrays) > 1:
+            return jax.vmap(functools.partial(method, owner))(*arrays)
         return as_batch_of_one(method(owner, *first_of(arrays)))
 
     @functools.wraps(method)
     def many(owner: PyTree, *arrays: PyTree) -> _Tree:
-        return on_each_core(jax.tree_util.Partial(one, owner), *arrays)
+        size = samples_at_once(_entries(arrays)) if is_accelerated() else 1
+        return on_each_core(jax.tree_util.Partial(one, owner), *arrays, size=size)
 
     return many
 
@@ -123,17 +150,17 @@ def if_any(chosen: Flags, function: Callable[[_Tree], _Tree], batch: _Tree) -> _
         return _select(chosen, function(batch), batch)
 
     if is_traced(chosen, batch):
-        return jax.lax.cond(_any(chosen), changed, lambda: batch)
+        return jax.lax.cond(any_of(chosen), changed, lambda: batch)
     return changed() if np.any(np.asarray(chosen)) else batch
 
 
 @jax.custom_batching.custom_vmap
-def _any(flags: Array) -> Array:
+def any_of(flags: Array) -> Array:
     return jnp.any(flags)
 
 
 # One answer for all that is mapped over, as a condition that differs would run both of its sides.
-_any.def_vmap(lambda size, batched, flags: (_any(flags), False))
+any_of.def_vmap(lambda size, batched, flags: (any_of(flags), False))
 
 
 @jax.jit
@@ -162,6 +189,12 @@ def count_of(arrays: PyTree) -> int:
     return len(jax.tree.leaves(arrays)[0])
 
 
+def _entries(arrays: PyTree) -> int:
+    """Of one sample's largest array, or of the image that a sinogram of few views stands for."""
+    shapes = [np.shape(leaf)[1:] for leaf in jax.tree.leaves(arrays)]
+    return max(max(math.prod(shape), shape[-2] ** 2 if shape[1:] else 1) for shape in shapes)
+
+
 def _rows(arrays: PyTree, start: int, size: int) -> PyTree:
     return jax.tree.map(lambda array: _pad(array[start : start + size], size), arrays)
 
@@ -174,7 +207,7 @@ def _pad(array: AnyArray, count: int) -> AnyArray:
 
 
 def _join(parts: Sequence[Array], count: int) -> jax.Array:
-    if is_traced(parts):
+    if is_traced(parts) or (is_accelerated() and jax.local_device_count() == 1):
         return jnp.concatenate(parts)[:count]
     if len(parts) == 1 and len(parts[0]) == count and jax.local_device_count() == 1:
         return parts[0]

@@ -8,6 +8,8 @@ import numpy as np
 from jax.experimental.buffer_callback import buffer_callback
 from jaxtyping import Array
 
+from pair_jax.numerics.devices import is_accelerated
+
 one_at_a_time = threading.Lock()
 """Users' code keeps plans and buffers, which threads cannot share."""
 
@@ -24,6 +26,6 @@ def on_host(
         for output, values in zip(outputs, function(*buffers), strict=True):
             np.asarray(output)[...] = values
 
-    if jax.default_backend() != "cpu":
+    if is_accelerated():
         return list(jax.pure_callback(function, list(results), *arguments, vmap_method=vmap_method))
     return list(buffer_callback(in_place, list(results), vmap_method=vmap_method)(*arguments))

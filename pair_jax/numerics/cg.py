@@ -44,26 +44,28 @@ def conjugate_gradients(
             whenever half of its samples have stopped.
     """
 
-    def step(now: Iterate, enough: PerSample, own: Array | None) -> Iterate:
+    def ratio(a: PerSample, b: PerSample, active: Flags) -> Array:
+        return per_sample(jnp.where(active, a / jnp.where(active, b, 1), 0), rhs)
+
+    def moved(now: Iterate, enough: PerSample, own: Array | None) -> Iterate:
         image = apply(now.direction) if own is None else apply(now.direction, own)
         curvature = _dot(now.direction, image)
-        active = (now.energy > enough) & (curvature > 0)
+        length = ratio(now.energy, curvature, (now.energy > enough) & (curvature > 0))
+        return now._replace(
+            x=now.x + length * now.direction, residual=now.residual - length * image
+        )
 
-        def ratio(a: PerSample, b: PerSample) -> Array:
-            return per_sample(jnp.where(active, a / jnp.where(active, b, 1), 0), rhs)
-
-        length = ratio(now.energy, curvature)
-        residual = now.residual - length * image
-        smoothed = precondition(residual)
-        energy = _dot(residual, smoothed)
-        direction = smoothed + ratio(energy, now.energy) * now.direction
-        return Iterate(now.x + length * now.direction, residual, direction, energy)
+    def turned(now: Iterate, enough: PerSample) -> Iterate:
+        smoothed = precondition(now.residual)
+        energy = _dot(now.residual, smoothed)
+        direction = smoothed + ratio(energy, now.energy, now.energy > enough) * now.direction
+        return now._replace(direction=direction, energy=energy)
 
     def run(start: Iterate, taken: Array, enough: PerSample, own: Array | None) -> Iterate:
         left = 0 if own is None or len(own) < 2 * _SMALLEST_BATCH else len(own) // 2
         now, taken = jax.lax.while_loop(
             lambda state: (jnp.sum(state[0].energy > enough) > left) & (state[1] < iterations),
-            lambda state: (step(state[0], enough, own), state[1] + 1),
+            lambda state: (turned(moved(state[0], enough, own), enough), state[1] + 1),
             (start, taken),
         )
         if own is None or not left:
@@ -72,14 +74,19 @@ def conjugate_gradients(
         rest = run(jax.tree.map(lambda a: a[chosen], now), taken, enough[chosen], own[chosen])
         return jax.tree.map(lambda old, new: old.at[chosen].set(new), now, rest)
 
-    smoothed = precondition(rhs)
-    start = Iterate(jnp.zeros_like(rhs), rhs, smoothed, _dot(rhs, smoothed))
-    if threshold is None:
-        enough = jnp.finfo(rhs.dtype).eps ** 2 * jax.lax.stop_gradient(start.energy)
-        last = jax.lax.fori_loop(0, iterations, lambda _, now: step(now, enough, own), start)
+    def fixed_step(index: Array, state: tuple[Iterate, PerSample]) -> tuple[Iterate, PerSample]:
+        now = turned(state[0], state[1])
+        rounding = jnp.finfo(rhs.dtype).eps ** 2 * jax.lax.stop_gradient(now.energy)
+        enough = jnp.where(index == 0, rounding, state[1])
+        return moved(now, enough, own), enough
+
+    zeros, none = jnp.zeros_like(rhs), jnp.zeros(len(rhs), rhs.real.dtype)
+    start = Iterate(zeros, rhs, zeros, none)
+    if threshold is None:  # In this order, the preconditioner is compiled once and never wasted.
+        last, enough = jax.lax.fori_loop(0, iterations, fixed_step, (start, none))
     else:
-        enough = threshold(start.energy)
-        last = run(start, jnp.array(0), enough, own)
+        start = turned(start, none)
+        last = run(start, jnp.array(0), enough := threshold(start.energy), own)
     return last, last.energy <= enough
 
 

@@ -11,16 +11,35 @@ from jaxtyping import PyTree
 BATCH = "batch"
 """The name of the one axis along which devices share work."""
 _PIXELS_AT_ONCE = 2**18
+# A solve takes about 1,500 bytes a pixel, and a volume's rounds hold several batches.
+_BYTES_AN_ENTRY, _MOST_AT_ONCE = 4096, 256
 
 
 def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def is_accelerated() -> bool:
+    return jax.default_backend() != "cpu"
+
+
+def device_memory() -> int | None:
+    """The bytes that JAX may use on an accelerator."""
+    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+
+
+def samples_at_once(entries: int) -> int:
+    """A power of two that fits an accelerator, for samples with so many entries each."""
+    count = (device_memory() or 2**33) // (_BYTES_AN_ENTRY * max(entries, 1))
+    return 1 << (int(np.clip(count, 1, _MOST_AT_ONCE)).bit_length() - 1)
+
+
 def slices_at_once(pixels: int) -> int:
     """Enough to keep every device or core busy, and no more, so that a kill loses little."""
     workers = jax.local_device_count()
-    workers = core_count() if workers == 1 and jax.default_backend() == "cpu" else workers
+    if is_accelerated():
+        return workers * samples_at_once(pixels)
+    workers = core_count() if workers == 1 else workers
     return workers * max(_PIXELS_AT_ONCE // (workers * pixels), 1)
 
 

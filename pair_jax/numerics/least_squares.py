@@ -85,6 +85,11 @@ class LeastSquares(struct.PyTreeNode):
         )
         return cls(operator, weights, information, response, (sums / counts)[ring])
 
+    @property
+    def detached(self) -> "LeastSquares":
+        """Without the operator, which a program would otherwise copy to give it back."""
+        return self.replace(operator=None)
+
     def typical_noise(self, x: Image) -> Float[Array, ""]:
         """The deviation of a pixel of the object ``x``, were all others known."""
         inside = jnp.minimum(x, 1) + 1e-6

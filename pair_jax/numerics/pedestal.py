@@ -10,9 +10,11 @@ from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from pair_jax.numerics.arrays import Scalar
+from pair_jax.numerics.batching import is_traced
 
 _MOST_LIFTS = 3
 _SPOILT = 1.2  # times the squared misfit before a lift
@@ -47,6 +49,8 @@ def on_a_pedestal(
         taken = new, pedestal + last.lift, count + 1
         return cast(tuple, jax.tree.map(functools.partial(jnp.where, is_spoilt), undone, taken))
 
+    if not is_traced(least):
+        return _in_python(solve, np.float32(least))  # type: ignore[arg-type]
     solve, zero = jax.jit(solve), jnp.float32(0)  # so that it is traced once
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(solve, zero))
     last, pedestal, _ = jax.lax.while_loop(
@@ -55,6 +59,18 @@ def on_a_pedestal(
         (blank, jnp.zeros_like(blank.lift) + least, jnp.array(0)),
     )
     return last.answer, pedestal
+
+
+def _in_python(solve: Callable[..., Attempt], pedestal: np.float32) -> tuple[PyTree, Scalar]:
+    last = solve(pedestal)
+    for _ in range(_MOST_LIFTS):
+        if not (lift := np.float32(last.lift)) > 0:
+            break
+        new = solve(pedestal + lift)
+        if not float(new.misfit) <= _SPOILT * float(last.misfit):
+            break
+        last, pedestal = new, pedestal + lift
+    return last.answer, cast(Scalar, pedestal)
 
 
 def lift_needed(

@@ -4,6 +4,7 @@ JAX's CSR product has a quick CPU kernel, but leaves it under ``vmap`` and ``gra
 here folds every batch axis into one product, and transposes by switching to a stored transpose.
 """
 
+import math
 from collections.abc import Sequence
 
 import jax
@@ -17,7 +18,10 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Bool, Float, Int
 
 from pair_jax.numerics.arrays import AnyArray, Array
+from pair_jax.numerics.devices import is_accelerated
 from pair_jax.numerics.record import Record
+
+_MOST_DENSE = 2**28  # entries
 
 
 class Compressed(Record):
@@ -81,6 +85,9 @@ def _evaluate(vectors: Array, values: Array, columns: Array, starts: Array, *_: 
     shape = (len(starts) - 1, vectors.shape[-1])
     flat = vectors.reshape(-1, shape[1])
     count = len(flat)
+    if is_accelerated() and math.prod(shape) <= _MOST_DENSE:  # The sparse kernel is a CPU's.
+        matrix = BCSR((values.astype(vectors.dtype), columns, starts), shape=shape).todense()
+        return jnp.matmul(vectors, matrix.T, precision="highest")
     # The CPU kernel is ten times slower for one vector than for two.
     flat = jnp.pad(flat, ((0, int(count == 1)), (0, 0)))
     product = BCSR((values.astype(vectors.dtype), columns, starts), shape=shape) @ flat.T

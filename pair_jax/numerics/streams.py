@@ -1,15 +1,19 @@
 """Blocks of a long stack, which pass by one after the other."""
 
 import collections
+import contextvars
 import itertools
 from collections.abc import Callable, Iterable, Iterator
-from typing import TypeVar
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar, cast
 
 import jax
 
 from pair_jax.numerics.arrays import AnyArray
-from pair_jax.numerics.batching import count_of, namespace
+from pair_jax.numerics.batching import count_of, resident
+from pair_jax.numerics.devices import core_count
 
+_MOST_THREADS = 16
 _Block = TypeVar("_Block")
 _Part = TypeVar("_Part")
 
@@ -56,13 +60,43 @@ def alongside(
         yield waiting.popleft(), result
 
 
+def in_threads(
+    function: Callable[[_Block], _Part], blocks: Iterable[_Block], workers: int | None = None
+) -> Iterator[_Part]:
+    """As ``map``, on all cores. It takes only as many blocks ahead as it has ``workers``.
+
+    Examples:
+        >>> list(in_threads(abs, [-1, -2, -3]))
+        [1, 2, 3]
+    """
+    workers = workers or min(core_count(), _MOST_THREADS)
+    with ThreadPoolExecutor(workers) as pool:
+        begun: collections.deque[Future[_Part]] = collections.deque()
+        for block in blocks:
+            # A failure is raised before the next block begins, which one worker must not pass.
+            done = [begun.popleft().result()] if len(begun) == workers else []
+            begun.append(pool.submit(contextvars.copy_context().run, function, block))
+            yield from done
+        while begun:
+            yield begun.popleft().result()
+
+
+def ahead(blocks: Iterable[_Block]) -> Iterator[_Block]:
+    """The same blocks, each of which is made in another thread while the one before is in use."""
+    source, end = iter(blocks), object()
+    for block in in_threads(lambda _: next(source, end), itertools.count(), workers=1):
+        if block is end:
+            return
+        yield cast(_Block, block)
+
+
 def rows_of(tree: _Part, rows: slice | AnyArray) -> _Part:
     return jax.tree.map(lambda array: array[rows], tree)
 
 
 def _zeros(like: _Part, count: int) -> _Part:
-    return jax.tree.map(lambda a: namespace(a).zeros((count, *a.shape[1:]), a.dtype), like)
+    return jax.tree.map(lambda a: resident(a).zeros((count, *a.shape[1:]), a.dtype), like)
 
 
 def joined(blocks: Iterable[_Part]) -> _Part:
-    return jax.tree.map(lambda *parts: namespace(parts).concatenate(parts), *blocks)
+    return jax.tree.map(lambda *parts: resident(parts).concatenate(parts), *blocks)

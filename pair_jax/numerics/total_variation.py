@@ -96,9 +96,12 @@ def smooth_start(
     """A unit for the image, and in that unit the problem and a smooth, non-negative answer."""
     unit = jnp.abs(y).max() / (pixel_path(plane) * max(plane.unknown_shape)) + 1e-30
     problem = LeastSquares.of(plane, weights * unit**2, volume)
-    rhs = problem.operator.adjoint(problem.weights * y / unit)
-    x, _ = problem.solve(rhs, roughness=0.5, size=0.002, iterations=8)
-    return unit, problem, jnp.maximum(x, 0)
+    return unit, problem, smooth_solve(problem, y / unit)
+
+
+def smooth_solve(problem: LeastSquares, y: Entries) -> Image:
+    rhs = problem.operator.adjoint(problem.weights * y)
+    return jnp.maximum(problem.solve(rhs, roughness=0.5, size=0.002, iterations=8)[0], 0)
 
 
 def total_variation(

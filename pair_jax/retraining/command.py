@@ -10,7 +10,7 @@ from pair_jax.learning.loop import Training
 from pair_jax.retraining.denoiser import general_denoiser
 from pair_jax.retraining.size_free import general_size_free
 from pair_jax.retraining.specimens import Specimens
-from pair_jax.runs.process import keep_compiled_programs, keep_freed_memory
+from pair_jax.runs.process import keep_freed_memory
 
 _NUMBERS = {
     "minutes": (600, "about how long to train the half for CT"),
@@ -44,7 +44,6 @@ def main(arguments: Sequence[str] | None = None) -> None:
             "--size must be 32 or more, and --minutes, --epochs and --specimens 1 or more."
         )
     keep_freed_memory()
-    keep_compiled_programs()
     training = Training(
         epochs=options.epochs,
         seed=options.seed + 2 * options.further,

@@ -91,7 +91,8 @@ def _verdict(verdict: Diagnosis) -> Outputs:
 def scored(x: ArrayLike, y: np.ndarray, predict: Callable[[np.ndarray], np.ndarray]) -> Outputs:
     """Estimates with their data, and the misfit to what was measured of ``y``."""
     x = np.asarray(x)
-    failed, completed = flatten(np.isnan(x)).any(axis=1), predict(np.nan_to_num(x))
+    failed = flatten(np.isnan(x)).any(axis=1)
+    completed = predict(x if np.isfinite(x).all() else np.nan_to_num(x))
     gaps = np.isnan(y)
     residual, measured = (np.abs(np.where(gaps, 0, v)).astype(float) for v in (completed - y, y))
     misfit = root_mean_square(residual) / np.maximum(root_mean_square(measured), 1e-30)

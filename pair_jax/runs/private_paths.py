@@ -9,8 +9,8 @@ import os
 import re
 import secrets
 
+from pair_jax.caches import cache_folder
 from pair_jax.files.sources import Source
-from pair_jax.runs.process import cache_folder
 
 _TOKEN = re.compile("private-path-[0-9a-f]{32}")
 

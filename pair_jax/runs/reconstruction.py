@@ -16,6 +16,7 @@ from pair_jax.files.outputs import Savers, Voxel
 from pair_jax.files.sources import Source
 from pair_jax.numerics.arrays import flatten
 from pair_jax.numerics.devices import is_leader
+from pair_jax.numerics.streams import in_threads
 from pair_jax.progress import progress_bar
 from pair_jax.runs.examples import Arrays
 from pair_jax.runs.measurements import name_samples
@@ -146,12 +147,16 @@ def _write(job: Job, work: Work) -> tuple[int, np.ndarray]:
         elif writer.is_restarted:
             _log.info("Beginning %s again, as its input or its settings have changed.", job.out)
         work.prepare()
+
+        def write(results: Arrays) -> int:
+            writer.write(results, _notes(results))
+            for errors in maps:
+                errors.write({"x": (results["upper"] - results["lower"]) / 2})
+            return len(results["x"])
+
         with progress_bar("Reconstructing", work.count, done=start, show=job.progress) as advance:
-            for results in work.results(start):
-                writer.write(results, _notes(results))
-                for errors in maps:
-                    errors.write({"x": (results["upper"] - results["lower"]) / 2})
-                advance(len(results["x"]))
+            for count in in_threads(write, work.results(start), workers=1):
+                advance(count)
         return start, writer.notes()
 
 

@@ -15,11 +15,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.experimental.buffer_callback import buffer_callback
 from jax.typing import ArrayLike
 
 from pair_jax.numerics.arrays import Array
 from pair_jax.numerics.callbacks import on_host
-from pair_jax.numerics.devices import core_count
+from pair_jax.numerics.devices import core_count, is_accelerated
 
 Tensor = Any  # of PyTorch, which need not be installed
 _KEPT_GRAPHS = 8
@@ -61,6 +62,13 @@ def workers() -> ThreadPoolExecutor:
     return pool
 
 
+def torch_device() -> str:
+    """JAX's GPU if PyTorch can use it too, and otherwise the CPU."""
+    device = jax.local_devices()[0] if is_accelerated() else None
+    has_gpu = device and device.platform == "gpu" and require("torch").cuda.is_available()
+    return f"cuda:{device.local_hardware_id}" if device and has_gpu else "cpu"
+
+
 def _after_fork() -> None:
     """A child inherits pools, ours and JAX's, but none of their threads."""
     global _jax_is_lost
@@ -81,7 +89,7 @@ def require_working_jax() -> None:
 
 
 def from_torch(
-    function: Callable[..., Tensor], shape: Sequence[int] | None = None
+    function: Callable[..., Tensor], shape: Sequence[int] | None = None, *, device: str = "cpu"
 ) -> Callable[..., Array]:
     """A JAX function that calls a PyTorch one, and works under ``jit``, ``vmap`` and ``grad``.
 
@@ -93,6 +101,8 @@ def from_torch(
             input beforehand. Gradients reach its floating-point arguments.
         shape: Of the result, whose dtype is the first argument's. If left out, ``function`` is
             called once on ones to find it.
+        device: Where PyTorch works. On the GPU that JAX uses, such as ``"cuda:0"``, arrays pass
+            through DLPack and never reach the host.
 
     Examples:
         >>> import torch
@@ -107,9 +117,10 @@ def from_torch(
         if shape is not None:
             result = jax.ShapeDtypeStruct(tuple(shape), types[0].dtype)
         else:
-            found = function(*(torch.from_numpy(np.ones(t.shape, t.dtype)) for t in types))
+            with torch.device(device):
+                found = function(*(torch.tensor(np.ones(t.shape, t.dtype)) for t in types))
             result = jax.ShapeDtypeStruct(tuple(found.shape), types[0].dtype)
-        return _differentiable(_Sample(function, torch), types, result)
+        return _differentiable(_Sample(function, torch, device), types, result)
 
     def bridged(*arguments: ArrayLike) -> Array:
         require_working_jax()
@@ -120,49 +131,49 @@ def from_torch(
 
 
 class _Sample:
-    """The function and its transpose for one sample, on NumPy arrays.
+    """The function and its transpose for one sample.
 
     A forward pass keeps its graph, so that the backward pass need not repeat it. The graph is found
     by its inputs and is rebuilt if it is gone, so both passes stay pure, as JAX requires.
     """
 
-    def __init__(self, function: Callable[..., Tensor], torch: ModuleType) -> None:
-        self._function, self._torch = function, torch
+    def __init__(self, function: Callable[..., Tensor], torch: ModuleType, device: str) -> None:
+        self._function, self._torch, self.device = function, torch, device
         self._graphs: collections.OrderedDict[bytes, tuple[Tensor, list[Tensor]]] = (
             collections.OrderedDict()
         )
         self._lock = threading.Lock()
 
-    def value(self, *arrays: np.ndarray) -> list[np.ndarray]:
-        with self._torch.no_grad():
-            return [self._function(*map(self._torch.tensor, arrays)).detach().numpy()]
+    def value(self, *tensors: Tensor) -> list[Tensor]:
+        with self._torch.no_grad(), self._torch.device(self.device):
+            return [self._function(*(tensor.clone() for tensor in tensors))]
 
-    def forward(self, *arrays: np.ndarray) -> list[np.ndarray]:
-        graph = self._record(arrays)
+    def forward(self, *tensors: Tensor) -> list[Tensor]:
+        graph = self._record(tensors)
         with self._lock:
-            self._graphs[_digest(arrays)] = graph
+            self._graphs[_digest(tensors)] = graph
             if len(self._graphs) > _KEPT_GRAPHS:
                 self._graphs.popitem(last=False)
-        return [graph[0].detach().numpy()]
+        return [graph[0]]
 
-    def backward(self, cotangent: np.ndarray, *arrays: np.ndarray) -> list[np.ndarray]:
+    def backward(self, cotangent: Tensor, *tensors: Tensor) -> list[Tensor]:
         with self._lock:
-            graph = self._graphs.pop(_digest(arrays), None)
-        output, inputs = graph or self._record(arrays)
+            graph = self._graphs.pop(_digest(tensors), None)
+        output, inputs = graph or self._record(tensors)
         if not output.requires_grad:
-            return [np.zeros(tensor.shape) for tensor in inputs]
-        weights = self._torch.tensor(cotangent, dtype=output.dtype)
-        gradients = self._torch.autograd.grad(output, inputs, weights, materialize_grads=True)
-        return [gradient.numpy() for gradient in gradients]
+            return [self._torch.zeros_like(tensor) for tensor in inputs]
+        weights = cotangent.to(output.dtype, copy=True)
+        return list(self._torch.autograd.grad(output, inputs, weights, materialize_grads=True))
 
-    def _record(self, arrays: Sequence[np.ndarray]) -> tuple[Tensor, list[Tensor]]:
-        tensors = [self._torch.tensor(a, requires_grad=a.dtype.kind == "f") for a in arrays]
-        with self._torch.enable_grad():
+    def _record(self, given: Sequence[Tensor]) -> tuple[Tensor, list[Tensor]]:
+        """On copies, as JAX reuses its buffers."""
+        tensors = [one.clone().requires_grad_(one.is_floating_point()) for one in given]
+        with self._torch.enable_grad(), self._torch.device(self.device):
             return self._function(*tensors), [t for t in tensors if t.requires_grad]
 
 
-def _digest(arrays: Sequence[np.ndarray]) -> bytes:
-    return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).digest()
+def _digest(tensors: Sequence[Tensor]) -> bytes:
+    return hashlib.sha256(b"".join(one.cpu().numpy().tobytes() for one in tensors)).digest()
 
 
 def _differentiable(
@@ -170,25 +181,38 @@ def _differentiable(
 ) -> Callable[..., Array]:
     floating = [t for t in types if t.dtype.kind == "f"]
 
+    torch, is_gpu = require("torch"), sample.device != "cpu"
+
     def call(
-        method: Callable[..., list[np.ndarray]],
+        method: Callable[..., list[Tensor]],
         results: Sequence[jax.ShapeDtypeStruct],
         *arguments: Array,
     ) -> list[Array]:
-        shapes = [argument.shape for argument in arguments]
-
-        def each(*batched: object) -> list[np.ndarray]:
-            arrays = [np.asarray(array) for array in batched]
-            batch = arrays[0].shape[: arrays[0].ndim - len(shapes[0])]
-            rows = workers().map(
-                lambda i: method(*(array[i] for array in arrays)), np.ndindex(batch)
-            )
+        def each(tensors: Sequence[Tensor]) -> list[Tensor]:
+            batch = tuple(tensors[0].shape[: tensors[0].ndim - rank])
+            run = map if is_gpu else workers().map
+            rows = run(lambda i: method(*(tensor[i] for tensor in tensors)), np.ndindex(batch))
             return [
-                np.asarray(column, t.dtype).reshape(batch + t.shape)
+                torch.stack(column).detach().reshape(batch + t.shape)
                 for column, t in zip(zip(*rows, strict=True), results, strict=True)
             ]
 
-        return on_host(each, results, *arguments, vmap_method=_BATCHING)
+        def copied(*arrays: object) -> list[np.ndarray]:
+            found = each([torch.tensor(np.asarray(one), device=sample.device) for one in arrays])
+            return [np.asarray(a.cpu(), t.dtype) for a, t in zip(found, results, strict=True)]
+
+        def shared(_: object, outputs: Sequence[object], *buffers: object) -> None:
+            wait = functools.partial(torch.cuda.synchronize, sample.device) if is_gpu else tuple
+            wait()  # XLA and PyTorch each have a stream of their own
+            found = each([torch.from_dlpack(buffer) for buffer in buffers])
+            for output, values in zip(outputs, found, strict=True):
+                torch.from_dlpack(output).copy_(values)
+            wait()
+
+        rank = arguments[0].ndim
+        if is_gpu != is_accelerated():
+            return on_host(copied, results, *arguments, vmap_method=_BATCHING)
+        return list(buffer_callback(shared, list(results), vmap_method=_BATCHING)(*arguments))
 
     @jax.custom_vjp
     def bridged(*arguments: Array) -> Array:

@@ -11,7 +11,14 @@ from jax.typing import ArrayLike
 
 from pair_jax.numerics.arrays import Array
 from pair_jax.numerics.batching import is_traced
-from pair_jax.seismic.bridge import Tensor, from_torch, require, require_working_jax, workers
+from pair_jax.seismic.bridge import (
+    Tensor,
+    from_torch,
+    require,
+    require_working_jax,
+    torch_device,
+    workers,
+)
 from pair_jax.seismic.survey import Survey
 
 
@@ -48,10 +55,15 @@ def well_solver(survey: Survey) -> Callable[[Tensor, Tensor | int], Tensor]:
 
 
 def solve_all(survey: Survey, models: np.ndarray) -> np.ndarray:
-    """The data of a batch of checked models, with one well of one model on each core."""
-    solve, tensor = well_solver(survey), require("torch").tensor
+    """The data of checked models, with one well of one model on each core, or on a GPU."""
+    solve, torch = well_solver(survey), require("torch")
+
+    def one(job: tuple[np.ndarray, int]) -> np.ndarray:
+        with torch.device("cuda" if torch.cuda.is_available() else "cpu"):
+            return np.asarray(solve(torch.tensor(job[0]), job[1]).cpu())
+
     jobs = [(model, well) for model in models for well in range(2)]
-    data = workers().map(lambda job: solve(tensor(job[0]), job[1]).numpy(), jobs)
+    data = workers().map(one, jobs)
     return np.reshape(list(data), (len(models), *survey.data_shape))
 
 
@@ -73,7 +85,9 @@ def forward(survey: Survey | None = None) -> Callable[[ArrayLike], Array]:
 @functools.lru_cache(maxsize=2)
 def _forward(survey: Survey) -> Callable[[ArrayLike], Array]:
     sources, receivers, samples = survey.data_shape
-    solve = from_torch(well_solver(survey), (sources // 2, receivers, samples))
+    solve = from_torch(
+        well_solver(survey), (sources // 2, receivers, samples), device=torch_device()
+    )
     low, high = survey.velocity_range
 
     def both_wells(velocities: ArrayLike) -> Array:

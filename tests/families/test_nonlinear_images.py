@@ -1,5 +1,6 @@
 """The nonlinear pair for images, on squares of two materials seen through an exponential."""
 
+import jax
 import numpy as np
 import pytest
 
@@ -67,7 +68,16 @@ def test_it_is_saved_whole_and_marks_what_it_cannot_solve(model, tmp_path):
     spoilt = np.where(np.arange(4)[:, None, None] == 3, np.nan, y)
     found, expected = pj.lsi(pj.load(tmp_path / "run"), spoilt), pj.lsi(model, y)
     np.testing.assert_array_equal(found.probabilities[:3], expected.probabilities[:3])
-    assert np.isnan(found.probabilities[3]).all() and np.isnan(found.most_likely[3]).all()
+    assert np.isnan(found.probabilities[3]).all()
+    assert np.isnan(found.most_likely[3]).all()
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_it_lowers_for_accelerators(model, platform):
+    traced = jax.jit(lambda y: pj.lsi(model, y).x).trace(pairs(2, 1)[1])
+    text = traced.lower(lowering_platforms=(platform,)).as_text()
+    assert "callback" not in text
+    assert "lapack" not in text
 
 
 def test_a_corrupt_entry_is_found_and_a_stated_noise_is_heeded(model):

@@ -34,6 +34,7 @@ def test_a_model_of_linear_pairs_gives_calibrated_probabilities():
     model = pj.fit(x[:1000], y[:1000], preset="quick-hybrid", calibrate=False, steps=20)
     found = pj.lsi(model, y[1000:], np.arange(12) > 2)
     chances = np.asarray(found.probabilities[..., 1])
-    assert found.x.min() >= 1 and found.x.max() <= 4
+    assert found.x.min() >= 1
+    assert found.x.max() <= 4
     for band in (chances < 0.2, np.abs(chances - 0.5) < 0.2, chances > 0.8):
         assert np.mean(x[1000:][band] == 4) == pytest.approx(chances[band].mean(), abs=0.1)

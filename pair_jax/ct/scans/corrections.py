@@ -20,6 +20,7 @@ from pair_jax.ct.scans.fields import means, patterns_of
 from pair_jax.ct.scans.noise import Noise, fit_noise
 from pair_jax.ct.scans.recording import Decisions, Recording
 from pair_jax.numerics.noise import mad
+from pair_jax.numerics.streams import in_threads
 
 _SAMPLE_ENTRIES = 2**21
 _FEWEST_ROWS, _MOST_ROWS, _ROWS_AT_ONCE = 3, 9, 128
@@ -73,16 +74,21 @@ class Corrections:
 
     def __call__(self, rows: np.ndarray) -> Iterator[tuple[Sinogram, Sinogram | None]]:
         """For each of these rising rows: ``(all views, rays)``, and its deviation if known."""
-        for whole in self.uncorrected(rows):
-            y, deviation = self.corrected(whole.at(self.views), self.views)
-            out = np.full_like(whole.y, np.nan)
-            out[self.views] = y
-            if deviation is None:
-                yield out, None
-                continue
-            spread = np.full_like(out, np.inf)
-            spread[self.views] = np.where(np.isnan(y), np.inf, deviation)
-            yield out, spread
+        return in_threads(self._finished, self.uncorrected(rows))
+
+    def _finished(self, whole: Row) -> tuple[Sinogram, Sinogram | None]:
+        is_all = np.array_equal(self.views, np.arange(len(whole.y)))
+        y, deviation = self.corrected(whole if is_all else whole.at(self.views), self.views)
+        deviation = None if deviation is None else np.where(np.isnan(y), np.inf, deviation)
+
+        def placed(values: Sinogram, gap: float) -> Sinogram:
+            out = np.full_like(whole.y, gap)
+            out[self.views] = values
+            return out
+
+        if is_all:
+            return y, deviation
+        return placed(y, np.nan), None if deviation is None else placed(deviation, np.inf)
 
     def images(self, rows: np.ndarray) -> Float[np.ndarray, "views rows rays"]:
         return np.stack([y for y, _ in self(rows)], axis=1)
@@ -107,7 +113,7 @@ class Corrections:
     def corrected(self, row: Row, views: np.ndarray) -> tuple[Sinogram, Sinogram | None]:
         """A row at these of the measured views, and its deviation."""
         y, deviation = self._less_air(row, views), self._deviation(row)
-        y = self.defects(row, views).removed(y) if self.clean else y
+        y = self.defects(row, views, deviation).removed(y) if self.clean else y
         if self.broad and not np.isnan(some := filled(y[np.isin(views, self.broad[1])])).any():
             y = y - self.broad[0](some)
         if self.curve is None:
@@ -116,17 +122,16 @@ class Corrections:
             np.nan_to_num(y)
         )
 
-    def defects(self, row: Row, views: np.ndarray) -> Defects:
+    def defects(self, row: Row, views: np.ndarray, deviation: Sinogram | None = None) -> Defects:
         y, angles = self._less_air(row, views), self.recording.angles[views]
         lean = self.slope * (row.number - (self.recording.rows - 1) / 2)
         centre, stripes = self.centre and self.centre + lean, not self.keeps_stripes
         patterns = row.patterns if self.conversion.values != "integrals" else None
-        return find_defects(
-            y, self._deviation(row), angles, centre, row.beside, patterns, stripes=stripes
-        )
+        deviation = self._deviation(row) if deviation is None else deviation
+        return find_defects(y, deviation, angles, centre, row.beside, patterns, stripes=stripes)
 
     def _unbiased(self, y: Sinogram, counts: Sinogram | None) -> tuple[Sinogram, Sinogram | None]:
-        if self.noise and counts is not None:
+        if self.noise and counts is not None and self.noise.is_biased(counts):
             seen = self.views
             y[seen], counts[seen] = self.noise.unbiased(y[seen], counts[seen])
         return y, counts
@@ -157,7 +162,8 @@ class Sample:
         return None if self.parts[0].counts is None else np.array([p.counts for p in self.parts])
 
     def without_gaps(self, corrections: Corrections) -> Sinograms:
-        return np.nan_to_num([filled(corrections.corrected(p, self.views)[0]) for p in self.parts])
+        rows = in_threads(lambda part: corrections.corrected(part, self.views)[0], self.parts)
+        return np.nan_to_num([filled(row) for row in rows])
 
 
 def with_occupied_rows(recording: Recording) -> Recording:

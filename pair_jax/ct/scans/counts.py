@@ -88,6 +88,8 @@ def _starved(counts: Sinogram) -> np.ndarray:
     if not is_dark.any():
         return is_dark
     is_dark &= (is_dark.mean(axis=0) < 0.98) & ~is_dark.all(axis=1, keepdims=True)
+    if not is_dark.any():
+        return is_dark
     patches, count = ndimage.label(is_dark)
     rims = np.where(counts > 0, ndimage.maximum_filter(patches, 3), 0).ravel()
     dim, whole = (np.bincount(rims, w, count + 1) for w in ((counts < _DIM).ravel(), None))

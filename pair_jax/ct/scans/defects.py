@@ -19,10 +19,12 @@ from pair_jax.ct.scans.stripes import (
     around,
     find_stripes,
     like_the_flats,
+    median_view,
 )
 from pair_jax.ct.scans.zingers import find_zingers
 
 _FEWEST_VIEWS, _FEWEST_RAYS = 12, 16
+_ENOUGH_VIEWS = 300
 _GROUPS = 4  # of views: a fault is in all of them, and an edge of the object moves on
 
 
@@ -39,7 +41,9 @@ class Defects:
     offsets: Profile
 
     def removed(self, y: Sinogram) -> Sinogram:
-        return np.where(self.zingers | self.dead, np.nan, y - self.offsets).astype(np.float32)
+        y = np.subtract(y, self.offsets, dtype=np.float32)
+        y[self.zingers], y[:, self.dead] = np.nan, np.nan
+        return y
 
 
 def find_defects(
@@ -64,31 +68,53 @@ def find_defects(
     seen = ~np.isnan(y).all(axis=1)
     if seen.sum() < _FEWEST_VIEWS or y.shape[1] < _FEWEST_RAYS:
         return Defects(zingers, dead, np.zeros(len(dead)))
-    y, angles, beside = y[seen], angles[seen], [row[seen] for row in beside]
-    least = 1e-3 * max(float(np.nanmax(np.abs(y))), 1e-30)
-    noise = np.full_like(y, least) if deviation is None else deviation[seen]
-    zingers[seen] = find_zingers(filled(y), noise, 20 * least, angles, beside)
-    y = np.where(zingers[seen], np.nan, y)
+    if not seen.all():
+        y, angles, beside = y[seen], angles[seen], [row[seen] for row in beside]
+        deviation = None if deviation is None else deviation[seen]
+    least = 1e-3 * max(float(np.nanmax(y)), -float(np.nanmin(y)), 1e-30)
+    noise = np.full_like(y, least) if deviation is None else deviation
+    zingers[seen] = specks = find_zingers(filled(y), noise, 20 * least, angles, beside)
+    y = np.where(specks, np.nan, y)
     # A ray that often reads nothing or too much is not to be trusted in between.
-    lost = np.isnan(y).mean(axis=0)
+    lost = np.count_nonzero(np.isnan(y), axis=0) / len(y)
     dead = _unmirrored(lost - around(lost), 0.1, centre)
+    y[:, dead] = np.nan
+    # All that follows lasts for many views, so it shows as well in the means of a few.
+    each = max(len(y) // _ENOUGH_VIEWS, 1)
+    y, angles, noise = _means(filled(y), each), angles[each // 2 :: each], noise[each // 2 :: each]
+    angles, noise = angles[: len(y)], noise[: len(y)]
     for _ in range(2):  # The worst ray hides its neighbours.
-        dead |= _unsteady(filled(np.where(dead, np.nan, y)), dead, least, centre)
-    y = np.where(dead, np.nan, y)
+        if not (more := _unsteady(y, dead, least, centre)).any():
+            break
+        dead |= more
+        y = filled(np.where(dead, np.nan, y))
     if not stripes:
         return Defects(zingers, dead, np.zeros(len(dead)))
-    offsets = np.zeros(len(dead)) if patterns is None else like_the_flats(filled(y), patterns)
-    offsets += find_stripes(filled(y) - offsets, angles, centre, least)
-    zingers[seen] |= _partial_stripes(filled(y - offsets), noise, least, centre) & ~dead
+    offsets = np.zeros(len(dead)) if patterns is None else like_the_flats(y, patterns)
+    offsets += find_stripes(y - offsets.astype(y.dtype), angles, centre, least)
+    y = filled(np.where(dead, np.nan, y - offsets.astype(y.dtype)))
+    if (lapses := _partial_stripes(y, noise, least, centre) & ~dead).any():
+        zingers[seen] |= lapses[np.minimum(np.arange(seen.sum()) // each, len(y) - 1)]
     return Defects(zingers, dead, offsets)
+
+
+def _means(y: Sinogram, each: int) -> Sinogram:
+    return y[: len(y) // each * each].reshape(-1, each, y.shape[1]).mean(axis=1)
 
 
 def filled(y: Sinogram) -> Sinogram:
     """With the gaps in each view interpolated along the rays."""
-    gaps, rays, y = np.isnan(y), np.arange(y.shape[-1]), y.copy()
-    for view in np.flatnonzero(gaps.any(axis=1) & ~gaps.all(axis=1)):
-        y[view] = np.interp(rays, rays[~gaps[view]], y[view, ~gaps[view]])
-    return y
+    flat, rays = y.flatten(), y.shape[1]
+    gaps = np.flatnonzero(np.isnan(flat))
+    is_first = (np.diff(gaps, prepend=-2) > 1) | (gaps % rays == 0)
+    run = np.cumsum(is_first) - 1
+    before, after = gaps[is_first][run] - 1, gaps[np.roll(is_first, -1)][run] + 1
+    # At an end of the detector, the one side stands for both.
+    low = flat[np.where((before + 1) % rays == 0, after, before) % flat.size]
+    high = flat[np.where(after % rays == 0, before, after) % flat.size]
+    values = low + (high - low) * (gaps - before) / (after - before)
+    flat[gaps] = np.where(after - before > rays, np.nan, values)
+    return flat.reshape(y.shape)
 
 
 def _unmirrored(excess: Profile, limit: Profile | float, centre: float | None) -> np.ndarray:
@@ -116,7 +142,7 @@ def _unsteady(y: Sinogram, dead: np.ndarray, least: float, centre: float | None)
     stuck &= (slowest[runs] > 0.5 * usual) & (slowest[runs] > 5 * change)
     stuck |= (change == 0) & (np.abs(y[0] - y.min()) > 10 * least) & (np.mean(change > 0) > 0.9)
     bends = np.diff(np.pad(y, ((0, 0), (1, 1)), mode="reflect"), 2, axis=1)
-    scatter = np.abs(bends - np.median(bends, axis=0))
+    scatter = np.abs(bends - median_view(bends))
     # By the second lowest of the groups, since an edge of the object lingers where it turns.
     spread = np.sort([part.mean(axis=0) for part in np.array_split(scatter, _GROUPS)], axis=0)[1]
     excess = spread / (ndimage.percentile_filter(spread, 65, WINDOW, mode="mirror") + least) - 1
@@ -124,9 +150,9 @@ def _unsteady(y: Sinogram, dead: np.ndarray, least: float, centre: float | None)
     # One wrong ray bends both its neighbours half as much the other way, which an edge does not.
     left, right = (np.roll(bends, step, axis=1) for step in (1, -1))
     unbent = left + bends + right
-    sides = np.abs([left - right, unbent - np.median(unbent, axis=0)]).mean(axis=1).max(axis=0)
+    sides = np.abs([left - right, unbent - median_view(unbent)]).mean(axis=1).max(axis=0)
     is_alone = is_worst & (sides < 0.6 * scatter.mean(axis=0))
-    jumps = np.median(np.abs(np.diff(y, 2, axis=0)), axis=0)
+    jumps = median_view(np.abs(np.diff(y, 2, axis=0)))
     flickers = _unmirrored(jumps / (around(jumps) + 5 * least) - 1, 3, centre)
     is_wrong = flickers | (_unmirrored(excess, 1.5, centre) & is_alone)
     # Between few views, any thin part of the object jumps.
@@ -143,8 +169,8 @@ def _partial_stripes(
     run = np.zeros(y.shape[1], int)
     for start in range(0, len(y) - length + 1, length // 2):
         views = slice(start, start + length)
-        size = np.median(surprise[views], axis=0)
-        limit = np.maximum(3 * np.median(noise[views], axis=0), 5 * least)
+        size = median_view(surprise[views])
+        limit = np.maximum(3 * median_view(noise[views]), 5 * least)
         wrong = _unmirrored(np.abs(size), limit, centre)
         for step, expected in (-2, 1 / 6), (-1, -4 / 6), (1, -4 / 6), (2, 1 / 6):
             wrong &= np.abs(np.roll(size, step) - expected * size) < 0.2 * np.abs(size)

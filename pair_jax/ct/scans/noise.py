@@ -24,6 +24,10 @@ class Noise:
     levels: tuple[float, ...] = ()
     variances: tuple[float, ...] = ()
 
+    def is_biased(self, counts: Sinogram) -> bool:
+        """Whether any ray has so few photons that `unbiased` may change it."""
+        return bool(self.gain and np.any((counts > 0) & (counts < PLENTY * self.gain)))
+
     def unbiased(self, y: Sinogram, counts: Sinogram) -> tuple[Sinogram, Sinogram]:
         """For views in order: the same line integrals, and counts to weigh them by."""
         if not self.gain:
@@ -41,7 +45,7 @@ class Noise:
                 variance = self.gain / counts
             else:
                 variance = np.interp(y, self.levels, self.variances)
-            return np.where(np.isnan(y), np.inf, np.sqrt(variance)).astype(np.float32)
+            return np.where(np.isnan(y), np.inf, np.sqrt(variance, dtype=np.float32))
 
 
 def fit_noise(y: Sinograms, counts: Sinograms | None, *, are_photons: bool) -> Noise | None:

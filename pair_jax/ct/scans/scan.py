@@ -153,11 +153,22 @@ class OpenScan:
                 f"Sinograms of shape {shape} need {size / 2**30:.1f} GiB, past the limit of "
                 f"{MAX_BYTES / 2**30:g}. Give rows or bin, or take open_scan's blocks."
             )
-        y = np.empty(shape, np.float32)
+        # Laid out as the file is, since NumPy is slow to transpose.
+        y = np.empty((shape[0], shape[2], shape[1]), np.float32).swapaxes(1, 2)
         deviation = np.empty_like(y) if self.corrections.noise else None
         for start in range(0, len(groups), step := self._block_length()):
             block = groups[start : start + step]
             wanted = np.unique(block)
+            if (
+                self.bin == 1
+                and np.array_equal(wanted, block.ravel())
+                and len(wanted) == len(block)
+            ):
+                for index, (values, spread) in enumerate(self.corrections(wanted), start):
+                    y[index] = values.T
+                    if deviation is not None and spread is not None:
+                        deviation[index] = spread.T
+                continue
             narrowed = (_narrowed(*pair, self.bin) for pair in self.corrections(wanted))
             sums = dict(zip(wanted, narrowed, strict=True))
             for index, rows in enumerate(block, start):

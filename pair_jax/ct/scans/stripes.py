@@ -21,6 +21,7 @@ WINDOW = 11
 """Rays: a strong stripe may be half as wide."""
 _GROUPS = 8  # of views: a stripe is in all of them, and an edge of the object moves on
 _ROUNDS = 3
+_AROUND = 2 * WINDOW + 2  # rays beside a stripe that it is judged by
 _UNLIKE_CHANCE = 25.0  # of χ², for three patterns
 _WIDEST = 32  # so many weak stripes fill the view: wider ones are fitted with an image
 _MEDIAN_SQUARE, _QUARTILE_SQUARE = 0.455, 0.1015  # of a standard normal
@@ -55,7 +56,7 @@ def find_stripes(y: Sinogram, angles: np.ndarray, centre: float | None, least: f
     """The offset of each ray, from a sinogram with no gaps whose views are in order."""
     # From median slopes, which passing edges do not move.
     parts = np.array_split(np.diff(y), min(_GROUPS, len(y) // 3))
-    profiles = np.pad(np.cumsum([np.median(part, axis=0) for part in parts], 1), ((0, 0), (1, 0)))
+    profiles = np.pad(np.cumsum([median_view(part) for part in parts], 1), ((0, 0), (1, 0)))
     # A part that seems to stand still over the arc can be this far from its mirror image.
     reach = min(1.5 / (1 - np.cos(np.radians(min(np.ptp(angles), 180)) / 2) + 1e-9), WINDOW)
     strong = weak = np.zeros(y.shape[1])
@@ -64,8 +65,15 @@ def find_stripes(y: Sinogram, angles: np.ndarray, centre: float | None, least: f
         if attempt and not more.any():
             break
         strong = strong + more
-        weak = weak if centre is None else _weak_stripes(y - strong, angles, centre)
+        weak = weak if centre is None else _weak_stripes(y - strong.astype(y.dtype), angles, centre)
     return strong + weak
+
+
+def median_view(y: Sinogram) -> Profile:
+    """Sorting each ray's own run of memory is many times faster than NumPy's median."""
+    ordered = np.array(y.T, order="C")
+    ordered.sort()
+    return (ordered[:, len(y) // 2] + ordered[:, (len(y) - 1) // 2]) / 2
 
 
 def around(profile: np.ndarray, width: int = WINDOW) -> np.ndarray:
@@ -81,8 +89,11 @@ def _strong_stripes(
     height, rays = level - around(level), np.arange(len(level))
     limit = max(2.5 * mad(np.diff(height)), least)
     bands = [ndimage.find_objects(ndimage.label(sign * height > limit)[0]) for sign in (1, -1)]
-    stripes = [height * np.isin(rays, rays[band]) for band in bands[0] + bands[1]]
-    stripes = [stripe for stripe in stripes if _is_steady(profiles, stripe)]
+    stripes = []
+    for (band,) in bands[0] + bands[1]:
+        stripe, near = np.zeros(len(rays)), slice(max(band.start - _AROUND, 0), band.stop + _AROUND)
+        stripe[band] = height[band]
+        stripes += [stripe] * _is_steady(profiles[:, near], stripe[near])
     if centre is not None:
         stripes = [one for one in stripes if not _is_mirrored(typical, one, centre, reach)]
     offsets, together = np.zeros(len(rays)), sum(stripes)
@@ -109,12 +120,12 @@ def _is_steady(profiles: Profiles, stripe: Profile) -> bool:
     """Whether every group of views has as much of it, and has it in the very same place."""
     edges, bends = _bends(stripe), _bends(profiles)
     shares = bends @ edges / (edges @ edges)
+    if not np.ptp(np.sort(shares)[1:-1]) < 0.5:
+        return False
     rest = bends - shares[:, None] * edges
     # Some other part may pass by in a group or two.
     unshared = np.quantile((rest - np.median(rest, axis=0)) ** 2, 0.7, axis=0)
-    return bool(
-        np.ptp(np.sort(shares)[1:-1]) < 0.5 and _excess(unshared, stripe) < 0.02 * (edges @ edges)
-    )
+    return bool(_excess(unshared, stripe) < 0.02 * (edges @ edges))
 
 
 def _is_mirrored(profile: Profile, stripe: Profile, centre: float, reach: float) -> bool:

@@ -21,7 +21,7 @@ def find_zingers(
         beside: The next rows, which may have gaps.
     """
     depth = _specks(y, noise, least)
-    views, rays = np.nonzero(depth)
+    views, rays = _where(depth > 0)
     if not views.size:
         return depth > 0
     is_zinger = _takes_mass(y, depth, angles)
@@ -33,6 +33,11 @@ def find_zingers(
     found = np.zeros(y.shape, bool)
     found[views, rays] = is_zinger
     return found
+
+
+def _where(chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As ``np.nonzero``, which is slow in two dimensions."""
+    return np.divmod(np.flatnonzero(chosen), chosen.shape[1])
 
 
 def _specks(y: Sinogram, noise: Sinogram, least: float) -> Sinogram:
@@ -48,7 +53,7 @@ def _specks(y: Sinogram, noise: Sinogram, least: float) -> Sinogram:
     noise = np.where(np.isfinite(noise), noise, 0)
     noise = np.maximum(np.roll(noise, 1, axis=0), np.roll(noise, -1, axis=0))
     limit = np.maximum(_DEVIATIONS * noise, least)
-    is_brief = np.minimum(at(-1, 0), at(1, 0)) - y > limit
+    is_brief = _where(np.minimum(at(-1, 0), at(1, 0)) - y > limit)
     found = np.zeros_like(y)
     for left, right in (-1, 1), (-1, 2), (-2, 1):
         a, b, beyond_a, beyond_b = (at(0, i)[is_brief] for i in (left, right, left - 1, right + 1))
@@ -66,7 +71,7 @@ def _takes_mass(y: Sinogram, depth: Sinogram, angles: np.ndarray) -> np.ndarray:
     Between two views, a part of the object moves by no more than its radius times their angle. So a
     window that wide holds the same mass in both, however the part is smeared.
     """
-    views, rays = np.nonzero(depth)
+    views, rays = _where(depth > 0)
     turns, places = np.radians(angles), np.arange(y.shape[1])
     around = views[:, None] + np.array([-1, 1, -2, 2])
     exists = (around >= 0) & (around < len(y))

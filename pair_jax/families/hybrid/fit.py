@@ -39,7 +39,7 @@ from pair_jax.numerics.arrays import (
     root_mean_square,
 )
 from pair_jax.numerics.batching import in_batches
-from pair_jax.numerics.devices import spread
+from pair_jax.numerics.devices import device_memory, spread
 
 _MOST_HELD = 128
 _MOST_EPOCHS = 60  # by default: a small set is learned by heart after that
@@ -77,7 +77,9 @@ def fit_hybrid(
     examples, physics, shape = task.examples, task.physics, task.examples.unknown_shape
     side = latent // 2 if math.prod(shape) > latent else math.prod(shape)
     size = 4 * side**2 * (min(masks, steps) + 4)
-    limits.require_memory(size, f"{masks} factorised masks", "Lower latent or masks")
+    limits.require_memory(
+        size, f"{masks} factorised masks", "Lower latent or masks", device_memory()
+    )
     x, held = examples.sample(2048).unknowns(), task.held.sample(_MOST_HELD).pairs()
     spatial, augmenter = is_spatial(x), None
     if spatial and to_grid(x).shape[2] > 1:

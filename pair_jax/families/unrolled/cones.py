@@ -49,7 +49,7 @@ def reconstruct_cones(unrolled: Unrolled, scans: Block) -> Reconstruction:
 
 
 def _reconstruct(unrolled: Unrolled, y: Data, deviation: Data, pedestal: Scalar) -> Reconstruction:
-    planar = unrolled.replace(params=unrolled.params.replace(cone=None))  # for any slab's shape
+    planar = unrolled.shared()
     deviation = _with_edges(y, deviation, unrolled.multigrid.schedule.cone.grazing)
     fans, spread = _as_fans(unrolled, y, deviation)
     block = planar.start(fans, spread, namespace(pedestal).full(len(fans), pedestal))

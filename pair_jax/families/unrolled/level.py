@@ -1,16 +1,50 @@
 """One grid's problem, and the steps that are taken on it, in units of the typical value."""
 
-from typing import Self
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
+import numpy as np
 from flax import struct
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool
 
 from pair_jax.families.unrolled.network import Context, Gap, Inputs, Planes
 from pair_jax.families.unrolled.schedule import Schedule
-from pair_jax.numerics.arrays import Entries, Scalar
-from pair_jax.numerics.least_squares import Image, LeastSquares, frequencies
+from pair_jax.families.unrolled.weights import with_model_error
+from pair_jax.numerics.arrays import AnyArray, Entries, Scalar
+from pair_jax.numerics.batching import namespace
+from pair_jax.numerics.least_squares import Image, LeastSquares, frequencies, pixel_path
+from pair_jax.numerics.operators import Operator
+from pair_jax.numerics.steps import step
+
+Support = Bool[Array, "height width"]
+
+
+class Posed(NamedTuple):
+    """One grid's problem and data, for images in units of ``scale``."""
+
+    problem: LeastSquares
+    y: Entries
+    gap: Gap
+    scale: Scalar
+
+    @classmethod
+    def of(
+        cls, operator: Operator, y: Entries, weights: Entries, scale: ArrayLike, error: float
+    ) -> "Posed":
+        """With a ``scale`` of 0, it is guessed from the data. ``error`` is the model's."""
+        found = _posed(operator, y, weights, scale, np.float32(error))
+        return found._replace(problem=found.problem.replace(operator=operator))
+
+
+@step
+def _posed(
+    operator: Operator, y: Entries, weights: Entries, scale: ArrayLike, error: ArrayLike
+) -> Posed:
+    guess = jnp.abs(y).max() / (pixel_path(operator) * max(operator.unknown_shape)) + 1e-30
+    scale = jnp.where(scale == 0, guess, scale)
+    problem = LeastSquares.of(operator, with_model_error(operator, weights * scale**2, error))
+    return Posed(problem.detached, y / scale, gap_of(problem), scale)
 
 
 class Level(struct.PyTreeNode):
@@ -18,34 +52,32 @@ class Level(struct.PyTreeNode):
 
     problem: LeastSquares
     y: Entries
-    support: Bool[Array, "height width"]
+    support: Support
     noise: Scalar
     context: Context
 
     @classmethod
     def of(
-        cls,
-        problem: LeastSquares,
-        y: Entries,
-        support: Bool[Array, "height width"],
-        x: Image,
-        *,
-        is_finest: bool,
-        is_coarsest: bool,
+        cls, posed: Posed, support: Support, x: Image, *, is_finest: bool, is_coarsest: bool
     ) -> Self:
-        noise = problem.typical_noise(x)
-        context = Context(
-            noise=jnp.clip(jnp.log(noise) / 2 + 1, -2, 1.5),
-            is_first_round=jnp.float32(0),
-            is_finest=jnp.float32(is_finest),
-            is_coarsest=jnp.float32(is_coarsest),
-            gap=gap_of(problem),
-        )
-        return cls(problem, y, support, noise, context)
+        place = np.array([0, is_finest, is_coarsest], np.float32)
+        noise, context = _described(posed.problem.detached, x, place)
+        return cls(posed.problem, posed.y, support, noise, context._replace(gap=posed.gap))
+
+    @property
+    def detached(self) -> "Level":
+        """Without the operator, which all slices share."""
+        return self.replace(problem=self.problem.detached)
+
+    @property
+    def visible(self) -> "Level":
+        """What a network sees of it, whose shapes are the image's alone."""
+        return self.replace(problem=self.problem.detached.replace(weights=None), y=None)
 
     def is_complete(self, schedule: Schedule) -> Bool[Array, ""]:
-        return jnp.less(self.context.gap.fine, schedule.complete)
+        return namespace(self.context).less(self.context.gap.fine, schedule.complete)
 
+    @step
     def linear_step(self, schedule: Schedule, x: Image, is_first: ArrayLike) -> Image:
         descent = self.problem.descent(self.y, x)
         return damped_step(schedule, self.problem, descent, self.noise, is_first)
@@ -56,6 +88,12 @@ class Level(struct.PyTreeNode):
             Planes(last=last, step=step, first_step=first_solve - last, noise=local),
             self.context._replace(is_first_round=jnp.float32(is_first)),
         )
+
+
+@step
+def _described(problem: LeastSquares, x: Image, place: AnyArray) -> tuple[Scalar, Context]:
+    noise = problem.typical_noise(jnp.maximum(x, 0))
+    return noise, Context(jnp.clip(jnp.log(noise) / 2 + 1, -2, 1.5), *place, None)  # type: ignore[call-arg]
 
 
 def damped_step(

@@ -13,26 +13,28 @@ from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from flax import struct
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
-from pair_jax.families.unrolled.level import Level, gap_of
-from pair_jax.families.unrolled.network import Inputs, Outputs, UNet
+from pair_jax.families.unrolled.level import Level, Posed, Support
+from pair_jax.families.unrolled.network import Inputs, Neighbours, UNet
 from pair_jax.families.unrolled.params import SizeFreeParams
 from pair_jax.families.unrolled.schedule import Schedule
-from pair_jax.families.unrolled.weights import capped, slope_weights, with_model_error
+from pair_jax.families.unrolled.weights import capped, slope_weights
 from pair_jax.layers.unet import unet_widths
-from pair_jax.numerics.arrays import Entries, Scalar, Variables, as_batch_of_one, first_of
+from pair_jax.numerics.arrays import AnyArray, Entries, Scalar, Variables, as_batch_of_one, first_of
+from pair_jax.numerics.batching import is_traced, namespace
 from pair_jax.numerics.least_squares import (
     Image,
     LeastSquares,
-    pixel_path,
     typical_value,
 )
 from pair_jax.numerics.operators import Operator
 from pair_jax.numerics.pedestal import lift_needed
-from pair_jax.numerics.total_variation import smooth_start, total_variation
+from pair_jax.numerics.steps import step, when
+from pair_jax.numerics.total_variation import smooth_solve, total_variation
 
 COARSE_ROUNDS = 4
 """One at the coarsest level, and the others at the next."""
@@ -47,6 +49,7 @@ class Round(NamedTuple):
     inputs: Inputs
     answer: Float[Array, "*rounds height width"]
     log_bound: Float[Array, "*rounds height width"]
+    first_solve: Float[Array, "*rounds height width"]
 
     def at(self, index: int) -> "Round":
         return cast(Round, jax.tree.map(lambda rounds: rounds[index], self))
@@ -119,134 +122,165 @@ class Multigrid:
         self, params: SizeFreeParams, y: Entries, weights: Entries, stop: Stop | None = None
     ) -> Pass:
         """``weights`` are inverse variances, and 0 in gaps. Rounds after ``stop`` do nothing."""
-        schedule, operators = self.schedule, params.operators
-        data = [(y, capped(y, weights))]
-        for operator in operators[:-1]:
-            data.append(operator.binned(*data[-1]))
-        room = operators[0].support(*data[0]).astype(y.dtype)
-        supports = [jax.image.resize(room, one.unknown_shape, "linear") > 0.25 for one in operators]
+        schedule, operators, xp = self.schedule, params.operators, namespace(y, weights)
+        data, supports = _binned(operators, y, weights)
         scale, x = _start(schedule, operators[-1], *data[-1], supports[-1])
         errors = [schedule.finest_error, *[schedule.binned_error] * (len(operators) - 1)]
-        problems = [
-            LeastSquares.of(operator, with_model_error(operator, weights * scale**2, error))
-            for operator, (_, weights), error in zip(operators, data, errors, strict=True)
+        posed = [
+            Posed.of(operator, *own, scale, error)
+            for operator, own, error in zip(operators, data, errors, strict=True)
         ]
         judged = sum(max(one.unknown_shape) >= _SHOWS_DIRECTIONS for one in operators[1:])
-        is_wedge = jnp.greater(gap_of(problems[judged]).coarse, schedule.least_wedge)
+        is_wedge = xp.greater(posed[judged].gap.coarse, schedule.least_wedge)
         coarsest = len(operators) - 1
 
         def level_at(halvings: int, x: Image) -> Level:
             # Only a wedge needs the outline past the start, and it may cut off faint parts.
-            support = supports[halvings] | (halvings < coarsest) & ~is_wedge
+            support = xp.logical_or(supports[halvings], (halvings < coarsest) & ~is_wedge)
             place = {"is_finest": halvings == 0, "is_coarsest": halvings == coarsest}
-            return Level.of(problems[halvings], data[halvings][0] / scale, support, x, **place)
+            return Level.of(posed[halvings], support, x, **place)
 
         coarse: list[Round] = []
         fine: list[Round] = []
         for halvings in range(coarsest, -1, -1):
-            x = jnp.maximum(jax.image.resize(x, operators[halvings].unknown_shape, "cubic"), 0)
-            level, under_a_wedge = level_at(halvings, x), is_wedge & (halvings < coarsest)
-            tv = functools.partial(_total_variation, schedule, level, halvings, under_a_wedge)
+            x = _enlarged(x, supports[halvings])
+            level = level_at(halvings, x)
+            wedge = schedule.wedge.numbers * np.array([schedule.wedge_decay**halvings, 1, 1], "f")
+            numbers = xp.where(is_wedge & (halvings < coarsest), wedge, schedule.coarse.numbers)
+            tv = functools.partial(_total_variation, level.problem, level.y, level.support, numbers)
             if max(x.shape) <= 2 * self.base:
                 first = int(halvings < coarsest)
                 rounds = range(first, 1 if halvings and not first else COARSE_ROUNDS)
                 brief = first + schedule.complete_coarse_rounds - 1
-                until = jnp.where(level.is_complete(schedule), brief, COARSE_ROUNDS)
-                until = jnp.asarray(stop.round) if stop and stop.network == "coarse" else until
-                network = self.coarse.run_both_ways
-                coarse.append(_rounds(level, network, params.coarse, rounds, until, x, tv))
+                until = xp.where(level.is_complete(schedule), brief, COARSE_ROUNDS)
+                until = stop.round if stop and stop.network == "coarse" else until
+                network = Network(self.coarse, params.coarse, both_ways=True)
+                x, done = _rounds(level, network, rounds, until, x, lambda x, _, tv=tv: tv(x))  # type: ignore[misc]
+                coarse.append(done)
             elif halvings and not (stop and stop.network == "coarse"):
                 if not fine:
-                    x = x + jax.lax.cond(is_wedge, tv, jnp.zeros_like, x)
+                    x = when(is_wedge, lambda tv=tv, x=x: xp.add(x, tv(x)), x)  # type: ignore[misc]
                     level = level_at(halvings, x)
-                until = jnp.asarray(stop.round if stop else MIDDLE_ROUNDS)
-                rounds, linear = (
-                    range(MIDDLE_ROUNDS),
-                    functools.partial(level.linear_step, schedule),
-                )
-                fine.append(_rounds(level, self.fine.run, params.fine, rounds, until, x, linear))
+                until = stop.round if stop else MIDDLE_ROUNDS
+                network = Network(self.fine, params.fine)
+                linear = functools.partial(level.linear_step, schedule)
+                x, done = _rounds(level, network, range(MIDDLE_ROUNDS), until, x, linear)
+                fine.append(done)
             else:
                 continue
-            x, solved = [*coarse, *fine][-1].answer[-1], halvings
-        answer = [*coarse, *fine][-1].answer[-1]
-        residual = data[solved][0] - scale * operators[solved](answer)
-        return Pass(
-            scale=scale,
-            is_wedge=is_wedge,
-            coarse=coarse,
-            fine=fine,
-            misfit=jnp.sum(data[solved][1] * residual**2),
-            lift=_lift(schedule, level_at(solved, answer), answer, residual / scale),
-            finest=level_at(0, jnp.maximum(x, 0)),
-            x=x,
-        )
+            answer, solved = x, halvings
+        level = level_at(solved, answer)
+        further = level.linear_step(schedule, answer, np.False_)
+        misfit, lift = _misfit_and_lift(level, data[solved][1], scale, answer, further)
+        return Pass(scale, is_wedge, coarse, fine, misfit, lift, level_at(0, x), x)
 
 
-def _total_variation(
-    schedule: Schedule, level: Level, halvings: int, is_wedge: Array, x: Image, _: ArrayLike = True
-) -> Image:
-    """The step from ``x``."""
-    plain, wedge, problem = schedule.coarse, schedule.wedge, level.problem
-    weight = jnp.where(
-        is_wedge,
-        slope_weights(wedge, problem, x) * schedule.wedge_decay**halvings,
-        slope_weights(plain, problem, x),
-    )
-    iterations = jnp.where(is_wedge, wedge.iterations, plain.iterations)
-    found, _ = total_variation(
-        problem, level.y, weight, x, iterations=iterations, support=level.support
-    )
-    return found - x
+class Network(struct.PyTreeNode):
+    """A U-Net with the weights of all its rounds. ``both_ways`` is as in `UNet.run_both_ways`."""
+
+    module: UNet = struct.field(pytree_node=False)
+    stack: Variables
+    both_ways: bool = struct.field(pytree_node=False, default=False)
+
+    @step
+    def round(
+        self,
+        index: ArrayLike,
+        level: Level,
+        images: tuple[Image, Image, Image],
+        is_first: ArrayLike,
+        neighbours: Neighbours | None = None,
+    ) -> Round:
+        """From the answer so far, the step to this round's solve, and the level's first solve."""
+        last, step, first_solve = images
+        first_solve = jnp.where(is_first, last + step, first_solve)
+        inputs = level.inputs(last, step, first_solve, is_first)
+        run = self.module.run_both_ways if self.both_ways else self.module.run
+        own = jax.tree.map(lambda stack: stack[index], self.stack)
+        outputs = first_of(run(own, as_batch_of_one(inputs._replace(neighbours=neighbours))))
+        answer = jnp.maximum(outputs.x, 0) * level.support
+        return Round(inputs, answer, outputs.log_bound, first_solve)
 
 
 def _rounds(
     level: Level,
-    network: Callable[[Variables, Inputs], Outputs],
-    variables: Variables,
+    network: Network,
     rounds: range,
     until: Int[ArrayLike, ""],
     x: Image,
-    step_from: Callable[[Image, Array], Image],
-) -> Round:
-    """These ``rounds`` from ``x``, each with its own slice of the stacked ``variables``."""
+    step_from: Callable[[Image, ArrayLike], Image],
+) -> tuple[Image, Round]:
+    """The answer of these ``rounds`` from ``x``. Only under a trace are all of them kept."""
 
-    def one(before: Round, index: Array) -> Round:
-        last, is_first, planes = before.answer, index == rounds.start, before.inputs.planes
-        step = step_from(last, is_first)
-        first_solve = jnp.where(is_first, last + step, planes.last + planes.first_step)
-        inputs = level.inputs(last, step, first_solve, is_first)
-        own = jax.tree.map(lambda stack: stack[index], variables)
-        outputs = first_of(network(own, as_batch_of_one(inputs)))
-        return Round(inputs, jnp.maximum(outputs.x, 0) * level.support, outputs.log_bound)
+    def one(last: Image, first_solve: Image, index: ArrayLike) -> Round:
+        is_first = namespace(index).equal(index, rounds.start)
+        images = last, step_from(last, is_first), first_solve
+        return network.round(index, level.visible, images, is_first)
+
+    if not is_traced(x):
+        done = one(x, x, np.int32(rounds.start))
+        for index in rounds[1 : max(int(until) + 1 - rounds.start, 1)]:  # type: ignore[arg-type]
+            done = one(done.answer, done.first_solve, np.int32(index))
+        return done.answer, as_batch_of_one(jax.device_get(done))
 
     def unless_stopped(before: Round, index: Array) -> tuple[Round, Round]:
-        after = jax.lax.cond(index <= until, one, lambda same, _: same, before, index)
+        after = when(index <= until, lambda: one(before.answer, before.first_solve, index), before)
         return after, after
 
-    first = Round(level.inputs(x, x, x, False), x, x)
-    return jax.lax.scan(unless_stopped, first, jnp.array(rounds))[1]
+    first = Round(level.inputs(x, x, x, False), x, x, x)
+    last, each = jax.lax.scan(unless_stopped, first, jnp.array(rounds))
+    return last.answer, each
 
 
-def _lift(schedule: Schedule, level: Level, x: Image, residual: Entries) -> Scalar:
+@step
+def _binned(
+    operators: tuple[Operator, ...], y: Entries, weights: Entries
+) -> tuple[list[tuple[Entries, Entries]], list[Support]]:
+    """Each grid's data with their weights, and where on it the object can be."""
+    data = [(y, capped(y, weights))]
+    for operator in operators[:-1]:
+        data.append(operator.binned(*data[-1]))
+    room = operators[0].support(*data[0]).astype(y.dtype)
+    return data, [jax.image.resize(room, one.unknown_shape, "linear") > 0.25 for one in operators]
+
+
+@step
+def _enlarged(x: Image, like: Support) -> Image:
+    return jnp.maximum(jax.image.resize(x, like.shape, "cubic"), 0)
+
+
+@step
+def _total_variation(
+    problem: LeastSquares, y: Entries, support: Support, numbers: AnyArray, x: Image
+) -> Image:
+    """The step from ``x``, by `TotalVariation.numbers`."""
+    weight = slope_weights(numbers[0], numbers[1], problem, x)
+    return total_variation(problem, y, weight, x, iterations=numbers[2], support=support)[0] - x
+
+
+@step
+def _misfit_and_lift(
+    level: Level, weights: Entries, scale: Scalar, x: Image, further: Image
+) -> tuple[Scalar, Scalar]:
     problem = level.problem
-    solve = x + level.linear_step(schedule, x, False)
-    return lift_needed(problem.operator, problem.weights, residual, solve, level.noise)
+    residual = level.y - problem.operator(x)
+    lift = lift_needed(problem.operator, problem.weights, residual, x + further, level.noise)
+    return jnp.sum(weights * (scale * residual) ** 2), lift
 
 
 def _start(
-    schedule: Schedule,
-    operator: Operator,
-    y: Entries,
-    weights: Entries,
-    support: Bool[Array, "height width"],
+    schedule: Schedule, operator: Operator, y: Entries, weights: Entries, support: Support
 ) -> tuple[Scalar, Image]:
     """The object's typical value, and total variation's image in units of it."""
-    guess = jnp.abs(y).max() / (pixel_path(operator) * max(operator.unknown_shape)) + 1e-30
-    weights = with_model_error(operator, weights, schedule.start_error * guess)
-    unit, problem, x = smooth_start(operator, y, weights)
-    weight = slope_weights(schedule.start, problem, x)
-    x, _ = total_variation(
-        problem, y / unit, weight, x, iterations=schedule.start.iterations, support=support
-    )
-    scale = typical_value(x)
+    problem, y, _, unit = Posed.of(operator, y, weights, np.float32(0), schedule.start_error)
+    x = _smooth(problem, y)
+    return _rescaled(x, _total_variation(problem, y, support, schedule.start.numbers, x), unit)
+
+
+_smooth = step(smooth_solve)
+
+
+@step
+def _rescaled(x: Image, further: Image, unit: Scalar) -> tuple[Scalar, Image]:
+    scale = typical_value(x := jnp.maximum(x + further, 0))
     return unit * scale, x / scale

@@ -15,8 +15,9 @@ from pair_jax.ct.neighbours import follows
 from pair_jax.families.unrolled.network import REACH, Neighbours
 from pair_jax.families.unrolled.slices import Reconstruction, Slice, Unrolled
 from pair_jax.numerics.arrays import AnyArray, PerSample
-from pair_jax.numerics.batching import namespace
-from pair_jax.numerics.streams import with_margins
+from pair_jax.numerics.batching import resident
+from pair_jax.numerics.steps import rehearse
+from pair_jax.numerics.streams import rows_of, with_margins
 
 Sinograms = Float[AnyArray, "slices rays angles"]
 
@@ -46,7 +47,7 @@ class Shown(NamedTuple):
 
     @classmethod
     def of(cls, block: Slice) -> "Shown":
-        xp = namespace(block)
+        xp = resident(block)
         x, step, scale, pedestal = map(
             xp.asarray, (block.x, block.step, block.scale, block.pedestal)
         )
@@ -56,7 +57,7 @@ class Shown(NamedTuple):
 
     def around(self, middle: np.ndarray, scale: Float[AnyArray, " batch"]) -> Neighbours:
         """For the slices at ``middle``, whose typical values are ``scale``."""
-        xp, near = namespace(self, scale), middle[:, None] + OFFSETS
+        xp, near = resident(self, scale), middle[:, None] + OFFSETS
         unit = xp.where(scale > 0, scale, 1)[:, None, None, None]
         change = (self.x[near] - self.x[middle, None]) / unit
         # Nothing is seen beyond the first slice that does not follow on.
@@ -80,10 +81,19 @@ def reconstruct(
     return map(unrolled.finished, stream)
 
 
+def compile_for(unrolled: Unrolled, block: Block) -> None:
+    """Rehearse the steps of a slice with no gaps. Any others are compiled when they are reached."""
+    rehearse(_one_slice, unrolled, rows_of(block, slice(1)))
+
+
+def _one_slice(unrolled: Unrolled, block: Block) -> None:
+    next(reconstruct(unrolled, [block], volume=False))
+
+
 def _started(unrolled: Unrolled, blocks: Iterable[Block]) -> Iterator[Slice]:
     last = None
     for y, deviation, pedestal in blocks:
-        xp = namespace(y, deviation)
+        xp = resident(y, deviation)
         rows = xp.where(xp.isinf(deviation), xp.nan, y)
         before = xp.concatenate([rows[:1] if last is None else last, rows[:-1]])
         last = rows[-1:]
@@ -98,7 +108,7 @@ def solved(unrolled: Unrolled, blocks: Iterable[Slice], index: int) -> Iterator[
 
 
 def with_step(block: Slice, step: AnyArray, index: int) -> Slice:
-    first = block.first_solve if index else namespace(block, step).add(block.x, step)
+    first = block.first_solve if index else resident(block, step).add(block.x, step)
     return block._replace(step=step, first_solve=first)  # type: ignore[arg-type]
 
 
@@ -107,12 +117,12 @@ def cleaned(
 ) -> Iterator[Slice]:
     """Its second half."""
     for block, shown in with_margins(blocks, Shown.of, REACH if volume else 0):
-        scale = namespace(block).asarray(block.scale)
+        scale = resident(block).asarray(block.scale)
         neighbours = shown.around(REACH + np.arange(len(scale)), scale) if volume else None
         x, log_bound = unrolled.cleaned(block, _for_each(block, index), neighbours)
         beside = neighbours.present.mean(axis=1, dtype=x.dtype) if neighbours else block.beside
         # Only neighbours can take the place of rounds.
-        rounds = namespace(block, beside).where(beside > 0, block.rounds, unrolled.multigrid.rounds)
+        rounds = resident(block, beside).where(beside > 0, block.rounds, unrolled.multigrid.rounds)
         yield block._replace(x=x, log_bound=log_bound, beside=beside, rounds=rounds)
 
 

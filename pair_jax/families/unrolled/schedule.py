@@ -2,6 +2,9 @@
 
 import dataclasses
 
+import jax
+import numpy as np
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class TotalVariation:
@@ -17,6 +20,11 @@ class TotalVariation:
     weight: float
     iterations: int
     edge: float | None = None
+
+    @property
+    def numbers(self) -> np.ndarray:
+        """The weight, the edge and the iterations, as one argument of a program."""
+        return np.array([self.weight, self.edge or np.inf, self.iterations], np.float32)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -38,6 +46,7 @@ class ConeSolves:
     effort: int = 2
 
 
+@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Schedule:
     """The networks are trained under one schedule, and suit no other as well.

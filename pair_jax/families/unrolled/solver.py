@@ -1,5 +1,6 @@
 """`lsi` for the size-free pair: the noise, corrupt entries, ensembles and the intervals."""
 
+import itertools
 from collections.abc import Iterable, Iterator
 from typing import cast
 
@@ -17,7 +18,7 @@ from pair_jax.ct.fbp import fbp
 from pair_jax.ct.fdk import fdk
 from pair_jax.ct.projector import Projector
 from pair_jax.families.unrolled.cones import reconstruct_cones
-from pair_jax.families.unrolled.reconstruction import Block, reconstruct
+from pair_jax.families.unrolled.reconstruction import Block, compile_for, reconstruct
 from pair_jax.families.unrolled.slices import Reconstruction, Unrolled
 from pair_jax.inference.robust import THRESHOLD, constant_slices, unexplained
 from pair_jax.inference.sample_solver import Estimate, Rough, SampleSolver, stated_deviation
@@ -46,7 +47,11 @@ class UnrolledSolver(SampleSolver):
         def images(data: Iterator[Block]) -> Iterator[Reconstruction]:
             if self.unrolled.params.cone:
                 return (reconstruct_cones(self.unrolled, block) for block in data)
-            return reconstruct(self.unrolled, data, volume=self.volume)
+            unrolled = self.unrolled.shared()
+            for first in itertools.islice(data, 1):
+                compile_for(unrolled, first)
+                data = itertools.chain([first], data)
+            return reconstruct(unrolled, data, volume=self.volume)
 
         data = (
             Block.of(rows.values, self._noise(rows, trusted), rows.pedestal)

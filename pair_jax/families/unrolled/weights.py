@@ -3,7 +3,6 @@
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from pair_jax.families.unrolled.schedule import TotalVariation
 from pair_jax.numerics.arrays import Entries
 from pair_jax.numerics.differences import differences
 from pair_jax.numerics.least_squares import Image, LeastSquares, pixel_path
@@ -26,10 +25,9 @@ def capped(y: Entries, weights: Entries) -> Entries:
     return jnp.fmin(weights, most)
 
 
-def slope_weights(step: TotalVariation, problem: LeastSquares, x: Image) -> Image:
+def slope_weights(weight: ArrayLike, edge: ArrayLike, problem: LeastSquares, x: Image) -> Image:
     """Each pixel's ``λ``. Sparing the edges of ``x`` is one step of reweighted ℓ₁.
 
     See Candès, Wakin and Boyd, J. Fourier Anal. Appl. 14:877, 2008.
     """
-    weight = step.weight * problem.information**0.5
-    return weight if step.edge is None else weight / (1 + jnp.hypot(*differences(x)) / step.edge)
+    return weight * problem.information**0.5 / (1 + jnp.hypot(*differences(x)) / edge)

@@ -9,6 +9,7 @@ from typing import Literal, Self
 import numpy as np
 
 from pair_jax import files, seismic
+from pair_jax.caches import cache_folder
 from pair_jax.core.pair import Pair
 from pair_jax.files.outputs import Savers
 from pair_jax.files.segy_writer import SUFFIXES
@@ -19,7 +20,6 @@ from pair_jax.report.evaluation import Section
 from pair_jax.runs.application import Application, trust_sections
 from pair_jax.runs.applications.seismic import FLAGS
 from pair_jax.runs.examples import Arrays, Material, split_off_test, spread
-from pair_jax.runs.process import cache_folder
 from pair_jax.runs.reconstruction import Reconstruction
 from pair_jax.runs.settings import Effort, FitKeywords, Job, Training
 from pair_jax.seismic.export import save_gathers, save_velocities

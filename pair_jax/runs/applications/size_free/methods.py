@@ -12,7 +12,7 @@ from pair_jax.core.pair import Pair
 from pair_jax.core.result import LeftOut, Result
 from pair_jax.inference.lsi import lsi_in_blocks
 from pair_jax.numerics.devices import slices_at_once
-from pair_jax.numerics.streams import alongside
+from pair_jax.numerics.streams import ahead, alongside
 from pair_jax.runs import methods
 from pair_jax.runs.applications.size_free.slabs import Reach
 from pair_jax.runs.examples import Arrays
@@ -56,7 +56,7 @@ def by_slice(
     step = slices_at_once(math.prod(scan.geometry.image_shape))
     parts = (
         block.take(slice(first, first + step))
-        for block in scan.blocks()
+        for block in ahead(scan.blocks())
         for first in range(0, len(block.sinograms), step)
     )
     if solving.method != "lsi":

@@ -13,6 +13,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 
 from pair_jax import ct, limits
+from pair_jax.numerics.devices import device_memory
 from pair_jax.numerics.streams import joined, rows_of
 from pair_jax.runs.examples import Arrays
 
@@ -72,7 +73,9 @@ def require_memory(scan: ct.OpenScan, reach: Reach) -> None:
         part = scan.part(slab.slices)
         voxels = (len(slab.slices) + 2 * part.slice_margin) * math.prod(part.geometry.image_shape)
         entries = voxels + len(part) * math.prod(part.geometry.sinogram_shape)
-        limits.require_memory(_BYTES_AN_ENTRY * entries, "A slab's voxels and rays", "Give --bin")
+        limits.require_memory(
+            _BYTES_AN_ENTRY * entries, "A slab's voxels and rays", "Give --bin", device_memory()
+        )
 
 
 def solved(solve: Solve, scan: ct.OpenScan, reach: Reach, start: int) -> Iterator[Arrays]:
