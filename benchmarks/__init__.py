@@ -52,6 +52,9 @@ TABLES = {
     "tones": "pictures:tones",
     # Speed
     "device": "device:table",
+    "cold": "waiting:cold",
+    "overlap": "waiting:overlap",
+    "previews": "waiting:previews",
     "peers": "against_peers:race",
     "slices": "volumes:times",
     "gaps": "full_size:gap_times",

@@ -87,11 +87,17 @@ def _scanner(angles: np.ndarray) -> pj.ct.Projector:
 
 
 def race(
-    model: pj.Pair, data: str, *, mask: str = "full", slices: int = 2, plot: str = ""
+    model: pj.Pair,
+    data: str,
+    *,
+    mask: str = "full",
+    slices: int = 2,
+    plot: str = "",
+    without: Sequence[str] = ("",),
 ) -> Table:
     """Each rival's setting is tuned against the truth, and then it runs ever longer.
 
-    DATA is the chest-ct folder. --plot names a picture to write.
+    DATA is the chest-ct folder. --plot names a picture to write, and --without rivals to skip.
     """
     # Or mbirjax splits the cores into devices, which can wait for each other for ever.
     os.environ.setdefault("XLA_FLAGS", "")
@@ -112,6 +118,8 @@ def race(
         "ASTRA FBP": (functools.partial(_astra, "FBP"), ["ram-lak", "hann", "parzen"], [1]),
     }
     for name, (solve, settings, lengths) in rivals.items():
+        if name in without:
+            continue
 
         def trial(setting: object, steps: int, solve: Solve = solve) -> tuple[float, float]:
             start = time.perf_counter()

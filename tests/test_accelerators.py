@@ -70,18 +70,7 @@ def opened(kind):
 
 
 @pytest.mark.parametrize(
-    "kind",
-    [
-        "size-free",
-        "plug-and-play",
-        "nonlinear",
-        "reader",
-        "linear",
-        "hybrid",
-        "multiscale",
-        "resnet",
-        "aspp",
-    ],
+    "kind", sorted({path.name for path in RUNS.iterdir()} - {"applications", "custom", "complex"})
 )
 def test_each_familys_inference_lowers(kind):
     with accelerated():

@@ -104,6 +104,9 @@ def test_migration_keeps_every_array_and_leaves_the_folder_alone(kind, tmp_path)
         gained = [layers.pop(name)["kernel"] for name in ("neighbours", "gates")]
         assert not any(map(np.any, [*gained, slopes[-1]]))
         new["calibration"]["slopes"] = slopes[:-1]
+    if kind == "nonlinear":  # It gains a factor model that has no say.
+        assert new["params"].pop("completion") == 1
+        assert not new["params"].pop("factors")["axes"].any()
     assert sorted(map(np.ndarray.tobytes, jax.tree.leaves(old))) == sorted(
         map(np.ndarray.tobytes, jax.tree.leaves(new))
     )

@@ -31,7 +31,8 @@ whole = pj.lsi(model, voltages)
 found = pj.lsi(model, voltages, mask, forward=change)  # with the misfit of change(found.x)
 physics = pj.Simulator(change, adjoint=tank.adjoint)
 refined = pj.mlsi(model, physics, voltages, mask, start="lsi", iterations=20)
-print("Misfit of LSI:", np.round(found.misfit, 3), "and of M-LSI:", np.round(refined.misfit, 3))
+print("Misfit of LSI:", *(f"{one:.2f}" for one in found.misfit))
+print("Misfit of M-LSI:", *(f"{one:.2f}" for one in refined.misfit))
 
 columns = {
     "truth": truth,

@@ -103,7 +103,7 @@ def tv(
         x = jnp.concatenate([images.reshape(-1, *plane.unknown_shape) for images, _ in found])
         converged = jnp.concatenate([flag for _, flag in found])
     elif plane.matrix_free or deviation is not None or len(set(plane.unknown_shape)) > 1:
-        x, converged = on_each_core(solve, observed.values, exactness, weights)
+        x, converged = on_each_core(solve, observed.values, exactness, weights, is_quick=True)
     else:
         x, converged = _with_matrix(plane, observed, weights, tolerance, iterations)
     if tolerance and not np.all(converged):

@@ -22,7 +22,14 @@ from pair_jax.numerics.arrays import (
     first_of,
     per_sample,
 )
-from pair_jax.numerics.devices import BATCH, core_count, is_accelerated, local_mesh, samples_at_once
+from pair_jax.numerics.devices import (
+    BATCH,
+    core_count,
+    is_accelerated,
+    local_mesh,
+    quick_options,
+    samples_at_once,
+)
 
 _Tree = TypeVar("_Tree")
 BATCH_SIZE, _ACCELERATED_BATCH = 64, 256
@@ -94,7 +101,9 @@ def in_batches(function: Batched, *arrays: PyTree, size: int | None = None) -> P
     return jax.tree.map(lambda *parts: _join(parts, count), *results)
 
 
-def on_each_core(function: Batched, *arrays: PyTree, size: int = 1) -> PyTree:
+def on_each_core(
+    function: Batched, *arrays: PyTree, size: int = 1, is_quick: bool = False
+) -> PyTree:
     """`in_batches`, for batches too small to fill two cores. On CPU each core takes its own."""
     count, function = count_of(arrays), as_pytree(function)
     if not is_on_cores(arrays, function) or not count:
@@ -102,7 +111,7 @@ def on_each_core(function: Batched, *arrays: PyTree, size: int = 1) -> PyTree:
     # JAX's settings belong to a thread, so others get only device arrays and a finished program.
     function, arrays = jax.device_put(function), jax.device_get(arrays)
     samples = jax.device_put([_rows(arrays, start, size) for start in range(0, count, size)])
-    program = _call.lower(function, *samples[0]).compile()
+    program = _call.lower(function, *samples[0]).compile(quick_options() if is_quick else None)
 
     def run(sample: PyTree) -> PyTree:
         return jax.block_until_ready(program(function, *sample))
@@ -129,7 +138,7 @@ def each_sample(method: Callable[..., _Tree]) -> Callable[..., _Tree]:
     @functools.wraps(method)
     def many(owner: PyTree, *arrays: PyTree) -> _Tree:
         size = samples_at_once(_entries(arrays)) if is_accelerated() else 1
-        return on_each_core(jax.tree_util.Partial(one, owner), *arrays, size=size)
+        return on_each_core(jax.tree_util.Partial(one, owner), *arrays, size=size, is_quick=True)
 
     return many
 

@@ -1,5 +1,6 @@
 """Spreading work over cores, devices and processes."""
 
+import functools
 import os
 
 import jax
@@ -21,6 +22,20 @@ def core_count() -> int:
 
 def is_accelerated() -> bool:
     return jax.default_backend() != "cpu"
+
+
+@functools.cache
+def quick_options() -> dict[str, object]:
+    """XLA's older emitters for a CPU compile a program of many small kernels twice as fast."""
+    options: dict[str, object] = {
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_cpu_parallel_codegen_split_count": 1,
+    }
+    try:
+        jax.jit(abs).lower(1.0).compile(options)
+    except jax.errors.JaxRuntimeError:  # XLA's options come and go
+        return {}
+    return options
 
 
 def device_memory() -> int | None:

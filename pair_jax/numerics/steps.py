@@ -5,12 +5,11 @@ for all its uses and only if it is reached. On an accelerator, and under ``jax.j
 is traced into one program, and its branches and loops become XLA's.
 """
 
-import contextlib
 import contextvars
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import ParamSpec, TypeVar, cast
+from typing import NamedTuple, ParamSpec, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -27,56 +26,70 @@ from pair_jax.numerics.batching import (
     is_traced,
     shapes_of,
 )
-from pair_jax.numerics.devices import core_count
+from pair_jax.numerics.devices import core_count, quick_options
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
 
-_compiler: contextvars.ContextVar[Callable[[jax.stages.Lowered], None] | None]
-_compiler = contextvars.ContextVar("compiler", default=None)
+
+class _Rehearsal(NamedTuple):
+    compile: Callable[[jax.stages.Lowered], None]
+    facts: dict[str, bool]
+
+
+_rehearsal: contextvars.ContextVar[_Rehearsal | None] = contextvars.ContextVar("", default=None)
+_is_stepping = contextvars.ContextVar("", default=False)
+_rehearsed: set[object] = set()
 
 
 def step(function: Callable[_P, _R]) -> Callable[_P, _R]:
-    """As ``jax.jit``. In a `rehearsal` it is only compiled, and gives zeros."""
-    program = jax.jit(function)
+    """As ``jax.jit``. Under `rehearse` it is only compiled, and gives zeros."""
+    inner, program = (
+        jax.jit(function),
+        functools.cache(lambda: jax.jit(function, compiler_options=quick_options())),
+    )
+    outputs: dict[object, PyTree] = {}
 
     @functools.wraps(function)
     def call(*arguments: _P.args, **keywords: _P.kwargs) -> _R:
-        if (start := _compiler.get()) is None or is_traced(arguments, keywords):
-            return cast(_R, program(*arguments, **keywords))
-        start(lowered := program.lower(*arguments, **keywords))
-        return cast(_R, jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), lowered.out_info))
+        if not _is_stepping.get() or is_traced(arguments, keywords):
+            return cast(_R, inner(*arguments, **keywords))
+        if (now := _rehearsal.get()) is None:
+            return cast(_R, program()(*arguments, **keywords))
+        if (key := shapes_of((arguments, keywords))) not in outputs:
+            now.compile(lowered := program().lower(*arguments, **keywords))
+            outputs[key] = lowered.out_info
+        return cast(_R, jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), outputs[key]))
 
     return call
 
 
-@contextlib.contextmanager
-def rehearsal() -> Iterator[None]:
-    """Compiles the steps that are called within it, on all cores, while the next are traced."""
-    started = set()
+def rehearse(work: Callable[..., object], *arguments: PyTree, **facts: bool) -> None:
+    """Compile the steps of ``work`` on all cores, unless it has had such arguments before.
+
+    Args:
+        facts: What `expected` is to answer, since zeros would take other branches than the data.
+    """
+    if not is_on_cores(arguments):
+        return
+    if (key := (work, shapes_of(arguments), *facts.items())) in _rehearsed:
+        return
+    _rehearsed.add(key)
     with ThreadPoolExecutor(core_count()) as pool:
 
         def start(lowered: jax.stages.Lowered) -> None:
-            if (text := lowered.as_text()) not in started:
-                started.add(text)
-                pool.submit(contextvars.copy_context().run, lowered.compile)
+            pool.submit(at_full_precision(lowered.compile))
 
-        token = _compiler.set(start)
+        token = _rehearsal.set(_Rehearsal(start, facts))
         try:
-            yield
-        finally:
-            _compiler.reset(token)
-
-
-_rehearsed: set[object] = set()
-
-
-def rehearse(work: Callable[..., object], *arguments: PyTree) -> None:
-    """Compile the steps of ``work``, unless it has had arguments of these shapes before."""
-    if is_on_cores(arguments) and (key := (work, shapes_of(arguments))) not in _rehearsed:
-        _rehearsed.add(key)
-        with rehearsal():
             work(*arguments)
+        finally:
+            _rehearsal.reset(token)
+
+
+def expected(fact: str, value: _R) -> _R:
+    """``value``, except in a rehearsal."""
+    return value if (now := _rehearsal.get()) is None else cast(_R, np.bool_(now.facts[fact]))
 
 
 def in_steps(method: Callable[..., _R]) -> Callable[..., _R]:
@@ -90,10 +103,14 @@ def in_steps(method: Callable[..., _R]) -> Callable[..., _R]:
         arrays = jax.device_get(arrays)
 
         def one(index: int) -> PyTree:
-            return jax.device_get(exact(owner, *jax.tree.map(lambda a: a[index], arrays)))
+            token = _is_stepping.set(True)
+            try:
+                return jax.device_get(exact(owner, *jax.tree.map(lambda a: a[index], arrays)))
+            finally:
+                _is_stepping.reset(token)
 
         with ThreadPoolExecutor(core_count()) as pool:
-            run = map if count == 1 or _compiler.get() else pool.map
+            run = map if count == 1 or _rehearsal.get() else pool.map
             results = list(run(one, range(count)))
         return cast(_R, jax.tree.map(lambda *parts: np.stack(parts), *results))
 

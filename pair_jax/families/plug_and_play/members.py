@@ -2,8 +2,8 @@
 
 The error made on such an object, whose truth is known, stands for the estimate's own. It is the
 estimate, moved a little and mixed with its mirror image, so that it holds what the physics cannot
-see. A blur hides the same detail wherever it is moved, so there it also gets the grain of a
-shrunken copy.
+see. A blur hides the same detail wherever it is moved, so there it also gets fine grain along
+its edges, whose true shape is unknown.
 """
 
 import functools
@@ -20,8 +20,7 @@ from pair_jax.numerics.probing import spatial_axes
 
 _MIXED = 0.25  # the share of its mirror image that is added to an estimate
 _MOVED = 3  # pixels
-_SHRUNK = 4  # times
-_GRAIN = 0.35  # the share of the shrunken copy's detail that is added
+_GRAIN = 0.27  # the deviation of the detail that is added, over the slope there
 
 
 @jax.jit
@@ -46,26 +45,14 @@ def similar_objects(physics: LinearMap, result: Result, key: Array) -> tuple[Arr
 
 
 def _lost_grain(physics: LinearMap, key: Array, x: Array) -> Array:
-    """Fine detail like the estimate's coarse detail, as far as the physics blurs it away."""
+    """Fine detail as strong as the estimate's slopes, as far as the physics blurs it away."""
     axes = spatial_axes(physics.unknown_shape)
-
-    def shrunk(image: Array, factor: int) -> Array:
-        shape = [side // factor if axis in axes else side for axis, side in enumerate(image.shape)]
-        return jax.image.resize(image, shape, "linear")
-
-    small = shrunk(x, _SHRUNK)
-    detail = small - jax.image.resize(shrunk(small, 2), small.shape, "linear")
-    tiles = jnp.pad(
-        detail, [(0, side - part) for side, part in zip(x.shape, small.shape, strict=True)], "wrap"
-    )
-    places, signs = jax.random.split(key)
-    grain = jnp.roll(tiles, jax.random.randint(places, (len(axes),), 0, max(x.shape)), axes)
-    size = jnp.abs(x) / (jnp.abs(x).max() + 1e-30)
-    grain *= size * size.sum() / (jnp.sum(size**2) + 1e-30)  # Air has none.
-    white = rough = jax.random.normal(signs, x.shape)
+    unit = jnp.abs(x).max() + 1e-30
+    slopes = unit * jnp.sqrt(sum(jnp.square(jnp.gradient(x / unit, axis=a)) for a in axes))
+    white = rough = jax.random.normal(key, x.shape)
     for axis in 2 * axes:
         rough -= jnp.roll(rough, 1, axis)
     probes = jnp.stack([rough / rough.std(), white])
     seen = completions(physics, probes)
     finest, usual = root_mean_square(seen / (jnp.abs(seen).max() + 1e-30))
-    return _GRAIN * grain * jnp.clip(1 - finest / (usual + 1e-30), 0, 1)
+    return _GRAIN * slopes * probes[0] * jnp.clip(1 - finest / (usual + 1e-30), 0, 1)

@@ -33,7 +33,7 @@ from pair_jax.numerics.least_squares import (
 )
 from pair_jax.numerics.operators import Operator
 from pair_jax.numerics.pedestal import lift_needed
-from pair_jax.numerics.steps import step, when
+from pair_jax.numerics.steps import expected, step, when
 from pair_jax.numerics.total_variation import smooth_solve, total_variation
 
 COARSE_ROUNDS = 4
@@ -131,7 +131,7 @@ class Multigrid:
             for operator, own, error in zip(operators, data, errors, strict=True)
         ]
         judged = sum(max(one.unknown_shape) >= _SHOWS_DIRECTIONS for one in operators[1:])
-        is_wedge = xp.greater(posed[judged].gap.coarse, schedule.least_wedge)
+        is_wedge = expected("wedge", xp.greater(posed[judged].gap.coarse, schedule.least_wedge))
         coarsest = len(operators) - 1
 
         def level_at(halvings: int, x: Image) -> Level:

@@ -81,13 +81,18 @@ def reconstruct(
     return map(unrolled.finished, stream)
 
 
-def compile_for(unrolled: Unrolled, block: Block) -> None:
-    """Rehearse the steps of a slice with no gaps. Any others are compiled when they are reached."""
-    rehearse(_one_slice, unrolled, rows_of(block, slice(1)))
+def compile_for(unrolled: Unrolled, block: Block, *, volume: bool, wedge: bool) -> None:
+    """Rehearse the steps that such slices usually take. Others are compiled if they are reached."""
+    work = _in_a_volume if volume else _alone
+    rehearse(work, unrolled, rows_of(block, slice(1)), volume=volume, wedge=wedge)
 
 
-def _one_slice(unrolled: Unrolled, block: Block) -> None:
+def _alone(unrolled: Unrolled, block: Block) -> None:
     next(reconstruct(unrolled, [block], volume=False))
+
+
+def _in_a_volume(unrolled: Unrolled, block: Block) -> None:
+    next(reconstruct(unrolled, [block], volume=True))
 
 
 def _started(unrolled: Unrolled, blocks: Iterable[Block]) -> Iterator[Slice]:

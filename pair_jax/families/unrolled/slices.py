@@ -22,7 +22,7 @@ from pair_jax.numerics.batching import namespace
 from pair_jax.numerics.least_squares import Image, LeastSquares
 from pair_jax.numerics.operators import Operator
 from pair_jax.numerics.pedestal import Attempt, on_a_pedestal
-from pair_jax.numerics.steps import in_steps, step, when
+from pair_jax.numerics.steps import expected, in_steps, step, when
 from pair_jax.numerics.total_variation import total_variation
 
 _LEAST_DEVIATION = 1e-5  # of the largest datum
@@ -147,10 +147,8 @@ class Unrolled(struct.PyTreeNode):
             images = own.x, own.step, own.first_solve
             return network.round(number, own.level.visible, images, index == 0, near)[1:3]
 
-        is_due, is_joined = (
-            index < own.rounds,
-            neighbours.present.any() if neighbours else np.False_,
-        )
+        is_due = index < own.rounds
+        is_joined = expected("volume", neighbours.present.any() if neighbours else np.False_)
         fine = Network(self.multigrid.fine, self.params.fine)
         lone = functools.partial(run, fine, MIDDLE_ROUNDS + index, None)
         found = when(is_due & ~is_joined, lone, (own.x, own.log_bound))

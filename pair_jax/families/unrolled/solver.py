@@ -23,7 +23,7 @@ from pair_jax.families.unrolled.slices import Reconstruction, Unrolled
 from pair_jax.inference.robust import THRESHOLD, constant_slices, unexplained
 from pair_jax.inference.sample_solver import Estimate, Rough, SampleSolver, stated_deviation
 from pair_jax.numerics.arrays import Data, Entries, Mask, Masks, PerSample
-from pair_jax.numerics.batching import each_sample, namespace
+from pair_jax.numerics.batching import each_sample, is_on_cores, namespace
 from pair_jax.numerics.noise import estimate_deviation
 from pair_jax.numerics.streams import alongside
 from pair_jax.trust.images import ImageCalibration
@@ -49,7 +49,7 @@ class UnrolledSolver(SampleSolver):
                 return (reconstruct_cones(self.unrolled, block) for block in data)
             unrolled = self.unrolled.shared()
             for first in itertools.islice(data, 1):
-                compile_for(unrolled, first)
+                compile_for(unrolled, first, volume=self.volume, wedge=self._has_wedge(first))
                 data = itertools.chain([first], data)
             return reconstruct(unrolled, data, volume=self.volume)
 
@@ -62,6 +62,14 @@ class UnrolledSolver(SampleSolver):
             yield Estimate(
                 found.x, completed, cast(Array, block.deviation), more=(found.scale, found.features)
             )
+
+    def _has_wedge(self, block: Block) -> bool:
+        scanner = self.unrolled.params.physics
+        if not (is_on_cores(block) and isinstance(scanner, Projector)):
+            return False
+        seen = np.isfinite(np.asarray(block.deviation)[:1]).any(axis=1)
+        share = _wedge(np.array(scanner.geometry.angles), seen)[0]
+        return bool(share > self.unrolled.multigrid.schedule.least_wedge)
 
     def deviation(self, rows: Rows) -> Data:
         return self._noise(rows, rows.mask)
