@@ -38,7 +38,8 @@ def cold() -> Table:
     pj.runs.keep_compiled_programs()
     yield ["Work", "At first", "Again"]
     x = pj.ct.phantoms(2, size=512)
-    for name, views, first in ("a new scan", 360, 0), ("other angles", 360, 0.2), ("350", 350, 0):
+    scans = ("a new scan", 360, 0), ("other angles", 360, 0.2), ("ten views fewer", 350, 0)
+    for name, views, first in scans:
         angles = first + np.arange(views) * 180 / views
         scanner = pj.ct.projector(pj.ct.Geometry(size=512, rays=736, angles=angles))
         y = pj.add_noise(scanner(x), 0.02)

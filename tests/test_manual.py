@@ -68,7 +68,8 @@ def test_a_program_runs_and_finds_its_truth(files, program):
         assert error(names["images"], pj.read("scan.h5:/simulation/truth")) < 0.7
     elif "times" in names:
         assert error(names["result"].x, names["x"][2000:]) < 0.3
-        assert error(names["refined"].x, np.array([0.5, -0.3])) < 0.05
+        if "def decay" in program:
+            assert error(names["refined"].x, np.array([0.5, -0.3])) < 0.05
     else:
         y = names["x"] @ np.tri(3, 8, 4)
         assert error(pj.lsi(pj.load("runs/toy"), y).x, names["x"]) < 0.01

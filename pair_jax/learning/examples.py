@@ -45,6 +45,10 @@ class Examples:
     def pairs(self, positions: slice | np.ndarray = slice(None)) -> tuple[HostUnknowns, HostData]:
         return self.unknowns(positions), as_float(self.y[self.indices[positions]])
 
+    def unknown_chunks(self) -> Iterator[HostUnknowns]:
+        step = _chunk_length(self.unknown_shape)
+        return (self.unknowns(slice(first, first + step)) for first in range(0, len(self), step))
+
     def sample(self, most: int | None = None) -> "Examples":
         """An even spread of as many as fit in 1 GiB, for the fits that need them all at once."""
         each = 4 * (math.prod(self.unknown_shape) + math.prod(self.data_shape))
@@ -75,8 +79,12 @@ def as_float(values: ArrayLike) -> np.ndarray:
         return np.ascontiguousarray(values, jax.dtypes.canonicalize_dtype(float))
 
 
+def _chunk_length(shape: Shape) -> int:
+    return max(_CHUNK_BYTES // (4 * math.prod(shape)), 1)
+
+
 def chunks(values: np.ndarray) -> Iterator[np.ndarray]:
-    step = max(_CHUNK_BYTES // (4 * math.prod(values.shape[1:])), 1)
+    step = _chunk_length(values.shape[1:])
     return (as_float(values[first : first + step]) for first in range(0, len(values), step))
 
 

@@ -18,8 +18,7 @@ _MASKS, _FIRST_MASK, _EACH = 20, 8000, 16
 def classes_of(examples: Examples) -> np.ndarray | None:
     """The values of all entries, if they are few."""
     found = np.unique(examples.unknowns(slice(1)))
-    for first in range(0, len(examples), 256):
-        x = examples.unknowns(slice(first, first + 256))
+    for x in examples.unknown_chunks():
         found = np.union1d(found, x[~np.isin(x, found)])
         if len(found) > _MOST_CLASSES:
             return None
@@ -35,7 +34,7 @@ def support_of(examples: Examples) -> Support | None:
     grid = to_grid(x, spatial)
     extremes = [
         [extreme(to_grid(part, spatial), axis=(0, 1, 2)) for extreme in (np.min, np.max)]
-        for part in (examples.unknowns(slice(i, i + 256)) for i in range(0, len(examples), 256))
+        for part in examples.unknown_chunks()
     ]
     least, most = np.min(extremes, axis=(0, 1)), np.max(extremes, axis=(0, 1))
     ends = _floor(grid, least, most), -_floor(-grid, -most, -least)

@@ -143,6 +143,7 @@ def test_a_damaged_compile_cache_repairs_itself():
 import pair_jax as pj
 pj.runs.keep_compiled_programs()
 import jax
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)  # even so small a program
 print(jax.jit(lambda x: 2 * x)(21))
 """
 
