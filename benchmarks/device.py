@@ -15,7 +15,8 @@ import torch
 
 import pair_jax as pj
 from benchmarks import against_torch
-from benchmarks.common import Row, Table, in_turns, race, spread
+from benchmarks.common import Row, Table, in_turns, race, race_row, spread
+from benchmarks.torch_aspp import TorchAspp
 from benchmarks.torch_pair import TorchPair
 from pair_jax.numerics.devices import is_accelerated
 from pair_jax.report.metrics import rre
@@ -24,7 +25,6 @@ from pair_jax.seismic.bridge import torch_device
 _ROOT = Path(__file__).parents[1]
 _RUNS = "linear", "hybrid", "multiscale", "nonlinear", "resnet", "aspp", "reader", "plug-and-play"
 _AGREEMENT = 0.02
-_MEMBERS = 25
 
 
 def answers() -> dict[str, np.ndarray]:
@@ -53,7 +53,9 @@ def _agreement() -> Iterator[Row]:
     for name, x in found.items():
         off = np.linalg.norm(x - expected[name]) / np.linalg.norm(expected[name])
         verdict = "agrees with the CPU" if off < _AGREEMENT else "DIFFERS from the CPU"
-        note = f"{verdict}, to {off:.1e}" if is_accelerated() or np.isnan(off) else "runs"
+        note = (
+            f"{verdict}, to {off:.1e}" if is_accelerated() or np.isnan(off) else "gives an answer"
+        )
         yield [f"the {name} run {note}", "", "", "", ""]
 
 
@@ -75,23 +77,42 @@ def _paper(count: int, preset: str) -> Iterator[Row]:
     scanner, x = pj.ct.projector(), pj.ct.phantoms(256)
     model = pj.fit(x, forward=scanner, preset=preset, epochs=1, calibrate=False)
     block, y = pj.ct.standard_masks(181)["block"], pj.add_noise(scanner(x[:count]), 0.1)
-    starts = np.asarray(model.encode_data(y[:1] * block))
-    starts = starts + 0.1 * np.random.default_rng(0).normal(size=(_MEMBERS, starts.size))
     with torch.device(torch_device()):
         bench = types.SimpleNamespace(
             model=model, sinograms=lambda x: pj.add_noise(scanner(x), 0.1)
         )
         yield against_torch.training(bench, x[:16], model.architecture.width)
-        theirs = functools.partial(against_torch.torch_lsi, model, TorchPair(model, training=False))
-        for name, data, start in [
-            (f"the paper's LSI, each of {count}", y, None),
-            (f"its ensemble, each of {_MEMBERS} starts", y[[0] * _MEMBERS], starts.astype("f")),
-        ]:
-            ours = functools.partial(pj.lsi, model, data, block, start=start)
-            yield race(name, len(data), ours, functools.partial(theirs, data, block, start))
+        rival = TorchPair(model, training=False)
+        ours = functools.partial(pj.lsi, model, y, block)
+        theirs = functools.partial(against_torch.torch_lsi, model, rival, y, block)
+        yield race(f"the paper's LSI, each of {count}", count, ours, theirs)
     solve = functools.partial(pj.mlsi, model, scanner, y[:2], block, iterations=20)
     error = rre(solve().y[..., block], y[:2, :, block])
     yield _alone(f"M-LSI, 20 iterations (misfit {error:.2f})", 2, solve)
+
+
+def _ensemble(members: int, preset: str) -> Row:
+    """Of the paper's variational pair, on traces of noise, with half of the receivers missing."""
+    survey = pj.seismic.Survey()
+    x = pj.seismic.velocity_models(16, survey)
+    y = np.random.default_rng(0).standard_normal((len(x), *survey.data_shape), np.float32)
+    model = pj.seismic.fit(x, y, preset=preset, epochs=1, calibrate=False)
+    mask, found = np.arange(y.shape[2])[:, None] % 2 == 0, {}
+    y = np.asarray(model.decode_data(model.encode_data(y[:1])))  # which it can fit
+    solve = functools.partial(
+        pj.lsi, model, y, mask, samples=members, perturb=False, nuisance=False
+    )
+    with torch.device(torch_device()):
+        rival = TorchAspp(model)
+        times, first = in_turns(
+            solve,
+            lambda: found.update(theirs=rival.ensemble(y, mask, members)[1]),
+            repeats=2,
+        )
+    completed = solve().y_samples[0]
+    ours = rre(completed * mask, np.broadcast_to(y * mask, completed.shape))
+    name = f"a variational ensemble, each of {members} (misfit {ours:.2f}, {found['theirs']:.2f})"
+    return race_row(name, members, *times, first[0])
 
 
 def table() -> Table:
@@ -107,6 +128,7 @@ def table() -> Table:
     yield from _agreement()
     yield _general(64 if is_large else 2)
     yield from _paper(64 if is_large else 16, "paper" if is_large else "narrow")
+    yield _ensemble(25, "paper") if is_large else _ensemble(8, "narrow")
 
 
 if __name__ == "__main__":

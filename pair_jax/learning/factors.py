@@ -113,6 +113,10 @@ def _analysed(y: _Rows, held: _Rows, count: int) -> tuple[np.ndarray, _Rows, np.
         max(min(count, len(y) // 2, len(mean) - 1), 1),
     )
     variance = total + floor
+    if len(mean) <= 4 * count:
+        # So many factors would take up the noise of the entries that hold little else. What the
+        # other entries cannot predict is a closer start (Guttman, 1953).
+        variance = 1 / np.diag(np.linalg.inv(y.T @ y / len(y) + np.diag(floor)))
     # With nearly as many factors as entries, what is left would not tell the entries apart.
     for factors in (min(count, -(-len(mean) // 2)),) * 2 + (count,):
         scale = np.sqrt(variance)

@@ -51,7 +51,9 @@ def test_it_beats_the_best_linear_estimates_of_the_image_and_the_data(model):
 
 def test_classes_have_calibrated_probabilities_and_intervals(model):
     x, y = pairs(64, 1)
-    found = pj.lsi(model, y, MASK, samples=4)
+    masks = np.random.default_rng(0).random(y.shape) < np.linspace(0.1, 0.9, 64)[:, None, None]
+    masks[::2, :, 6:] = False
+    found = pj.lsi(model, y, masks, samples=4)
     chances, is_true = np.asarray(found.probabilities), x[..., None] == VALUES
     np.testing.assert_array_equal(model.support.classes, VALUES)
     np.testing.assert_allclose(chances @ VALUES, found.x, atol=1e-4)

@@ -25,6 +25,16 @@ def test_gaps_are_filled_nearly_as_by_the_true_gaussian(rank):
     assert errors[0] < 1.03 * errors[1]
 
 
+def test_the_noise_is_found_also_where_the_signal_has_died_away():
+    rng, times = np.random.default_rng(0), np.linspace(0, 1, 64)
+    clean = np.exp(-4 * times) * np.sin(rng.uniform(10, 30, (2000, 1)) * times)
+    noise = 0.005 + 0.03 * times
+    y = (clean + noise * rng.normal(size=clean.shape)).astype("f")
+    np.testing.assert_allclose(
+        fit_factors(y[250:], y[:250], Warp(), 256).variance ** 0.5, noise, 0.2
+    )
+
+
 def test_only_data_that_span_decades_are_warped():
     y = gaussian(5, 600)[0]
     assert fit_warp(y[:500], y[500:]).knee is None

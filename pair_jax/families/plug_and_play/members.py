@@ -20,7 +20,7 @@ from pair_jax.numerics.probing import spatial_axes
 
 _MIXED = 0.25  # the share of its mirror image that is added to an estimate
 _MOVED = 3  # pixels
-_GRAIN = 0.27  # the deviation of the detail that is added, over the slope there
+_GRAIN = 0.25  # the added detail over the slope there, at which generated objects are covered
 
 
 @jax.jit
