@@ -26,7 +26,7 @@ def score(found: np.ndarray, truth: np.ndarray) -> float:
     return float(np.mean(scores))
 
 
-def trained(folder: Path, count: int, size: int, checkpoints: str | None) -> pj.Pair:
+def trained(folder: Path, count: int, size: int, steps: int, checkpoints: str | None) -> pj.Pair:
     """On simulations, and on how the four training targets differ from theirs."""
     setup, targets = np.load(folder / "tank.npz"), np.load(folder / "train.npz")
     tank = Tank(setup["currents"], setup["differences"], size)
@@ -38,22 +38,46 @@ def trained(folder: Path, count: int, size: int, checkpoints: str | None) -> pj.
         inclusions(count, size),
         forward=lambda x: tank(x) + offset,
         measured=(x, targets["voltages"]),
+        steps=steps,
         checkpoints=checkpoints,
         progress=True,
     )
 
 
-def levels(folder: Path, *, count: int = 16_000, size: int = 128, run: str = "") -> Table:
-    """Each target in FOLDER's test.npz, by one model. It is kept in --run, if that is given."""
+def from_pairs(folder: Path, count: int = 6000) -> pj.Pair:
+    """`fit(x, y)` with no setting, on coarse pairs with a guessed gain, drift and noise."""
+    setup, rng = np.load(folder / "tank.npz"), np.random.default_rng(0)
+    tank, x = Tank(setup["currents"], setup["differences"], 128), inclusions(count, 128, seed=3)
+    water = tank(np.zeros(x.shape[1:]))
+    y = np.array([tank(image.astype(float)) - water for image in x])
+    y = y * rng.uniform(0.95, 1.2, (count, 1, 1)) + rng.uniform(-0.09, 0.02, (count, 1, 1)) * water
+    return pj.fit(x[:, 2::4, 2::4].astype("f"), np.asarray(pj.add_noise(y, 0.03), "f"))
+
+
+def levels(
+    folder: Path,
+    *,
+    count: int = 48_000,
+    size: int = 128,
+    steps: int = 9000,
+    pairs: bool = False,
+    run: str = "",
+) -> Table:
+    """Each target in FOLDER's test.npz, by one model. It is kept in --run, if that is given.
+
+    With --pairs, the model sees 6,000 bare pairs, and neither the simulator nor a measurement.
+    """
     start, saved = time.perf_counter(), Path(run, "model")
     if run and saved.is_dir():
         model = pj.load(saved)
     else:
-        model = trained(folder, count, size, f"{run}/training" if run else None)
+        checkpoints = f"{run}/training" if run else None
+        model = from_pairs(folder) if pairs else trained(folder, count, size, steps, checkpoints)
         if run:
             pj.save(model, saved)
     title, test = f"Level (after {time.perf_counter() - start:.0f} s)", np.load(folder / "test.npz")
-    found, truths = pj.lsi(model, test["voltages"], samples=4), _VALUES[test["truth"]]
+    y = test["voltages"] - pairs * np.load(folder / "tank.npz")["water"]
+    found, truths = pj.lsi(model, y, samples=4), _VALUES[test["truth"]]
     x = resize(np.asarray(found.x), truths.shape, 1)
     lower, upper = (resize(np.asarray(end), truths.shape, 0) for end in (found.lower, found.upper))
     covered, inside = (lower <= truths + 1e-4) & (truths - 1e-4 <= upper), truths != 0
