@@ -45,6 +45,8 @@ def _parser_of(table: Callable[..., object], command: str) -> argparse.ArgumentP
             parser.add_argument(name, metavar=name.upper(), type=opener)
         elif default is None:
             parser.add_argument(f"--{name}")
+        elif default is False:
+            parser.add_argument(f"--{name}", action="store_true")
         elif isinstance(default, Sequence) and not isinstance(default, str):
             parser.add_argument(f"--{name}", nargs="+", type=type(default[0]), default=default)
         else:

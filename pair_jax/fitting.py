@@ -20,11 +20,12 @@ from pair_jax.learning.examples import set_aside
 from pair_jax.learning.given import Given
 from pair_jax.learning.loop import History, Training, fingerprint
 from pair_jax.learning.masks import training_mask
-from pair_jax.learning.support import support_of, with_chances
+from pair_jax.learning.support import support_of
 from pair_jax.learning.task import Gaps, Task
 from pair_jax.numerics.arrays import Forward
 from pair_jax.registry import all_presets
 from pair_jax.rivals import fit_best
+from pair_jax.trust.chances import with_chances
 
 _MOST_SET_ASIDE = 480
 _LEARNING = 0.9  # of the time of a fit to bare pairs, with the rest for calibration

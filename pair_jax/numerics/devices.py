@@ -2,6 +2,7 @@
 
 import functools
 import os
+from typing import Any
 
 import jax
 import numpy as np
@@ -25,9 +26,9 @@ def is_accelerated() -> bool:
 
 
 @functools.cache
-def quick_options() -> dict[str, object]:
+def quick_options() -> dict[str, Any]:
     """XLA's older emitters for a CPU compile a program of many small kernels twice as fast."""
-    options: dict[str, object] = {
+    options: dict[str, Any] = {
         "xla_cpu_use_fusion_emitters": False,
         "xla_cpu_parallel_codegen_split_count": 1,
     }

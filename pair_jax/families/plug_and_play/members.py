@@ -48,7 +48,8 @@ def _lost_grain(physics: LinearMap, key: Array, x: Array) -> Array:
     """Fine detail as strong as the estimate's slopes, as far as the physics blurs it away."""
     axes = spatial_axes(physics.unknown_shape)
     unit = jnp.abs(x).max() + 1e-30
-    slopes = unit * jnp.sqrt(sum(jnp.square(jnp.gradient(x / unit, axis=a)) for a in axes))
+    gradient = jnp.asarray([jnp.gradient(x / unit, axis=axis) for axis in axes])
+    slopes = unit * jnp.linalg.norm(gradient, axis=0)
     white = rough = jax.random.normal(key, x.shape)
     for axis in 2 * axes:
         rough -= jnp.roll(rough, 1, axis)
