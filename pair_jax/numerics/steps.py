@@ -82,7 +82,8 @@ def rehearse(work: Callable[..., object], *arguments: PyTree, **facts: bool) -> 
 
         token = _rehearsal.set(_Rehearsal(start, facts))
         try:
-            work(*arguments)
+            with np.errstate(all="ignore"):  # The zeros stand for no data.
+                work(*arguments)
         finally:
             _rehearsal.reset(token)
 
