@@ -89,7 +89,8 @@ class _Filter(struct.PyTreeNode):
     def __call__(self, y: Array) -> Array:
         spectrum = jnp.fft.rfft(y.T, 2 * len(self.response) - 2) * self.response
         x = self.operator.adjoint(jnp.fft.irfft(spectrum)[:, : len(y)].T)
-        return x * (self.view.radii(self.operator.unknown_shape) <= self.reach)
+        is_seen = self.view.radii(self.operator.unknown_shape) <= self.reach
+        return jnp.where(is_seen | jnp.isnan(x), x, 0)  # A slice with no data is NaN throughout.
 
 
 def ramp(lag: np.ndarray) -> np.ndarray:

@@ -87,3 +87,13 @@ def test_tv_reaches_the_reference_on_head_ct(head_ct, mask, weight, reference):
     y = pj.add_noise(projector()(x), 0.1)
     error = rre(tv(projector(), y, standard_masks()[mask], weight=weight), x)
     assert error == pytest.approx(reference, rel=0.02)
+
+
+@pytest.mark.parametrize("matrix_free", [False, True])
+def test_fbp_of_a_slice_with_no_data_is_nan_also_beyond_the_detector(matrix_free):
+    scanner = pj.ct.projector(pj.ct.Geometry(size=16, rays=16), matrix_free=matrix_free)
+    y = np.array(scanner(np.ones((2, 16, 16))))
+    y[1] = np.nan
+    found = np.asarray(pj.ct.fbp(scanner, y))
+    assert found[0, 0, 0] == 0
+    assert np.isnan(found[1]).all()
