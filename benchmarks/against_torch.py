@@ -30,7 +30,6 @@ def torch_lsi(
     rival: TorchPair,
     y: np.ndarray,
     block: np.ndarray,
-    starts: np.ndarray | None = None,
 ) -> tuple[np.ndarray, float, float]:
     """The estimates, their mean misfit, and the mean number of evaluations."""
     data, mask, latents, evaluations = (
@@ -40,7 +39,7 @@ def torch_lsi(
         0,
     )
     with torch.no_grad():
-        starts = rival.encode("encode_data", data) if starts is None else torch.tensor(starts)
+        starts = rival.encode("encode_data", data)
     for start, measured in zip(starts, data, strict=True):
         z = start[None].clone().requires_grad_()
         optimiser = torch.optim.LBFGS([z], max_iter=10, line_search_fn="strong_wolfe")
