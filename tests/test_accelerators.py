@@ -13,6 +13,7 @@ from pair_jax.ct.fourier import slices_of
 from pair_jax.ct.planes import plane
 from pair_jax.ct.projector import _matrix_free
 from pair_jax.learning import loop
+from pair_jax.numerics import sparse
 from pair_jax.numerics.sums import Sums
 
 RUNS = Path(__file__).parent / "runs" / "1"
@@ -60,6 +61,44 @@ def test_projectors_have_the_same_adjoint_and_no_colliding_sums(fan):
         np.testing.assert_allclose(stored.adjoint(y), expected[1], atol=1e-3)
         assert "scatter" not in lowered(jax.jit(type(tables).backproject), tables, y)
         assert "dot_general" in lowered(jax.jit(type(stored).adjoint), stored, y)
+
+
+@pytest.mark.parametrize(
+    "fields",
+    [
+        {},
+        {"rays": 70, "ray_spacing": 0.4, "offset": 2.3, "row_offset": 3.0, "slice_offset": -1.5},
+        {"size": 15, "pixel_size": 0.5, "ray_spacing": 1.7},
+        {"source_distance": 11.4},
+        {"source_distance": 900.0},
+    ],
+)
+def test_a_cones_adjoint_by_gathers_is_its_transpose(fields):
+    usual = {"size": 16, "slices": 9, "rows": 12, "rays": 26, "source_distance": 40.0}
+    cone = pj.ct.Cone(**usual | fields, detector_distance=10.0, angles=np.arange(0, 360, 15))
+    scanner, x = pj.ct.projector(cone), np.zeros(cone.volume_shape, "f")
+    y = np.random.default_rng(0).normal(size=cone.projections_shape).astype("f")
+    expected = jax.vjp(scanner, x)[1](y)[0]
+    with accelerated():
+        np.testing.assert_allclose(scanner.adjoint(y), expected, atol=1e-4 * expected.max())
+        assert "scatter" not in lowered(jax.jit(type(scanner).adjoint), scanner, y)
+
+
+def test_a_matrix_too_large_to_be_dense_is_applied_by_gathers():
+    rng = np.random.default_rng(0)
+    matrix = scipy.sparse.random_array((20_000, 15_000), density=1e-3, rng=rng, dtype="f").tocsr()
+    x, y = (rng.normal(size=(3, size)).astype("f") for size in matrix.shape[::-1])
+    packed = sparse.pack(matrix, room=matrix.nnz + 5)
+
+    @jax.jit
+    def both(packed, x, y):
+        product, transpose = jax.vjp(lambda x: sparse.multiply(packed, x), x)
+        return product, transpose(y)[0]
+
+    with accelerated():
+        for found, expected in zip(both(packed, x, y), (x @ matrix.T, y @ matrix), strict=True):
+            np.testing.assert_allclose(found, expected, atol=1e-4)
+        assert "scatter" not in lowered(both, packed, x, y)
 
 
 def opened(kind):

@@ -22,12 +22,14 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from pair_jax import limits
 from pair_jax.ct.geometry import Geometry
 from pair_jax.numerics.arrays import matmul
+from pair_jax.numerics.devices import is_accelerated
 from pair_jax.numerics.linear_maps import LinearMap, line_integrals
 
 Volume = Float[Array, "slices size size"]
 Projections = Float[Array, "rows rays angles"]
 
 _THICKEST_SLAB = 4  # planes
+_REACH = math.sqrt(2)  # voxels, from a sample to the furthest that it touches
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -168,20 +170,32 @@ class _Slab(NamedTuple):
     @classmethod
     def at(cls, cone: Cone, depths: Float[Array, " planes"]) -> "_Slab":
         """``depths`` are in voxels, from the axis towards the detector."""
-        assert cone.source_distance
         depth, middle = depths[:, None, None], (cone.size - 1) / 2
-        spread = 1 / cone.pixel_size + depth / cone.source_distance
-        across = spread * cone.ray_positions().astype(np.float32)[:, None]
+        across = _spread(cone, depth) * cone.ray_positions().astype(np.float32)[:, None]
         cos, sin = (f(np.radians(cone.angles)).astype(np.float32) for f in (np.cos, np.sin))
         rows, down = _taps((middle - sin * across - cos * depth).ravel(), cone.size)
         columns, along = _taps((middle + cos * across - sin * depth).ravel(), cone.size)
-        heights = spread.mean() * cone.row_positions().astype(np.float32) + (cone.slices - 1) / 2
-        heights -= cone.slice_offset / cone.pixel_size
         return cls(
             (rows[:, None] * cone.size + columns).reshape(4 * len(depths), -1),
             (down[:, None] * along).reshape(4 * len(depths), -1, 1),
-            jnp.maximum(1 - jnp.abs(heights - jnp.arange(cone.slices)[:, None]), 0),
+            _to_rows(cone, depths),
         )
+
+
+def _spread(cone: Cone, depths: Array) -> Array:
+    """The voxels at these depths for each unit of length at the axis."""
+    assert cone.source_distance
+    return 1 / cone.pixel_size + depths / cone.source_distance
+
+
+def _to_rows(cone: Cone, depths: Float[Array, " planes"]) -> Float[Array, "slices rows"]:
+    heights = _spread(cone, depths).mean() * cone.row_positions().astype(np.float32)
+    heights += (cone.slices - 1) / 2 - cone.slice_offset / cone.pixel_size
+    return _hat(heights - jnp.arange(cone.slices)[:, None])
+
+
+def _hat(lags: Array) -> Array:
+    return jnp.maximum(1 - jnp.abs(lags), 0)
 
 
 def _taps(
@@ -193,18 +207,22 @@ def _taps(
     return jnp.clip(both, 0, count - 1).astype(jnp.int32), weights
 
 
-def _through_slabs(cone: Cone, add: Callable[[Array, _Slab], Array], total: Array) -> Array:
+def _depths(cone: Cone) -> Float[Array, "slabs planes"]:
     assert cone.source_distance
     slope = np.abs(cone.row_positions()).max() / cone.source_distance
     planes = int(min(1 + 0.5 / (slope + 1e-9), _THICKEST_SLAB))
     slabs = math.ceil((cone.size * math.sqrt(2) + 2) / planes)
     # Along an axis, the planes meet the voxels' centres.
     first = (cone.size - slabs * planes) // 2 - (cone.size - 1) / 2
-    depths = first + jnp.arange(slabs * planes, dtype=jnp.float32).reshape(slabs, planes)
+    return first + jnp.arange(slabs * planes, dtype=jnp.float32).reshape(slabs, planes)
+
+
+def _through_slabs(cone: Cone, add: Callable[[Array, _Slab], Array], total: Array) -> Array:
+    depths = _depths(cone)
 
     # Each slab is made a step ahead, or XLA would compute it again for every slice.
     def step(state: tuple[Array, _Slab], some: Array) -> tuple[tuple[Array, _Slab], None]:
-        return (add(*state), _Slab.at(cone, some + planes)), None
+        return (add(*state), _Slab.at(cone, some + len(some))), None
 
     return jax.lax.scan(step, (total, _Slab.at(cone, depths[0])), depths)[0][0]
 
@@ -232,7 +250,12 @@ def _project(cone: Cone, volume: Volume) -> Projections:
 
 @functools.partial(jax.jit, static_argnums=0)
 def _backproject(cone: Cone, projections: Projections) -> Volume:
-    lines = (projections * _lengths(cone)).reshape(cone.rows, -1).T
+    sums = _gathered if is_accelerated() else _scattered
+    return sums(cone, projections * _lengths(cone)).T.reshape(cone.volume_shape)
+
+
+def _scattered(cone: Cone, projections: Projections) -> Float[Array, "pixels slices"]:
+    lines = projections.reshape(cone.rows, -1).T
 
     def add(total: Array, slab: _Slab) -> Array:
         samples = matmul(lines, slab.to_rows.T)
@@ -242,5 +265,34 @@ def _backproject(cone: Cone, projections: Projections) -> Volume:
             )
         return total
 
-    columns = _through_slabs(cone, add, jnp.zeros((cone.size**2, cone.slices), jnp.float32))
-    return columns.T.reshape(cone.volume_shape)
+    return _through_slabs(cone, add, jnp.zeros((cone.size**2, cone.slices), jnp.float32))
+
+
+def _gathered(cone: Cone, projections: Projections) -> Float[Array, "pixels slices"]:
+    """The same sums with no collisions: view by view, each pixel fetches the samples near it."""
+    assert cone.source_distance
+    depths, pitch = _depths(cone), cone.ray_spacing / cone.magnification
+    to_rows = jax.vmap(functools.partial(_to_rows, cone))(depths)
+    first_ray = float(cone.ray_positions()[0])
+    # Rays lie closest together at the corner nearest the source.
+    closest = pitch * (1 / cone.pixel_size - (cone.size + 1) / _REACH / cone.source_distance)
+    count = min(int(2 * _REACH / max(closest, 1e-9)) + 1, cone.rays)
+    row, column = jnp.indices(cone.image_shape).reshape(2, -1) - (cone.size - 1) / 2
+
+    def add(total: Array, view: tuple[Array, Array, Array]) -> tuple[Array, None]:
+        image, cos, sin = view
+        samples = jnp.einsum("ur,szr->suz", image, to_rows, precision="highest")
+        across, along = cos * column - sin * row, -cos * row - sin * column
+        plane = jnp.rint(along - depths[0, 0]).astype(jnp.int32) + jnp.arange(-1, 2)[:, None, None]
+        spread = _spread(cone, depth := depths[0, 0] + plane)
+        start = jnp.ceil(((across - _REACH) / spread - first_ray) / pitch).astype(jnp.int32)
+        ray = jnp.clip(start, 0, cone.rays - count) + jnp.arange(count)[:, None]
+        aside, beyond = spread * (first_ray + pitch * ray) - across, depth - along
+        weights = _hat(sin * aside + cos * beyond) * _hat(cos * aside - sin * beyond)
+        weights *= (plane >= 0) & (plane < depths.size)
+        near = samples.at[plane // depths.shape[1], ray].get(mode="clip")
+        return total + jnp.sum(weights[..., None] * near, axis=(0, 1)), None
+
+    cos, sin = (f(np.radians(cone.angles)).astype(np.float32) for f in (np.cos, np.sin))
+    blank = jnp.zeros((cone.size**2, cone.slices), jnp.float32)
+    return jax.lax.scan(add, blank, (projections.T, cos, sin))[0]

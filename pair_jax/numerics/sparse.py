@@ -22,6 +22,7 @@ from pair_jax.numerics.devices import is_accelerated
 from pair_jax.numerics.record import Record
 
 _MOST_DENSE = 2**28  # entries
+_TERMS = 16
 
 
 class Compressed(Record):
@@ -85,13 +86,27 @@ def _evaluate(vectors: Array, values: Array, columns: Array, starts: Array, *_: 
     shape = (len(starts) - 1, vectors.shape[-1])
     flat = vectors.reshape(-1, shape[1])
     count = len(flat)
-    if is_accelerated() and math.prod(shape) <= _MOST_DENSE:  # The sparse kernel is a CPU's.
+    if is_accelerated():  # The sparse kernel is a CPU's.
+        if math.prod(shape) > _MOST_DENSE:
+            return _gathered(flat, values, columns, starts).reshape(*vectors.shape[:-1], shape[0])
         matrix = BCSR((values.astype(vectors.dtype), columns, starts), shape=shape).todense()
         return jnp.matmul(vectors, matrix.T, precision="highest")
     # The CPU kernel is ten times slower for one vector than for two.
     flat = jnp.pad(flat, ((0, int(count == 1)), (0, 0)))
     product = BCSR((values.astype(vectors.dtype), columns, starts), shape=shape) @ flat.T
     return product.T[:count].reshape(*vectors.shape[:-1], shape[0])
+
+
+def _gathered(vectors: Array, values: Array, columns: Array, starts: Array) -> Array:
+    """All rows at once, a few of their terms at a time."""
+
+    def add(index: Array, total: Array) -> Array:
+        terms = starts[:-1, None] + index * _TERMS + jnp.arange(_TERMS, dtype=starts.dtype)
+        products = vectors.T[columns[terms]] * values[terms, None].astype(vectors.dtype)
+        return total + products.sum(axis=1, where=(terms < starts[1:, None])[..., None])
+
+    blank = jnp.zeros((len(starts) - 1, len(vectors)), vectors.dtype)
+    return jax.lax.fori_loop(0, -(-jnp.diff(starts).max() // _TERMS), add, blank).T
 
 
 def _output_type(vectors: ShapedArray, *parts: ShapedArray) -> ShapedArray:
