@@ -293,6 +293,6 @@ def _gathered(cone: Cone, projections: Projections) -> Float[Array, "pixels slic
         near = samples.at[plane // depths.shape[1], ray].get(mode="clip")
         return total + jnp.sum(weights[..., None] * near, axis=(0, 1)), None
 
-    cos, sin = (f(np.radians(cone.angles)).astype(np.float32) for f in (np.cos, np.sin))
+    cos, sin = (jnp.asarray(f(np.radians(cone.angles)), jnp.float32) for f in (np.cos, np.sin))
     blank = jnp.zeros((cone.size**2, cone.slices), jnp.float32)
     return jax.lax.scan(add, blank, (projections.T, cos, sin))[0]

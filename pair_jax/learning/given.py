@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from pair_jax.core.observations import as_batch
 from pair_jax.learning.examples import Examples, Simulated, as_float, checked
 from pair_jax.learning.noise import add_noise
-from pair_jax.learning.physics import Physics, is_affine, simulator
+from pair_jax.learning.physics import Physics, batched_forward, is_affine, simulator
 from pair_jax.learning.simulation import simulate_all
 from pair_jax.numerics.arrays import Forward, flatten
 from pair_jax.numerics.linear_maps import LinearMap
@@ -148,17 +148,18 @@ class Given:
         if self.forward is None:
             assert y is not None
             return Examples(x, y, indices), None
-        physics, simulate = None, simulator(in_parts(self.forward, self.complexity), first[0])
+        real = in_parts(self.forward, self.complexity)
+        physics, simulate, batched = None, simulator(real, first[0]), batched_forward(real)
         shape = (len(x), *simulate(first).shape[1:])
         if y is not None and shape != y.shape:
             found, wanted = (s[1 : -self.complexity.data or None] for s in (shape, y.shape))
             raise ValueError(f"forward returns shape {found}, but each y has shape {wanted}.")
         if kind == "linear map":
-            physics = Physics(simulate, None, self._map())
+            physics = Physics(simulate, batched, None, self._map())
         elif len(x) > 2 and is_affine(simulate, first):
             has_matrix = kind is None and not any(self.complexity)
             to_scipy = getattr(self.forward, "to_scipy", None) if has_matrix else None
-            physics = Physics(simulate, to_scipy() if to_scipy else None, self.forward)
+            physics = Physics(simulate, batched, to_scipy() if to_scipy else None, self.forward)
         if y is not None:
             return Examples(x, y, indices), physics
         simulated = Simulated(x, simulate, noise, seed, shape)

@@ -1,7 +1,6 @@
 """A forward function that the user supplies: running it, and reading off its matrix."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 
 import jax
@@ -27,9 +26,14 @@ _MOST_SPARSE_SHARE = 0.1
 
 @dataclasses.dataclass(frozen=True)
 class Physics:
-    """An affine forward function, with its sparse matrix if it offers one through ``to_scipy``."""
+    """An affine forward function, with its sparse matrix if it offers one through ``to_scipy``.
+
+    Attributes:
+        batched: `simulate` for use inside a program, which takes it as an argument.
+    """
 
     simulate: Simulate
+    batched: Callable[[Array], Array]
     matrix: scipy.sparse.csr_array | None
     forward: Forward | None = None
 
@@ -41,7 +45,7 @@ def simulator(forward: Forward, example: np.ndarray) -> Simulate:
 
 
 def batched_forward(forward: Forward) -> Callable[[Array], Array]:
-    return functools.partial(_each, as_pytree(forward))
+    return jax.tree_util.Partial(_each, as_pytree(forward))
 
 
 @jax.jit

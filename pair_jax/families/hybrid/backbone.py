@@ -1,7 +1,9 @@
 """The linear part of the default pair, in closed form: latent, prior and data decoder."""
 
 import dataclasses
+from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
@@ -17,9 +19,9 @@ from pair_jax.families.hybrid.regression import is_white, regress
 from pair_jax.layers.grid import is_image
 from pair_jax.learning.augment import Augmenter
 from pair_jax.learning.examples import Examples, chunks, floor_of
-from pair_jax.learning.physics import Physics, Simulate, matrix_of
+from pair_jax.learning.physics import Physics, matrix_of
 from pair_jax.numerics import sparse
-from pair_jax.numerics.arrays import flatten, root_mean_square
+from pair_jax.numerics.arrays import Data, Unknowns, flatten, root_mean_square
 from pair_jax.numerics.linalg import spd_inverse
 
 _LEAST_NOISE = 5e-3  # of the data's deviation: keeps the normal matrix invertible in float32
@@ -36,7 +38,7 @@ class Backbone:
     """
 
     pair: Pair[HybridParams]
-    simulate: Simulate | None
+    simulate: Callable[[Unknowns], Data] | None
     levels: tuple[float, float, float]
 
 
@@ -89,11 +91,11 @@ def fit_backbone(
     predicted = linear_data(held[0])
     residuals = flatten(held[1] - predicted) / y_scale
     deviation = max(float(np.sqrt(np.mean(residuals**2))), _LEAST_NOISE)
-    simulate = physics.simulate if physics else linear_data if is_white(residuals) else None
-    clean = (simulate or linear_data)(varied(512))
+    can_simulate = physics is not None or is_white(residuals)
+    clean = (physics.simulate if physics else linear_data)(varied(512))
     size = float(np.sqrt(np.mean(predicted**2))) / y_scale
     usual = deviation / size
-    levels = (min(0.01, usual / 2) if simulate else usual, usual, max(0.22, 2.2 * usual))
+    levels = (min(0.01, usual / 2) if can_simulate else usual, usual, max(0.22, 2.2 * usual))
     sizes = np.quantile(root_mean_square(clean) / y_scale, (0.1, 0.99))
     probes = fit_probes(
         (clean - y_mean) / y_scale,
@@ -133,7 +135,12 @@ def fit_backbone(
     prior = Gaussian(jnp.zeros(len(precision), x.dtype), jnp.asarray(precision))
     variance = jnp.asarray(deviation**2, x.dtype)
     pair = Pair(architecture, params, scalings[0], data_scaling, variance, priors={"y": prior})
-    return Backbone(pair, simulate, levels)
+    simulate = physics.batched if physics else jax.tree_util.Partial(_regressed, pair)
+    return Backbone(pair, simulate if can_simulate else None, levels)
+
+
+def _regressed(pair: Pair, x: Unknowns) -> Data:
+    return pair.decode_data(pair.encode_unknown(x))
 
 
 def _precision(codes: np.ndarray, held: np.ndarray) -> np.ndarray:

@@ -3,7 +3,8 @@
 import dataclasses
 import functools
 import math
-from typing import cast
+from collections.abc import Callable
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -130,6 +131,22 @@ PRESETS = (
 )
 
 
+class _Batch(NamedTuple):
+    """The step makes the data, so that no batch waits for the device. ``y`` may be the physics."""
+
+    pair: Pair
+    factors: Factors
+    x: np.ndarray
+    y: np.ndarray | Callable[[Unknowns], Data]
+    levels: np.ndarray
+    seed: np.uint32
+
+    def noisy(self) -> Data:
+        y = self.y(spread(self.x)).astype(self.x.dtype) if callable(self.y) else spread(self.y)
+        noise = jax.random.normal(jax.random.key(self.seed), y.shape, y.dtype)
+        return y + per_sample(self.levels * root_mean_square(y), y) * noise
+
+
 @dataclasses.dataclass
 class _Batches:
     """Training batches, each under one mask from a bank that is slowly renewed."""
@@ -145,7 +162,7 @@ class _Batches:
     def first_masks(self) -> list[Factors]:
         return [self._factors(slot, 0) for slot in range(min(self.masks, 4))]
 
-    def at(self, epoch: int, step: int) -> tuple[Pair, Factors, np.ndarray, np.ndarray]:
+    def at(self, epoch: int, step: int) -> _Batch:
         training, examples = self.task.training, self.task.examples
         rng, simulate = training.rng(epoch, step), self.backbone.simulate
         indices = training.batch_indices(len(examples), self.size, epoch, step)
@@ -155,17 +172,15 @@ class _Batches:
         if simulate:
             x = examples.unknowns(indices)
             x = self.augmenter(x, rng) if self.augmenter else x
-            y = simulate(x)
         else:  # the pairs bring their own noise, to which more can only be added
             x, y = examples.pairs(indices)
             levels = np.sqrt(np.maximum(levels**2 - usual**2, 0))
-        deviations = per_sample(levels * root_mean_square(y), y).astype(y.dtype)
-        y = y + deviations * rng.standard_normal(y.shape, np.float32)
         cycle, turn = divmod(epoch * self.steps_per_epoch + step, self.masks)
         slot = int(training.rng(0, 0, cycle).permutation(self.masks)[turn])
         # The last few steps of a run are not worth a new bank.
         generation = max(cycle - _STEPS_FOR_EACH_MASK // 4, 0) // _STEPS_FOR_EACH_MASK
-        return self.backbone.pair, self._factors(slot, generation), x, y
+        factors, seed = self._factors(slot, generation), rng.integers(2**32, dtype=np.uint32)
+        return _Batch(self.backbone.pair, factors, x, simulate or y, levels.astype(x.dtype), seed)
 
     def _factors(self, slot: int, generation: int) -> Factors:
         if slot not in self._slots or self._slots[slot][0] != generation:
@@ -190,11 +205,10 @@ def _estimates(pair: Pair, factors: Factors, y: Data) -> tuple[Unknowns, Unknown
     return architecture.linear_estimate(pair.params, z), refined
 
 
-def _loss(network: Variables, batch: tuple[Pair, Factors, Unknowns, Data]) -> LossValue:
-    pair, factors, x, y = batch
-    pair = pair.replace(params=pair.params.replace(network=network))
-    _, refined = _estimates(pair, factors, spread(y))
-    return log_error_loss(refined, pair.unknown_scaling.normalise(spread(x))), ({}, {})
+def _loss(network: Variables, batch: _Batch) -> LossValue:
+    pair = batch.pair.replace(params=batch.pair.params.replace(network=network))
+    _, refined = _estimates(pair, batch.factors, batch.noisy())
+    return log_error_loss(refined, pair.unknown_scaling.normalise(spread(batch.x))), ({}, {})
 
 
 def _require_information(pair: Pair, x: np.ndarray, y: np.ndarray) -> None:
