@@ -5,6 +5,7 @@ import dataclasses
 import logging
 import math
 from collections.abc import Mapping
+from typing import cast
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from pair_jax.numerics.arrays import flatten, root_mean_square
 from pair_jax.progress import announce
 
 _STRAIGHT = 0.05  # of `bend`: below it the rival has nothing to gain
+_BATCH = 16  # examples in a step, at the least
 _LARGE = 4096  # entries
 _MASKS, _FIRST_MASK, _EACH = 10, 7000, 16
 _FAMILIES = "hybrid", "nonlinear"
@@ -37,7 +39,7 @@ def fit_best(
     task.require_enough()
     chosen, errors = 0, {}
     if _may_be_nonlinear(task):
-        are_final = presets[1].name == trials[1].name
+        are_final = presets[1].name == trials[1].name and _is_brief(task, trials[1], settings)
         tried = _tried(task, trials, settings if are_final else None)
         errors = {index: _error(model, task) for index, (model, _) in tried.items()}
         # If both trials fail, the rival's longer training may yet find something.
@@ -52,6 +54,12 @@ def fit_best(
         with contextlib.suppress(Uninformative):
             return _fitted(presets[0], task, settings, "")
     return _fitted(presets[1], task, settings, presets[1].name)
+
+
+def _is_brief(task: Task, quick: Preset, settings: Settings) -> bool:
+    """Whether the training is so short that a trial would save nothing."""
+    steps = task.training.epochs * len(task.examples) / _BATCH or settings.get("steps", 0)
+    return cast(int, steps) <= cast(int, quick.settings["steps"])
 
 
 def _may_be_nonlinear(task: Task) -> bool:
