@@ -55,6 +55,10 @@ class Family(Architecture[P]):
         """The inverse of `to_save`, as far as it has one."""
         return model
 
+    def with_completion(self, model: Pair[P], task: "Task") -> Pair[P]:
+        """After a fit to bare pairs: the pair that also uses what the data say of each other."""
+        return model
+
     def calibrate(self, model: Pair[P], task: "Task", *, brief: bool) -> Calibration:
         """What `diagnose` and the intervals need, from the examples that ``task`` sets aside."""
         from pair_jax.trust.calibration import calibration_of  # optax is slow to import

@@ -163,6 +163,8 @@ def fit(
         model = fit_best(learning, (preset, rival), (trials[0], trials[1]), settings)
     else:
         model = fit_to(dataclasses.replace(task, examples=examples) if uses_all else learning)
+    if is_bare:
+        model = cast(Family, model.architecture).with_completion(model, task)
     if is_bare and not sides.unknown:
         model = with_chances(model.replace(support=support_of(examples)), task)
     if not calibrate:

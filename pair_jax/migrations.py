@@ -73,7 +73,7 @@ def _from_format_1(config: Json, tree: PyTree) -> None:
         # It completes data by its networks alone, and so needs no factors.
         mean, variance = params["data"]["mean"], params["variance"]
         params["factors"] = {"mean": mean, "axes": 0 * mean[None], "variance": variance}
-        params["completion"] = np.ones((), mean.dtype)
+        params["completion"] = np.ones((2, 6), mean.dtype)
 
 
 MIGRATIONS = {1: _from_format_1}

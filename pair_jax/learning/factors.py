@@ -16,6 +16,7 @@ _Rows = Float[np.ndarray, "rows entries"]
 _KNEES = (0.001, 0.03, 0.3, 0.7)  # as quantiles of the data's magnitude
 _WORTH_WARPING = 0.05  # in the log density of an entry
 _TRIED = 2048, 512, 64  # examples, entries and factors, on which the knees are compared
+_FEW_ENTRIES = 4  # for each factor
 _MOST_EXAMPLES, _MOST_IF_LONG = 8192, 3072
 
 
@@ -96,7 +97,7 @@ def fit_warp(y: _Rows, held: _Rows) -> Warp:
     return Warp.on_device(float, knee=knees[max(knees)] if is_worth else None)
 
 
-def fit_factors(y: _Rows, held: _Rows, warp: Warp, count: int) -> FactorModel:
+def fit_factors(y: _Rows, held: _Rows, warp: Warp, count: int = 256) -> FactorModel:
     """With up to ``count`` factors. The ``held`` data give the noise's level."""
     most = _MOST_EXAMPLES if y.shape[1] <= _MOST_IF_LONG else _MOST_IF_LONG
     known, new = (np.asarray(warp(v), float) for v in (y[:: -(-len(y) // most)], held))
@@ -113,7 +114,7 @@ def _analysed(y: _Rows, held: _Rows, count: int) -> tuple[np.ndarray, _Rows, np.
         max(min(count, len(y) // 2, len(mean) - 1), 1),
     )
     variance = total + floor
-    if len(mean) <= 4 * count:
+    if len(mean) <= _FEW_ENTRIES * count:
         # So many factors would take up the noise of the entries that hold little else. What the
         # other entries cannot predict is a closer start (Guttman, 1953).
         variance = 1 / np.diag(np.linalg.inv(y.T @ y / len(y) + np.diag(floor)))

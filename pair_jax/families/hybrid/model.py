@@ -16,12 +16,16 @@ from pair_jax.core.solver import Request, Solver
 from pair_jax.families.hybrid import coverage
 from pair_jax.families.hybrid.noise_probe import probed_deviation
 from pair_jax.families.hybrid.params import HybridParams
+from pair_jax.families.hybrid.regression import is_white
 from pair_jax.families.hybrid.reweighting import ReweightingSolver
 from pair_jax.families.hybrid.solver import Evidence, HybridFactors, HybridSolver
 from pair_jax.family import AffineFamily
+from pair_jax.inference.completion import with_shares
 from pair_jax.inference.linear_lsi import normal_inverse
 from pair_jax.layers.grid import from_grid, to_grid
 from pair_jax.layers.refiner import Refiner
+from pair_jax.learning.factors import Warp, fit_factors
+from pair_jax.learning.task import Task
 from pair_jax.numerics.arrays import (
     AnyArray,
     Array,
@@ -139,6 +143,19 @@ class Hybrid(AffineFamily[HybridParams]):
         return (ReweightingSolver if is_plain and model.params.polish else HybridSolver).of(
             model, request
         )
+
+    def with_completion(self, model: Pair, task: Task) -> Pair:
+        """If ``d_y`` leaves only white noise, there is nothing more to predict."""
+        x, y = task.held.sample(128).pairs()
+        own = model.decode_data(model.encode_unknown(jnp.asarray(x)))
+        if is_white(flatten(y - np.asarray(own))):
+            return model
+        known, held = (
+            flatten(np.asarray(model.data_scaling.normalise(some.sample().pairs()[1])))
+            for some in (task.examples, task.held)
+        )
+        factors = fit_factors(known, held, Warp())
+        return with_shares(model.replace(params=model.params.replace(factors=factors)), task)
 
     def misfit_variance(self, model: Pair, levels: Float[AnyArray, " batch"]) -> Scalar:
         """One weight serves every noise level: the network adapts instead."""

@@ -5,6 +5,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from pair_jax.families.hybrid.noise_probe import Probes
+from pair_jax.learning.factors import FactorModel
 from pair_jax.numerics import sparse
 from pair_jax.numerics.arrays import Scalar, Variables, matmul
 from pair_jax.numerics.linalg import Matrix
@@ -40,6 +41,8 @@ class HybridParams(Record):
         fine_gain: In a `Multiscale`, the filter for the frequencies that the latent lacks.
         polish: For images whose physics is known. Without it every sample is solved alike.
         network: The refiner's, once it is trained.
+        factors: Of data that vary together in ways that ``d_y`` does not explain.
+        completion: With those, its own shares in the completed data, as in `inference.completion`.
     """
 
     unknown_mean: Float[Array, " entries"]
@@ -55,6 +58,8 @@ class HybridParams(Record):
     fine_gain: Float[Array, " entries"] | None = None
     polish: Polish | None = None
     network: Variables | None = None
+    factors: FactorModel | None = None
+    completion: Float[Array, "2 knots"] | None = None
 
     def matrix(self) -> Matrix:
         """The decoder, on the host."""

@@ -12,6 +12,7 @@ from pair_jax.core.result import noise_left
 from pair_jax.core.solver import Request, Rows
 from pair_jax.families.hybrid.noise_probe import typical_deviation
 from pair_jax.families.hybrid.params import HybridParams
+from pair_jax.inference.completion import blended, conditional
 from pair_jax.inference.linear_lsi import Factors, LinearLsi
 from pair_jax.inference.solvers import AffineSolver, Guess
 from pair_jax.numerics.arrays import (
@@ -23,6 +24,7 @@ from pair_jax.numerics.arrays import (
     PerSample,
     Unknowns,
     Weights,
+    flatten,
     matmul,
     per_sample,
     root_mean_square,
@@ -144,13 +146,17 @@ class HybridSolver(AffineSolver):
         """The network has improved on ``z``, so its image also completes the data better."""
         model, scaling = self.model, self.model.data_scaling
         normalised = model.unknown_scaling.normalise(x)
-        y = scaling.restore(family_of(model).complete(model.params, normalised))
+        own = family_of(model).complete(model.params, normalised)
+        completed = y = scaling.restore(own)
+        if (factors := model.params.factors) is not None:
+            completed = blended(model, conditional(model, rows).tempered(factors), flatten(own))
         if rows.level is not None:
-            return y, rows.level
+            return completed, rows.level
         assert guess.deviation is not None
         level = guess.deviation / jnp.maximum(root_mean_square(y / scaling.scale), 1e-12)
         if model.params.polish:  # which solves again if the residual is larger
-            return y, level
+            return completed, level
         # Data that are smoother than the examples leave the probes nothing, but not the residual.
         values = scaling.restore(rows.values)
-        return y, jnp.where(level > 0, level, noise_left(y, values, rows.mask, scaling.scale))
+        left = noise_left(y, values, rows.mask, scaling.scale)
+        return completed, jnp.where(level > 0, level, left)

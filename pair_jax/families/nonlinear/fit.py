@@ -24,10 +24,10 @@ from pair_jax.families.nonlinear.params import Coordinates, NonlinearParams, Sea
 from pair_jax.families.nonlinear.statistics import (
     coordinates,
     residual_model,
-    with_completion,
     with_trust,
 )
 from pair_jax.family import Preset
+from pair_jax.inference.completion import OWN
 from pair_jax.inference.lsi import lsi
 from pair_jax.layers.grid import SHORTEST_AXIS, to_grid
 from pair_jax.learning.factors import Warp, fit_factors, fit_warp
@@ -73,7 +73,7 @@ def fit_nonlinear(
         flatten(np.asarray(scaling.normalise(values)))
         for scaling, values in zip(2 * scalings, (x, y, *task.held.pairs()), strict=True)
     )
-    factors, few = fit_factors(y, held_y, warp, _MOST_COORDINATES), latent or _LATENT
+    factors, few = fit_factors(y, held_y, warp), latent or _LATENT
     classes = classes_of(dataclasses.replace(examples, indices=np.arange(len(examples.x))))
     most = max(_MOST_COORDINATES, few)
     unknown = coordinates(x, few, most, whiten=True)
@@ -114,7 +114,7 @@ def fit_nonlinear(
         surrogate=surrogate,
         errors=errors,
         variance=variance,
-        completion=1,
+        completion=OWN,
         decoder=decoder,
     )
     sizes = {"x": family.latent, "y": family.latent + len(errors)}
@@ -131,7 +131,7 @@ def fit_nonlinear(
         _require_relation(residuals / data.scale, centred=(held_y - data.mean) / data.scale)
         search = Search.on_device(x.dtype, **trainer.search(params, *codes, y))
         pair = with_trust(pair.replace(params=params.replace(search=search)), task)
-    return with_completion(pair, task)
+    return pair
 
 
 PRESETS = (

@@ -11,12 +11,14 @@ import jax.numpy as jnp
 
 from pair_jax.core.pair import Pair
 from pair_jax.core.solver import Request, Solver
-from pair_jax.families.nonlinear.conditional import Conditional, ConditionalSolver
+from pair_jax.families.nonlinear.conditional import ConditionalSolver, seen
 from pair_jax.families.nonlinear.decoder import decode, of_latent
 from pair_jax.families.nonlinear.networks import propose, run_perceptron, warped_data
 from pair_jax.families.nonlinear.params import NonlinearParams
 from pair_jax.families.nonlinear.solver import PosteriorSolver
 from pair_jax.family import Family
+from pair_jax.inference.completion import Conditional, with_shares
+from pair_jax.learning.task import Task
 from pair_jax.numerics.arrays import (
     Data,
     Latents,
@@ -43,8 +45,8 @@ class Nonlinear(Family[NonlinearParams]):
 
     def decode_unknown(self, params: NonlinearParams, z: Latents) -> Unknowns:
         if params.decoder:
-            seen = of_latent(params.decoder, z, len(params.variance))
-            return decode(params.decoder, seen, self.unknown_shape).mean
+            planes = of_latent(params.decoder, z, len(params.variance))
+            return decode(params.decoder, planes, self.unknown_shape).mean
         if params.search and params.search.detail is not None:
             z = jnp.concatenate([z, run_perceptron(params.search.detail, z)], axis=1)
         return params.unknown.restore(z).reshape(-1, *self.unknown_shape)
@@ -57,8 +59,8 @@ class Nonlinear(Family[NonlinearParams]):
             )
             return self.latent_forward(params, z.mean)
         assert params.decoder
-        seen = Conditional.of(params, y, jnp.ones_like(y) / factors.variance).seen(params)
-        x = decode(params.decoder, seen, self.unknown_shape).mean
+        given = Conditional.of(factors, y, jnp.ones_like(y) / factors.variance)
+        x = decode(params.decoder, seen(params, given), self.unknown_shape).mean
         return self.latent_forward(params, self.encode_unknown(params, x))
 
     def decode_data(self, params: NonlinearParams, z: Latents) -> Data:
@@ -69,6 +71,9 @@ class Nonlinear(Family[NonlinearParams]):
 
     def latent_inverse(self, params: NonlinearParams, z: Latents) -> Latents:
         return z[:, : self.latent]
+
+    def with_completion(self, model: Pair[NonlinearParams], task: Task) -> Pair[NonlinearParams]:
+        return with_shares(model, task)
 
     def solver(self, model: Pair[NonlinearParams], request: Request) -> Solver:
         return (PosteriorSolver if model.params.search else ConditionalSolver).of(model, request)

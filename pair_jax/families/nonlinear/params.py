@@ -82,7 +82,7 @@ class NonlinearParams(Record):
     Attributes:
         errors: The data of each direction that Z_Y has beyond Z_X.
         variance: Of what is left of each datum after those: its noise, mostly.
-        completion: The networks' share in the completed data, beside the Gaussian conditional's.
+        completion: The networks' shares in the completed data, as in `inference.completion`.
     """
 
     unknown: Coordinates
@@ -91,6 +91,6 @@ class NonlinearParams(Record):
     surrogate: Variables
     errors: Float[Array, "directions entries"]
     variance: Float[Array, " entries"]
-    completion: Scalar
+    completion: Float[Array, "2 knots"]
     search: Search | None = None
     decoder: Decoder | None = None

@@ -12,6 +12,7 @@ from pair_jax.core.solver import Rows
 from pair_jax.families.nonlinear.conditional import GaussianSolver
 from pair_jax.families.nonlinear.networks import predict_data, propose, warped_data
 from pair_jax.families.nonlinear.posterior import SETTLING, Modes, Posterior
+from pair_jax.inference.completion import blended, stated_variance
 from pair_jax.inference.solvers import Guess
 from pair_jax.numerics.arrays import (
     Array,
@@ -66,13 +67,13 @@ class PosteriorSolver(GaussianSolver):
             return super().complete(rows, x, z, guess)
         family, params = self.model.architecture, self.model.params
         learned = jax.vmap(lambda z: family.decode_data(params, z).mean(axis=0))(guess.more)
-        given = self.conditional(rows).tempered(params)
-        gaussian = params.factors.warp.undo(given.completed(params))
+        given = self.conditional(rows).tempered(params.factors)
         scaling, y = self.model.data_scaling, self.model.data_scaling.restore(learned)
         # The conditional may fit the noise too, so only the networks' own fit tells its level.
         values = jnp.where(rows.mask, scaling.restore(rows.values), 0)
         level = noise_left(y, values, rows.mask, scaling.scale)
-        return self.blended(gaussian, flatten(learned)), level if rows.level is None else rows.level
+        y = blended(self.model, given, flatten(learned))
+        return y, level if rows.level is None else rows.level
 
     def draws(self, rows: Rows, modes: Modes) -> Float[Array, "batch draws latent"]:
         # One key for all, so that an answer is the same in every call and every batch.
@@ -119,7 +120,7 @@ class PosteriorSolver(GaussianSolver):
         return self.model.params.factors.warp(flatten(rows.values))
 
     def _weights(self, rows: Rows) -> Float[Array, "batch entries"]:
-        variance, stated = self.model.params.variance, self.stated_variance(rows)
+        variance, stated = self.model.params.variance, stated_variance(self.model, rows)
         variance = variance if stated is None else stated + _OWN_ERROR * variance
         return flatten(rows.mask) / (self.model.params.search.temper * variance)
 

@@ -12,8 +12,6 @@ from pair_jax.core.pair import Pair
 from pair_jax.core.solver import Options
 from pair_jax.families.nonlinear.params import Coordinates
 from pair_jax.families.nonlinear.solver import PosteriorSolver, answers
-from pair_jax.inference.lsi import lsi
-from pair_jax.learning.blend import best_blend
 from pair_jax.learning.task import Task
 from pair_jax.numerics.arrays import flatten
 from pair_jax.numerics.batching import in_batches
@@ -79,18 +77,6 @@ def with_trust(pair: Pair, task: Task) -> Pair:
             break
         best, least = _with_search(tempered, trust=trust), error
     return best
-
-
-def with_completion(pair: Pair, task: Task) -> Pair:
-    """With the networks' share in the completed data that fills the gaps of held examples best."""
-    y = task.held.pairs(np.arange(_TRIALS // 2) % len(task.held))[1]
-    masks = np.stack([task.mask(_FIRST_MASK + index) for index in range(len(y))])
-
-    def sharing(share: float) -> Pair:
-        return pair.replace(params=pair.params.replace(completion=jnp.asarray(share, pair.dtype)))
-
-    gaussian, learned = (np.nan_to_num(lsi(sharing(share), y, masks).y) for share in (0, 1))
-    return sharing(best_blend(gaussian[~masks], learned[~masks], y[~masks]))
 
 
 def _with_search(pair: Pair, **values: ArrayLike) -> Pair:
