@@ -135,6 +135,9 @@ class Solver(struct.PyTreeNode):
         apply = on_each_core if self.in_turn else in_batches
         return apply(functools.partial(solve, self), rows)
 
+    def compile_for(self, mask: HostMask) -> None:
+        """Compile now what a sample with this mask will need, if the solver can."""
+
     def stream(self, blocks: Iterable[Rows]) -> Iterator[Result]:
         """`run` for all blocks together, a block at a time."""
         return map(self.run, blocks)

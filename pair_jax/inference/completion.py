@@ -46,7 +46,7 @@ class Conditional(NamedTuple):
     known: Information
 
     @classmethod
-    def of(cls, factors: FactorModel, y: Data, weights: Flat) -> "Conditional":
+    def of(cls, factors: FactorModel, y: Data | Flat, weights: Flat) -> "Conditional":
         known = jax.lax.map(factors.information, weights)
         return cls(factors.warp(flatten(y)), weights, known)
 

@@ -17,7 +17,9 @@ from pair_jax.families.unrolled.pool import Pool, Solves
 from pair_jax.families.unrolled.subjects import Pictures, Subjects
 from pair_jax.inference.lsi import lsi_in_blocks
 from pair_jax.learning.examples import Examples
+from pair_jax.numerics import steps
 from pair_jax.runs.applications.size_free import slabs
+from pair_jax.runs.applications.size_free.volumes import Volume
 
 SIDE, PHOTONS = 49, 400
 ANGLES = np.arange(0, 180, 3.0)
@@ -149,6 +151,34 @@ def command(tmp_path, counts, angles=ANGLES, **options):
             file["exchange/data_white"] = np.full((1, *counts.shape[:2]), PHOTONS)
     pj.runs.reconstruct(source, tmp_path / "x.npy", centre=SIDE // 2, **options)
     return np.load(tmp_path / "x.npy")
+
+
+def test_the_programs_compiled_while_a_scan_is_opened_are_those_that_solve_it(
+    rod, tmp_path, monkeypatch
+):
+    early, prepare = set(), Volume.prepare
+
+    def prepared(self):
+        self._compiling.result()
+        early.update(steps._rehearsed)
+        prepare(self)
+
+    monkeypatch.setattr(steps, "_rehearsed", set())
+    monkeypatch.setattr(Volume, "prepare", prepared)
+    command(tmp_path, rod[1][:3], missing="10:25")
+    assert len(early) == 1
+    assert early == steps._rehearsed
+
+
+@pytest.mark.parametrize("method", ["lsi", "tv", "fbp"])
+def test_no_method_makes_up_a_slice_that_was_not_measured(rod, tmp_path, method):
+    mask = np.ones(rod[1][:3].shape, bool)
+    mask[1] = False
+    np.save(tmp_path / "y.npy", np.where(mask, rod[2][:3], np.nan))
+    given = {"angles": ANGLES, "centre": SIDE // 2, "method": method}
+    done = pj.runs.reconstruct(tmp_path / "y.npy", tmp_path / "x.npy", **given)
+    assert done.failed.tolist() == [False, True, False]
+    assert np.isnan(np.load(tmp_path / "x.npy")[1]).all()
 
 
 @pytest.mark.parametrize("method", ["lsi", "tv"])

@@ -1,10 +1,12 @@
 """`read_scan` and `open_scan`: all that is decided about a scan, from a few of its rows."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Unpack
 
 import numpy as np
 
+from pair_jax.ct.geometry import Geometry
 from pair_jax.ct.scans import corrections as decide
 from pair_jax.ct.scans import extent
 from pair_jax.ct.scans.angles import Angles
@@ -68,6 +70,7 @@ def open_scan(
     align: bool | None = None,
     tilt_axis: float | None = None,
     thickness: float | None = None,
+    on_geometry: Callable[[Geometry, np.ndarray], None] | None = None,
 ) -> OpenScan:
     """Decide all about a scan from a few of its rows, and leave the rest in its file.
 
@@ -98,6 +101,8 @@ def open_scan(
         tilt_axis: The axis' direction in the images, in degrees anticlockwise from the vertical.
         thickness: Of a flat specimen, in the detector's pixels. The geometry is then a `Lamella`.
             It is estimated for a tilt series whose specimen fills the view.
+        on_geometry: Called with the geometry and the measured views' indices as soon as they are
+            settled, which is before the slow fits of the faults.
 
     Examples:
         >>> open_scan(np.ones((3, 6, 8)), angles=[0, 60, 120], bin=2, values="integrals").shape
@@ -155,6 +160,8 @@ def open_scan(
     groups, height = _grouped(wanted, bin), recording.aspect * own.ray_spacing / own.magnification
     voxel = (height * _stride(groups[:, 0], groups.shape[1]), pixel, pixel)
     layout = cone_layout(grid, wanted, bin, recording, stated, decisions)
+    if on_geometry:
+        on_geometry(layout.cone if layout and layout.cone else grid, plan.views)
     if clean and fit and can_fit(sample) and not recording.is_tilt_series:
         if not (layout or recording.is_resampled):  # In a cone, no row measures a line twice.
             plan = without_broad_stripes(plan, sample, own, decisions)

@@ -16,8 +16,8 @@ from pair_jax.families.unrolled.network import REACH, Neighbours
 from pair_jax.families.unrolled.slices import Reconstruction, Slice, Unrolled
 from pair_jax.numerics.arrays import AnyArray, PerSample
 from pair_jax.numerics.batching import resident
-from pair_jax.numerics.steps import rehearse
-from pair_jax.numerics.streams import rows_of, with_margins
+from pair_jax.numerics.steps import expected, rehearse
+from pair_jax.numerics.streams import with_margins
 
 Sinograms = Float[AnyArray, "slices rays angles"]
 
@@ -83,16 +83,11 @@ def reconstruct(
 
 def compile_for(unrolled: Unrolled, block: Block, *, volume: bool, wedge: bool) -> None:
     """Rehearse the steps that such slices usually take. Others are compiled if they are reached."""
-    work = _in_a_volume if volume else _alone
-    rehearse(work, unrolled, rows_of(block, slice(1)), volume=volume, wedge=wedge)
+    rehearse(_one_block, unrolled, block, volume=volume, wedge=wedge)
 
 
-def _alone(unrolled: Unrolled, block: Block) -> None:
-    next(reconstruct(unrolled, [block], volume=False))
-
-
-def _in_a_volume(unrolled: Unrolled, block: Block) -> None:
-    next(reconstruct(unrolled, [block], volume=True))
+def _one_block(unrolled: Unrolled, block: Block) -> None:
+    next(reconstruct(unrolled, [block], volume=expected("volume", False)))
 
 
 def _started(unrolled: Unrolled, blocks: Iterable[Block]) -> Iterator[Slice]:

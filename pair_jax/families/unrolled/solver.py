@@ -22,7 +22,7 @@ from pair_jax.families.unrolled.reconstruction import Block, compile_for, recons
 from pair_jax.families.unrolled.slices import Reconstruction, Unrolled
 from pair_jax.inference.robust import THRESHOLD, constant_slices, unexplained
 from pair_jax.inference.sample_solver import Estimate, Rough, SampleSolver, stated_deviation
-from pair_jax.numerics.arrays import Data, Entries, Mask, Masks, PerSample
+from pair_jax.numerics.arrays import AnyArray, Data, Entries, HostMask, Mask, Masks, PerSample
 from pair_jax.numerics.batching import each_sample, is_on_cores, namespace
 from pair_jax.numerics.noise import estimate_deviation
 from pair_jax.numerics.streams import alongside
@@ -47,11 +47,11 @@ class UnrolledSolver(SampleSolver):
         def images(data: Iterator[Block]) -> Iterator[Reconstruction]:
             if self.unrolled.params.cone:
                 return (reconstruct_cones(self.unrolled, block) for block in data)
-            unrolled = self.unrolled.shared()
             for first in itertools.islice(data, 1):
-                compile_for(unrolled, first, volume=self.volume, wedge=self._has_wedge(first))
+                if is_on_cores(first):
+                    self.compile_for(np.isfinite(np.asarray(first.deviation)[0]))
                 data = itertools.chain([first], data)
-            return reconstruct(unrolled, data, volume=self.volume)
+            return reconstruct(self.unrolled.shared(), data, volume=self.volume)
 
         data = (
             Block.of(rows.values, self._noise(rows, trusted), rows.pedestal)
@@ -63,13 +63,13 @@ class UnrolledSolver(SampleSolver):
                 found.x, completed, cast(Array, block.deviation), more=(found.scale, found.features)
             )
 
-    def _has_wedge(self, block: Block) -> bool:
-        scanner = self.unrolled.params.physics
-        if not (is_on_cores(block) and isinstance(scanner, Projector)):
-            return False
-        seen = np.isfinite(np.asarray(block.deviation)[:1]).any(axis=1)
-        share = _wedge(np.array(scanner.geometry.angles), seen)[0]
-        return bool(share > self.unrolled.multigrid.schedule.least_wedge)
+    def compile_for(self, mask: HostMask) -> None:
+        scanner, wedge = self.unrolled.params.physics, False
+        if isinstance(scanner, Projector):
+            share = _wedge(np.array(scanner.geometry.angles), np.any(mask[None], axis=1))[0]
+            wedge = bool(share > self.unrolled.multigrid.schedule.least_wedge)
+        blank = np.zeros((1, *mask.shape), np.float32)
+        compile_for(self.unrolled.shared(), Block.of(blank, blank), volume=self.volume, wedge=wedge)
 
     def deviation(self, rows: Rows) -> Data:
         return self._noise(rows, rows.mask)
@@ -146,7 +146,7 @@ class UnrolledSolver(SampleSolver):
         return x, y
 
 
-def _wedge(angles: np.ndarray, seen: Bool[Array, "batch angles"]) -> PerSample:
+def _wedge(angles: np.ndarray, seen: Bool[AnyArray, "batch angles"]) -> PerSample:
     """The share of all directions that lies in gaps far wider than even spacing would leave."""
     xp, turned = namespace(seen), angles % 180 / 180
     last = xp.where(seen, turned, 0).max(axis=1, keepdims=True)

@@ -11,6 +11,7 @@ from pair_jax import ct
 from pair_jax.core.pair import Pair
 from pair_jax.core.result import LeftOut, Result
 from pair_jax.inference.lsi import lsi_in_blocks
+from pair_jax.numerics.arrays import AnyArray
 from pair_jax.numerics.devices import slices_at_once
 from pair_jax.numerics.streams import ahead, alongside
 from pair_jax.runs import methods
@@ -43,6 +44,14 @@ def reach_of(model: Pair, solving: Solving, geometry: ct.Geometry) -> Reach:
     return Reach(
         halo, is_exact=True, streams=solving.options.keys() <= {"noise", "robust"} or not halo
     )
+
+
+def compile_for(model: Pair, geometry: ct.Geometry, views: np.ndarray) -> None:
+    """LSI for a volume whose data are not read yet."""
+    model = model.with_physics(projector(geometry))
+    mask = np.zeros(model.data_shape, bool)
+    mask[..., views] = True
+    model.architecture.volume_solver(model, robust=False).compile_for(mask)
 
 
 def by_slice(
@@ -87,10 +96,13 @@ def solve(model: Pair, solving: Solving, scan: ct.Scan, checked: LeftOut | None 
         learned = methods.learned(model.with_physics(forward), solving, predict, lambda: forward)
         noise = {"deviation": _deviation(solving, scan), "check": checked or False}
         return _in_units(scan, learned(y, {"volume": len(y) > 1, **noise}))
+    x: AnyArray
     if solving.method == "tv":
         weight = solving.options.get("weight")
         weight = weight and weight / scan.geometry.pixel_size
-        x = ct.tv(forward, y, volume=True, deviation=scan.deviation, weight=weight)
+        x = np.array(ct.tv(forward, y, volume=True, deviation=scan.deviation, weight=weight))
+        # As with the other methods, a slice that nothing measured is not made up.
+        x[np.isnan(y).reshape(len(y), -1).all(axis=1)] = np.nan
     elif isinstance(forward, ct.ConeProjector):
         x = ct.fdk(forward, y)
     else:

@@ -11,12 +11,12 @@ from pair_jax.runs.settings import Measured
 _SINOGRAM_KEYS = ("y", "sinograms", "sinogram", "counts", "data")
 
 
-def open_measured(measured: Measured, simulated: ct.Geometry) -> ct.OpenScan:
+def open_measured(measured: Measured, simulated: ct.Geometry, **more: Any) -> ct.OpenScan:
     """A scan, or sinograms with no angles that have the shape of those that ``simulate`` writes."""
     options: dict[str, Any] = {
         name: getattr(measured, name)
         for name in ("missing", "mask", "angles", "geometry", "centre")
-    }
+    } | more
     try:
         return ct.open_scan(measured.source, **options, **measured.scan)
     except NoAngles as error:

@@ -5,6 +5,7 @@ import functools
 import logging
 import os
 from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 
 import numpy as np
 
@@ -38,15 +39,16 @@ class Volume(Work):
         keywords = dict(job.measured.scan)
         saved = keywords.pop("save_geometry", None)
         job = dataclasses.replace(job, measured=dataclasses.replace(job.measured, scan=keywords))
-        scan = scans.open_measured(job.measured, simulated)
-        if saved and is_leader():
-            scan.save_geometry(saved)
-        self._model, self._job, self._scan = model, job, scan
         options = dict(job.solving.options)
         is_checked = options.pop("check", "noise" not in options) and job.solving.method == "lsi"
         if is_checked and "noise" in options:
             raise ValueError("--check chooses a scan's level of noise, so it takes no --noise.")
         self._solving = dataclasses.replace(job.solving, options=options)
+        self._model, self._job = model, job
+        self._compiling: Future[None] | None = None
+        self._scan = scan = scans.open_measured(job.measured, simulated, on_geometry=self._compile)
+        if saved and is_leader():
+            scan.save_geometry(saved)
         self._reach = methods.reach_of(model, self._solving, scan.geometry)
         slabs.require_memory(scan, self._reach)
         self.count, self.single = scan.shape[0], scans.is_single(scan)
@@ -59,7 +61,16 @@ class Volume(Work):
         solve = functools.partial(methods.by_slice, self._model, self._solving, self.left_out)
         return slabs.solved(solve, self._scan, self._reach, start)
 
+    def _compile(self, geometry: ct.Geometry, views: np.ndarray) -> None:
+        """On the cores that the rest of the scan's decisions leave idle."""
+        if self._solving.method == "lsi" and not isinstance(geometry, ct.Cone):
+            pool = ThreadPoolExecutor(1)
+            self._compiling = pool.submit(methods.compile_for, self._model, geometry, views)
+            pool.shutdown(wait=False)
+
     def prepare(self) -> None:
+        if self._compiling:
+            self._compiling.result()
         if self._is_checked:
             self.left_out = checks.check_scan(self._model, self._solving, self._scan)
 
