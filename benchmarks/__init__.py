@@ -54,6 +54,7 @@ TABLES = {
     "device": "device:table",
     "cold": "waiting:cold",
     "overlap": "waiting:overlap",
+    "checking": "waiting:checking",
     "previews": "waiting:previews",
     "peers": "against_peers:race",
     "slices": "volumes:times",

@@ -3,6 +3,7 @@
 import functools
 import os
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 
 import h5py
@@ -11,7 +12,7 @@ import tifffile
 
 import pair_jax as pj
 from benchmarks.command_line import command
-from benchmarks.common import Table, seconds
+from benchmarks.common import Row, Table, in_turns, seconds
 
 
 def raw_scan(path: Path, rows: int, rays: int, views: int) -> None:
@@ -77,6 +78,26 @@ def overlap(*, rows: int = 96) -> Table:
         solve = functools.partial(pj.lsi, pj.general_model(), scan.sinograms, volume=True, **given)
         alone = seconds(solve) / rows
     yield [each, alone, each / alone, f"{once:.0f}"]
+
+
+def checking(*, rows: tuple[int, ...] = (1, 10, 50)) -> Table:
+    """What the check by left-out views adds to 512² slices, once all is compiled."""
+    yield ["Work", "Seconds with the check", "without", "Ratio"]
+
+    def race(name: str, work: Callable[..., object], repeats: int) -> Row:
+        both = (functools.partial(work, check=check) for check in (True, False))
+        checked, plain = np.median(in_turns(*both, repeats=repeats)[0], axis=1)
+        return [name, checked, plain, checked / plain]
+
+    with tempfile.TemporaryDirectory() as scratch:
+        for count in rows:
+            raw_scan(path := Path(scratch, f"{count}.h5"), count, 512, 360)
+            work = functools.partial(pj.runs.reconstruct, path, path.with_suffix(".tif"))
+            yield race(f"a scan of {count} rows, from file to file", work, 1)
+        scan = pj.ct.read_scan(path, rows=0)
+    given = {"forward": pj.ct.projector(scan.geometry), "deviation": scan.deviation}
+    solve = functools.partial(pj.lsi, pj.general_model(), scan.sinograms, **given)
+    yield race("lsi of one slice", solve, 5)
 
 
 def previews(*, rows: int = 48) -> Table:
