@@ -106,3 +106,18 @@ def test_the_mixture_finds_a_density_of_two_clusters():
     logs = -jax.vmap(found.energy)(z[800:]) - np.log(2 * np.pi)
     assert np.abs(logs - np.log(np.mean(parts, axis=0))).mean() < 0.15
     np.testing.assert_allclose(np.cov(found.sample(5000, rng).T), np.cov(z.T), atol=0.06)
+
+
+@pytest.mark.slow
+def test_the_check_keeps_the_shape_of_the_noise_that_training_found():
+    def sloped(count, seed):
+        rng = np.random.default_rng(seed)
+        x = rng.uniform(-1, 1, (count, 2))
+        clean = np.sin(x[:, :1] * TIMES + x[:, 1:])
+        return x, clean + rng.normal(0, np.geomspace(0.01, 0.5, len(TIMES)), clean.shape)
+
+    model = pj.fit(*sloped(1200, 0), preset="quick-nonlinear", steps=300, calibrate=False)
+    x, y = sloped(64, 1)
+    plain, checked = (pj.lsi(model, y, check=check) for check in (False, True))
+    assert np.linalg.norm(checked.x - x) < 1.1 * np.linalg.norm(plain.x - x)
+    assert np.median(checked.deviation[:, -1] / checked.deviation[:, 0]) > 10

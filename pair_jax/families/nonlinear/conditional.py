@@ -25,6 +25,8 @@ from pair_jax.numerics.arrays import (
     at_full_precision,
     flatten,
     matmul,
+    measured_mean,
+    per_sample,
     root_mean_square,
 )
 from pair_jax.numerics.batching import in_batches
@@ -51,6 +53,23 @@ class GaussianSolver(LatentSolver):
         options = dataclasses.replace(solver.options, solver="posterior", batching="vmap")
         # A stated noise is in the entries' weights, and must not weigh on the prior too.
         return solver.replace(options=options, weight=prior_strength(model, request.prior_weight))
+
+    @property
+    def usual_variance(self) -> Array:
+        """Of the noise in each warped entry, as training found it."""
+        return self.model.params.factors.variance
+
+    def deviation(self, rows: Rows) -> Data:
+        """Unless it is stated, at the level that a solve finds, and with the shape of training."""
+        level = super().deviation(rows)
+        if rows.deviation is not None or rows.level is not None:
+            return level
+        y = flatten(self.model.data_scaling.normalise(rows.values))
+        shape = (self.usual_variance**0.5 / self.model.params.factors.warp.slope(y)).reshape(
+            level.shape
+        )
+        size = per_sample(measured_mean(shape**2, rows.mask) ** 0.5, shape)
+        return level * shape / jnp.maximum(size, 1e-30)
 
     def conditional(self, rows: Rows) -> Conditional:
         strength = jnp.maximum(self.weight / self.model.noise_variance, 0.01)

@@ -44,6 +44,10 @@ class Answers(NamedTuple):
 class PosteriorSolver(GaussianSolver):
     """For a pair with a `Search`."""
 
+    @property
+    def usual_variance(self) -> Array:
+        return self.model.params.variance
+
     def guess(self, rows: Rows) -> Guess:
         modes = self.modes(rows)
         best = modes.z[jnp.arange(len(modes.z)), modes.shares.argmax(axis=1)]
