@@ -31,7 +31,7 @@ KNOTS = np.arange(-2.0, 4.0)
 """Of the shares: log10 of the conditional's variance in an entry, over that of its noise."""
 OWN = np.ones((2, len(KNOTS)))
 """The shares that leave the pair's own estimate as it is."""
-_TIES = 0.01
+_TIES, _MOST_GAPS = 0.01, 2**20
 _TEMPERS, _DOUBT = [2.0**power for power in range(20)], 8.0
 _TRIALS, _FIRST_MASK = 128, 5000  # past the masks of training
 
@@ -118,9 +118,10 @@ def _parts(factors: FactorModel, given: Conditional, learned: Flat) -> _Parts:
     return gaussian, (mended - gaussian, learned - mended), given.doubt(factors)
 
 
-def with_shares(pair: Pair, task: Task) -> Pair:
-    """With those that fill the gaps of the examples set aside best."""
-    y = task.held.pairs(np.arange(_TRIALS) % len(task.held))[1]
+def with_shares(pair: Pair, task: Task) -> tuple[Pair, float]:
+    """With those that fill held examples' gaps best, and their error over the pair's own."""
+    y = task.held.sample(_TRIALS).pairs()[1]
+    y = y[np.arange(_TRIALS) % len(y)]
     masks = np.stack([task.mask(_FIRST_MASK + index) for index in range(_TRIALS)])
     pair = _sharing(pair, OWN)
     learned, truth = (
@@ -129,6 +130,7 @@ def with_shares(pair: Pair, task: Task) -> Pair:
     )
     gaps = ~flatten(masks) & np.isfinite(learned)
     parts = in_batches(functools.partial(_tried, pair.params.factors), truth, gaps, learned)
+    gaps &= task.training.rng().random(gaps.shape, np.float32) * gaps.sum() < _MOST_GAPS
     gaussian, changes, doubt = jax.tree.map(lambda part: np.asarray(part)[gaps], parts)
     each = np.eye(len(KNOTS))
     design = np.stack([np.interp(doubt, KNOTS, one) * step for step in changes for one in each], 1)
@@ -140,7 +142,8 @@ def with_shares(pair: Pair, task: Task) -> Pair:
     ties *= _TIES * np.linalg.norm(design, axis=0).mean() + 1e-12
     problem = np.concatenate([design, ties]), np.pad(wanted, (0, len(ties)))
     shares = scipy.optimize.lsq_linear(*problem, bounds=(0, 1), method="bvls").x
-    return _sharing(pair, shares.reshape(OWN.shape))
+    best, own = (np.linalg.norm(design @ some - wanted) for some in (shares, OWN.ravel()))
+    return _sharing(pair, shares.reshape(OWN.shape)), float(best / (own + 1e-30))
 
 
 @jax.jit

@@ -42,6 +42,8 @@ from pair_jax.numerics.arrays import (
 )
 from pair_jax.numerics.linalg import Matrix, gram, principal_axes
 
+_WORTH_BLENDING = 0.99  # of the error in the gaps, since a blend takes time in every solve
+
 Draw = Callable[[int], Float[np.ndarray, "batch entries"]]
 """Up to so many varied examples, normalised and less their mean."""
 
@@ -155,7 +157,10 @@ class Hybrid(AffineFamily[HybridParams]):
             for some in (task.examples, task.held)
         )
         factors = fit_factors(known, held, Warp())
-        return with_shares(model.replace(params=model.params.replace(factors=factors)), task)
+        blend, error = with_shares(
+            model.replace(params=model.params.replace(factors=factors)), task
+        )
+        return blend if error < _WORTH_BLENDING else model
 
     def misfit_variance(self, model: Pair, levels: Float[AnyArray, " batch"]) -> Scalar:
         """One weight serves every noise level: the network adapts instead."""

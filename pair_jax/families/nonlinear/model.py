@@ -73,7 +73,7 @@ class Nonlinear(Family[NonlinearParams]):
         return z[:, : self.latent]
 
     def with_completion(self, model: Pair[NonlinearParams], task: Task) -> Pair[NonlinearParams]:
-        return with_shares(model, task)
+        return with_shares(model, task)[0]
 
     def solver(self, model: Pair[NonlinearParams], request: Request) -> Solver:
         return (PosteriorSolver if model.params.search else ConditionalSolver).of(model, request)
