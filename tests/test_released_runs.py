@@ -11,6 +11,7 @@ import pytest
 
 import pair_jax as pj
 from pair_jax.cli import main
+from pair_jax.inference.completion import OWN
 from pair_jax.learning.checkpoints import read_tree
 from pair_jax.migrations import FORMAT_VERSION
 
@@ -105,7 +106,7 @@ def test_migration_keeps_every_array_and_leaves_the_folder_alone(kind, tmp_path)
         assert not any(map(np.any, [*gained, slopes[-1]]))
         new["calibration"]["slopes"] = slopes[:-1]
     if kind == "nonlinear":  # It gains a factor model that has no say.
-        assert new["params"].pop("completion") == 1
+        np.testing.assert_array_equal(new["params"].pop("completion"), OWN)
         assert not new["params"].pop("factors")["axes"].any()
     assert sorted(map(np.ndarray.tobytes, jax.tree.leaves(old))) == sorted(
         map(np.ndarray.tobytes, jax.tree.leaves(new))
