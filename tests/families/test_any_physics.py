@@ -1,5 +1,7 @@
 """The general model on other physics than CT, and the pair that `fit` makes for large operators."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +11,8 @@ import scipy.ndimage
 from skimage import data, restoration, transform
 
 import pair_jax as pj
+from pair_jax.families.plug_and_play import fit as plug_and_play
+from pair_jax.general import shipped
 
 TRUTH = transform.downscale_local_mean(data.camera()[64:320, 128:384], 4).astype("f")
 KERNEL = np.outer(*[np.array([1, 4, 6, 4, 1], "f") / 16] * 2)
@@ -63,6 +67,22 @@ def test_a_denoiser_learns_from_random_weights():
         for rate in (1e-9, 0.008)
     )
     assert trained < 0.92 * untrained
+
+
+@pytest.mark.slow
+def test_fit_weighs_the_prior_by_the_examples_set_aside(monkeypatch):
+    weak = plug_and_play.GENERAL.schedule.weighted(1 / 16)
+    monkeypatch.setattr(
+        plug_and_play, "PlugAndPlay", functools.partial(plug_and_play.PlugAndPlay, schedule=weak)
+    )
+    general = shipped("plug-and-play")
+    monkeypatch.setattr(plug_and_play, "train_denoiser", lambda *_, **__: general.params.network)
+    x = pj.ct.phantoms(36, size=32)
+    model = pj.fit(x[:32], forward=blur, noise=0.05, preset="plug-and-play", calibrate=False)
+    factor = model.architecture.schedule.weight / weak.weight
+    y = pj.add_noise(np.stack([blur(one) for one in x[32:]]), 0.05)
+    chosen, unchosen = (error(pj.lsi(model, y, prior_weight=w).x, x[32:]) for w in (1, 1 / factor))
+    assert chosen < 0.9 * unchosen
 
 
 def test_units_and_a_bad_neighbour_change_nothing(photo):

@@ -1,6 +1,8 @@
 """Fitting the plug-and-play pair."""
 
 import dataclasses
+import functools
+import math
 
 import numpy as np
 
@@ -10,12 +12,16 @@ from pair_jax.families.plug_and_play.params import PlugAndPlayParams
 from pair_jax.families.plug_and_play.training import train_denoiser
 from pair_jax.family import Preset
 from pair_jax.general import SETTINGS, shipped
+from pair_jax.inference.lsi import lsi
 from pair_jax.learning.examples import chunks
 from pair_jax.learning.task import Task
+from pair_jax.numerics.arrays import root_mean_square
 from pair_jax.numerics.linear_maps import LinearMap
 from pair_jax.numerics.parts import join_if
 
 _EPOCHS = 4
+_TRIED_ENTRIES, _FIRST_MASK = 2**18, 5000  # past the masks of calibration
+_HEAVIEST, _BETTER = 8, 0.99
 GENERAL = PlugAndPlay(**SETTINGS["plug-and-play"])
 
 
@@ -27,7 +33,7 @@ def fit_plug_and_play(
     learning_rate: float = 0.008,
     from_scratch: bool = False,
 ) -> Pair[PlugAndPlayParams]:
-    """It learns from the unknowns alone. Their data only calibrate it.
+    """The denoiser learns from the unknowns alone. Their data set its weight, and calibrate it.
 
     Args:
         width: The channels of the network's first level.
@@ -50,7 +56,26 @@ def fit_plug_and_play(
         learning_rate=learning_rate,
         start=start and start.network,
     )
-    return Pair.unscaled(family, PlugAndPlayParams(network=network)).with_physics(physics)
+    pair = Pair.unscaled(family, PlugAndPlayParams(network=network)).with_physics(physics)
+    schedule = family.schedule.weighted(_best_weight(pair, task))
+    return pair.replace(architecture=dataclasses.replace(pair.architecture, schedule=schedule))
+
+
+def _best_weight(pair: Pair, task: Task) -> float:
+    """Of the prior, on examples set aside. The best depends on the physics."""
+    count = int(np.clip(_TRIED_ENTRIES // math.prod(pair.unknown_shape), 2, 16))
+    x, y = task.held.pairs(np.arange(count) % len(task.held))
+    masks = np.stack([task.mask(_FIRST_MASK + index) for index in range(count)])
+
+    @functools.cache
+    def error(weight: float) -> float:
+        found = lsi(pair.in_parts, y, masks, prior_weight=weight)
+        return float(np.exp(np.mean(np.log(root_mean_square(np.asarray(found.x) - x) + 1e-30))))
+
+    weight = 1.0
+    while weight < _HEAVIEST and error(2 * weight) < _BETTER * error(weight):
+        weight *= 2
+    return weight
 
 
 PRESETS = (

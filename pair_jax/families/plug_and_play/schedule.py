@@ -30,3 +30,8 @@ class Schedule:
     memory: float = 0.7
     tolerance: float = 0.2
     iterations: int = 4
+
+    def weighted(self, factor: float) -> "Schedule":
+        """The one that does what ``prior_weight=factor`` does to this one."""
+        level, weight = self.last_level * factor**0.5, self.weight * factor
+        return dataclasses.replace(self, last_level=level, weight=weight)
