@@ -56,9 +56,10 @@ def fit_plug_and_play(
         learning_rate=learning_rate,
         start=start and start.network,
     )
-    pair = Pair.unscaled(family, PlugAndPlayParams(network=network)).with_physics(physics)
-    schedule = family.schedule.weighted(_best_weight(pair, task))
-    return pair.replace(architecture=dataclasses.replace(pair.architecture, schedule=schedule))
+    params = PlugAndPlayParams(network=network)
+    weight = _best_weight(Pair.unscaled(family, params).with_physics(physics), task)
+    family = dataclasses.replace(family, schedule=family.schedule.weighted(weight))
+    return Pair.unscaled(family, params).with_physics(physics)
 
 
 def _best_weight(pair: Pair, task: Task) -> float:
