@@ -28,11 +28,16 @@ from pair_jax.numerics.arrays import (
 from pair_jax.numerics.batching import in_batches
 
 KNOTS = np.arange(-2.0, 4.0)
-"""Of the shares: log10 of the conditional's variance in an entry, over that of its noise."""
+"""Of the shares: log10 of the conditional's variance in an entry, over that of its noise.
+
+They reach from entries that the others all but fix, to those of which they say nothing.
+"""
 OWN = np.ones((2, len(KNOTS)))
 """The shares that leave the pair's own estimate as it is."""
-_TIES, _MOST_GAPS = 0.01, 2**20
-_TEMPERS, _DOUBT = [2.0**power for power in range(20)], 8.0
+_TIES = 0.01  # of a knot's mean evidence: too weak to move a share that the gaps decide
+_MOST_GAPS = 2**20  # rows of the fit of the shares, which bounds its memory
+_TEMPERS = [2.0**power for power in range(20)]  # times the noise's variance in training
+_DOUBT = 8.0  # in −2 log likelihood: what any temper but 1 must gain
 _TRIALS, _FIRST_MASK = 128, 5000  # past the masks of training
 
 _Parts = tuple[Flat, tuple[Flat, Flat], Flat]

@@ -16,6 +16,7 @@ _Rows = Float[np.ndarray, "rows entries"]
 _KNEES = (0.001, 0.03, 0.3, 0.7)  # as quantiles of the data's magnitude
 _WORTH_WARPING = 0.05  # in the log density of an entry
 _TRIED = 2048, 512, 64  # examples, entries and factors, on which the knees are compared
+_FACTORS = 256  # each sample solves an eigenproblem of this size
 _FEW_ENTRIES = 4  # for each factor
 _MOST_EXAMPLES, _MOST_IF_LONG = 8192, 3072
 
@@ -97,7 +98,7 @@ def fit_warp(y: _Rows, held: _Rows) -> Warp:
     return Warp.on_device(float, knee=knees[max(knees)] if is_worth else None)
 
 
-def fit_factors(y: _Rows, held: _Rows, warp: Warp, count: int = 256) -> FactorModel:
+def fit_factors(y: _Rows, held: _Rows, warp: Warp, count: int = _FACTORS) -> FactorModel:
     """With up to ``count`` factors. The ``held`` data give the noise's level."""
     most = _MOST_EXAMPLES if y.shape[1] <= _MOST_IF_LONG else _MOST_IF_LONG
     known, new = (np.asarray(warp(v), float) for v in (y[:: -(-len(y) // most)], held))

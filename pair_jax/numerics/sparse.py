@@ -22,7 +22,7 @@ from pair_jax.numerics.devices import is_accelerated
 from pair_jax.numerics.record import Record
 
 _MOST_DENSE = 2**28  # entries
-_TERMS = 16
+_TERMS = 16  # of each row in one pass, which bounds the memory
 
 
 class Compressed(Record):

@@ -20,8 +20,10 @@ from pair_jax.numerics.linear_maps import LinearMap
 from pair_jax.numerics.parts import join_if
 
 _EPOCHS = 4
-_TRIED_ENTRIES, _FIRST_MASK = 2**18, 5000  # past the masks of calibration
-_HEAVIEST, _BETTER = 8, 0.99
+_TRIED_ENTRIES = 2**18  # enough for a steady error, so that large examples need few solves
+_FIRST_MASK = 5000  # past the masks of calibration
+_HEAVIEST = 8  # times the usual weight, which bounds the search at four trials
+_BETTER = 0.99  # of the error: a smaller gain may be chance
 GENERAL = PlugAndPlay(**SETTINGS["plug-and-play"])
 
 
