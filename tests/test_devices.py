@@ -13,14 +13,17 @@ import pytest
 import pair_jax as pj
 from pair_jax.report.metrics import rre
 
-# Batches of 6 and 7 samples, which four devices cannot share evenly.
+# Batches of 6 and 7 samples, which four devices cannot share evenly. The data have noise, since
+# without any a change in their last digit moves the answer by a thousandth.
 WORK = """
 import sys, numpy as np, pair_jax as pj
 scanner = pj.ct.projector(pj.ct.Geometry(size=8, rays=12, angles=np.arange(0, 180, 15)))
 x = pj.ct.phantoms(67, size=8)
 small = {"rounds": 2, "width": 4, "batch_size": 6, "masks": 2, "epochs": 1, "calibrate": False}
 model = pj.fit(x[:60], forward=scanner, **small)
-result = pj.lsi(model, scanner(x[60:]), np.arange(12) < 8, samples=4)
+y = np.asarray(scanner(x[60:]))
+y = np.random.default_rng(0).normal(y, 0.02 * y.std())
+result = pj.lsi(model, y, np.arange(12) < 8, samples=4)
 """
 
 
@@ -33,11 +36,9 @@ def test_four_devices_match_one(tmp_path):
         exec(WORK, one := {})
     assert process.returncode == 0
     expected = np.asarray(one["result"].samples)
-    assert rre(np.load(tmp_path / "samples.npy"), expected) < 2e-3
-    opened = pj.lsi(
-        pj.load(tmp_path / "run"), one["scanner"](one["x"][60:]), np.arange(12) < 8, samples=4
-    )
-    assert rre(opened.samples, expected) < 2e-3
+    assert rre(np.load(tmp_path / "samples.npy"), expected) < 1e-3
+    opened = pj.lsi(pj.load(tmp_path / "run"), one["y"], np.arange(12) < 8, samples=4)
+    assert rre(opened.samples, expected) < 1e-3
 
 
 @pytest.mark.slow
