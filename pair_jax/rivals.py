@@ -109,7 +109,7 @@ def _error(model: Pair, task: Task) -> float:
     mean, logs = task.examples.sample(1024).unknowns().mean(axis=0), []
     for index in range(_MASKS):
         x, y = task.held.pairs(np.arange(index * _EACH, (index + 1) * _EACH) % len(task.held))
-        found = np.asarray(lsi(model, y, task.mask(_FIRST_MASK + index)).x)
+        found = np.asarray(lsi(model, y, task.mask(_FIRST_MASK + index), check=False).x)
         errors = [root_mean_square((guess - x).astype(float)).mean() for guess in (found, mean)]
         logs.append(np.log(errors[0] / errors[1] + 1e-12))
     return float(np.nan_to_num(np.exp(np.mean(logs)), nan=np.inf))

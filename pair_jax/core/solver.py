@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple, cast
 
 import jax
-import jax.numpy as jnp
 from flax import struct
 from jax.typing import ArrayLike
 from jaxtyping import Float
@@ -25,9 +24,6 @@ from pair_jax.numerics.arrays import (
     Scalar,
     Unknowns,
     at_full_precision,
-    flatten,
-    per_sample,
-    root_mean_square,
 )
 from pair_jax.numerics.batching import in_batches, is_traced, namespace, on_each_core
 
@@ -83,6 +79,7 @@ class Rows(NamedTuple):
         pull: How far an ensemble moves the prior's mean. None for a pair without priors.
         jitter: By how many deviations of ``e_y`` it moves the start. Likewise.
         pedestal: How far below 0 the unknown may go, for a solver that `has_floor`.
+        factor: What left-out data ask of the noise that the solver assumes, if none was given.
     """
 
     values: Data
@@ -94,6 +91,7 @@ class Rows(NamedTuple):
     pull: Latents
     jitter: Latents
     pedestal: PerSample | None = None
+    factor: PerSample | None = None
 
     def only(self, shown: Masks) -> "Rows":
         """The same with more gaps."""
@@ -105,10 +103,14 @@ class Rows(NamedTuple):
 
 
 class Trial(NamedTuple):
-    """The answer from a part of the data, and what `LeftOut` calls the same. NaN is unknown."""
+    """The answer from a part of the data, and the noise that it assumed in all of them.
+
+    The last two are what `LeftOut` calls the same. NaN is unknown.
+    """
 
     x: Unknowns
     y: Data
+    deviation: Data
     classical: Data
     untested: PerSample
 
@@ -146,19 +148,17 @@ class Solver(struct.PyTreeNode):
         """The corrupt entries, for a solver that was asked to be robust."""
         return cast(Masks, self.run(rows).distrusted)
 
-    def deviation(self, rows: Rows) -> Data:
-        """The noise that it would assume in each entry."""
-        if (found := self.run(rows)).deviation is not None:
-            return found.deviation
-        largest = per_sample(flatten(jnp.abs(found.y)).max(axis=1) + 1e-30, found.y)
-        size = per_sample(found.noise * root_mean_square(found.y / largest), largest) * largest
-        return jnp.broadcast_to(size, found.y.shape)
+    def deviation(self, rows: Rows) -> Data | None:
+        """Each entry's noise, if it is known before a solve. Otherwise `Rows.factor` must work."""
+        raise NotImplementedError
+
+    def heeded(self, factor: PerSample) -> PerSample:
+        """The `Rows.factor` nearest to this one that it can work with."""
+        return factor
 
     def trial(self, rows: Rows, shown: Masks) -> Trial:
         """From the entries ``shown``. The others may decide nothing but the level of noise."""
-        found = self.run(rows.only(shown))
-        x, y = found.x, found.y
-        return Trial(x, y, jnp.full_like(y, jnp.nan), jnp.full(len(y), jnp.nan, y.dtype))
+        raise NotImplementedError
 
     def members(
         self, rows: Rows, result: Result, count: int, key: Array

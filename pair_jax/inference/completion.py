@@ -131,7 +131,7 @@ def with_shares(pair: Pair, task: Task) -> tuple[Pair, float]:
     pair = _sharing(pair, OWN)
     learned, truth = (
         flatten(np.asarray(pair.data_scaling.normalise(values)))
-        for values in (lsi(pair, y, masks).y, y)
+        for values in (lsi(pair, y, masks, check=False).y, y)
     )
     gaps = ~flatten(masks) & np.isfinite(learned)
     parts = in_batches(functools.partial(_tried, pair.params.factors), truth, gaps, learned)

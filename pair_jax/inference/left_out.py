@@ -27,6 +27,7 @@ from pair_jax.numerics.arrays import (
     Unknowns,
     first_of,
     flatten,
+    measured_mean,
     per_sample,
 )
 from pair_jax.numerics.batching import is_traced, namespace
@@ -92,39 +93,61 @@ def checked(model: Pair, request: Request, start: Latents | None) -> tuple[Solve
 
     A volume is checked on its fullest few slices, whose figures then stand for each.
     """
-
-    def stating(rows: Rows, mask: Masks, deviation: Data | None) -> Request:
-        xp = namespace(rows, mask, deviation)
-        noise = None if deviation is None else xp.nan_to_num(xp.asarray(deviation))
-        rows = rows._replace(deviation=noise).only(xp.asarray(mask))
-        return dataclasses.replace(
-            request,
-            options=dataclasses.replace(request.options, robust=False),
-            observed=dataclasses.replace(
-                request.observed, values=rows.values, mask=rows.mask, deviation=rows.deviation
-            ),
-            mask=rows.mask,
-            levels=request.levels if deviation is None else None,
-        )
-
     solver, rows = posed(model, request, start)
     distrusted = solver.distrusted(rows) if request.options.robust else None
     if distrusted is not None:
-        solver, rows = posed(model, stating(rows, rows.mask & ~distrusted, rows.deviation), start)
-    solver, rows = posed(model, stating(rows, rows.mask, solver.deviation(rows)), start)
+        request = _trusting(
+            request, rows.only(rows.mask & ~namespace(distrusted).asarray(distrusted))
+        )
+        solver, rows = posed(model, request, start)
+    if (deviation := solver.deviation(rows)) is not None:
+        request = _stating(request, deviation)
+        solver, rows = posed(model, request, start)
     axis, count = model.architecture.unit_axis(model), len(rows.values)
     is_volume = request.options.volume and len(model.unknown_shape) == 2
     if is_volume:
         slab = rows_of(rows, slab_around(flatten(abs(rows.values)).mean(axis=1).argmax(), count))
         found = rows_of(_for_a_volume(solver, slab, axis), np.zeros(count, int))
     else:
-        found, rough = _with_best_floor(solver, rows, axis, count)
-    solver, rows = posed(model, stating(rows, rows.mask, _chosen(rows, found)), start)
+        rest = _without_an_eighth(request, axis)
+        blind = model.architecture.solver(model, rest)
+        found, rough = _with_best_floor(blind, rows, rest.observed.mask, count)
+    if deviation is None:
+        found = found.replace(factor=solver.heeded(found.factor))
+    if is_traced(found) or (found.factor != 1).any():
+        if deviation is None:
+            rows = rows._replace(factor=found.factor)
+        else:
+            solver, rows = posed(model, _stating(request, _chosen(rows, found)), start)
     rows = lowered(rows, found) if solver.has_floor else rows
     result = solver.run(rows)
     found = found if is_volume else _with_widening(found, rough, result)
     left_out, distrusted = jax.device_put((found, distrusted))
     return solver, rows, widened(result, found).replace(left_out=left_out, distrusted=distrusted)
+
+
+def _trusting(request: Request, rows: Rows) -> Request:
+    observed = dataclasses.replace(
+        request.observed, values=rows.values, mask=rows.mask, deviation=rows.deviation
+    )
+    options = dataclasses.replace(request.options, robust=False)
+    return dataclasses.replace(request, options=options, observed=observed, mask=rows.mask)
+
+
+def _stating(request: Request, deviation: Data) -> Request:
+    xp = namespace(request.observed.mask, deviation)
+    deviation = xp.where(request.observed.mask, xp.nan_to_num(xp.asarray(deviation)), 0)
+    observed = dataclasses.replace(request.observed, deviation=deviation)
+    return dataclasses.replace(request, observed=observed, levels=None)
+
+
+def _without_an_eighth(request: Request, axis: int | None) -> Request:
+    """A mask that all samples share stays shared, so that it is prepared once."""
+    mask, (shared, is_certain) = request.observed.mask, request.shared_mask()
+    kept = None if shared is None else shared & ~withheld(shared[None], axis)[0]
+    shown = mask & (~withheld(mask, axis) if kept is None or not is_certain else kept)
+    observed = dataclasses.replace(request.observed, mask=shown)
+    return dataclasses.replace(request, observed=observed, mask=shown if kept is None else kept)
 
 
 def lowered(rows: Rows, found: LeftOut) -> Rows:
@@ -172,7 +195,8 @@ def _for_a_volume(
     scored: Scored = True,
     classical: float | None = None,
 ) -> LeftOut:
-    found, rough = _with_best_floor(solver, slab, axis, 1, scored, classical)
+    shown = slab.mask & ~withheld(slab.mask, axis)
+    found, rough = _with_best_floor(solver, slab, shown, 1, scored, classical)
     slab = lowered(slab._replace(deviation=_chosen(slab, found)), found)
     return _with_widening(found, rough, solver.run(slab))
 
@@ -180,13 +204,13 @@ def _for_a_volume(
 def _with_best_floor(
     solver: Solver,
     rows: Rows,
-    axis: int | None,
+    shown: Masks,
     count: int,
     scored: Scored = True,
     classical: float | None = None,
 ) -> tuple[LeftOut, Unknowns]:
     """`_leave_out`. If the classical method wins, the likely cause is that it has no floor."""
-    found, rough = _leave_out(solver, rows, axis, count, scored)
+    found, rough = _leave_out(solver, rows, shown, count, scored)
     found = found if classical is None else found.replace(classical=0 * found.error + classical)
     loses = found.error > found.classical
     if not solver.has_floor or is_traced(found) or not loses.any():
@@ -194,7 +218,7 @@ def _with_best_floor(
     x = np.nan_to_num(rough).reshape(count, -1).astype(float).clip(0)
     typical = (np.sum(x**2, axis=1) / (x.sum(axis=1) + 1e-300)).astype(found.error.dtype)
     lower = lowered(rows, found.replace(pedestal=loses * typical))
-    other, other_rough = _leave_out(solver, lower, axis, count, scored)
+    other, other_rough = _leave_out(solver, lower, shown, count, scored)
     other = other.replace(classical=found.classical, pedestal=typical)
     is_better = loses & (other.error < _BETTER * found.error)
 
@@ -225,35 +249,45 @@ def _with_widening(found: LeftOut, rough: Unknowns, result: Result) -> LeftOut:
 
 
 def _leave_out(
-    solver: Solver, rows: Rows, axis: int | None, count: int, scored: Scored = True
+    solver: Solver, rows: Rows, shown: Masks, count: int, scored: Scored = True
 ) -> tuple[LeftOut, Unknowns]:
-    """Also the answer without them. The rows state their noise, and make up ``count`` samples."""
-    out = withheld(rows.mask, axis)
-    trial = solver.trial(rows, rows.mask & ~out)
+    """Also the answer from the entries ``shown``. The rows make up ``count`` samples."""
+    trial, out = solver.trial(rows, shown), rows.mask & ~shown
     xp = namespace(rows, trial)
-    y, deviation, mask, out, scored, predicted, classical, untested = (
+    y, mask, out, scored, predicted, deviation, classical, untested = (
         xp.asarray(array).reshape(count, -1)
-        for array in (rows.values, rows.deviation, rows.mask, out, out & scored, *trial[1:])
+        for array in (rows.values, rows.mask, out, out & scored, *trial[1:])
     )
-    unit = xp.abs(y).max(axis=1, keepdims=True) + np.finfo(y.dtype).tiny
+    residual = y - predicted
+    largest = xp.fmax(xp.abs(y), xp.fmax(xp.abs(residual), deviation))
+    unit = largest.max(axis=1, keepdims=True) + np.finfo(y.dtype).tiny
     mask, out = (some & xp.isfinite(predicted) for some in (mask, out))
 
-    def norm(values: AnyArray) -> PerSample:
-        return xp.sqrt(xp.sum(xp.where(out & scored, values / unit, 0) ** 2, axis=1))
+    scored = scored & out
+    some = slice(None) if is_traced(scored) else np.flatnonzero(scored.any(axis=0))
 
-    misses = (y - predicted) / unit / xp.maximum(deviation / unit, 1e-7)
+    def norm(values: AnyArray) -> PerSample:
+        return xp.sqrt(xp.sum(xp.where(scored[:, some], values / unit, 0) ** 2, axis=1))
+
+    misses = residual / unit / xp.maximum(deviation / unit, 1e-7)
     factor = xp.where(out.sum(axis=1) < _FEWEST, 1, level_between(misses, mask & ~out, out))
+    y, residual, deviation, classical = (a[:, some] for a in (y, residual, deviation, classical))
+    size, missed, noise = norm(y), norm(residual), norm(deviation)
     # If the stated shape is wrong, a typical miss can ask for more noise than all misses hold.
-    factor = xp.minimum(factor, xp.maximum(norm(y - predicted) / (norm(deviation) + 1e-30), 1))
+    factor = xp.minimum(factor, xp.maximum(missed / (noise + 1e-30), 1))
+    if rows.deviation is None:  # Wild entries hardly move the level, yet do the harm of noise.
+        left = measured_mean(xp.where(mask, xp.minimum(xp.abs(misses), 1e9), 0) ** 2, mask & ~out)
+        factor = xp.maximum(factor, xp.minimum(left**0.5, 1))
     factor **= xp.clip((xp.abs(xp.log(factor)) - _DOUBT[0]) / (_DOUBT[1] - _DOUBT[0]), 0, 1)
-    size = xp.where(norm(y) > 0, norm(y), np.nan)
+    size = xp.where(size > 0, size, np.nan)
     found = LeftOut(
-        error=norm(y - predicted) / size,
+        error=missed / size,
         classical=norm(y - classical) / size,
-        noise=factor * norm(deviation) / size,
+        noise=factor * noise / size,
         factor=factor,
         widening=xp.ones_like(factor),
         pedestal=xp.zeros_like(factor),
         untested=untested.mean(axis=1),
     )
-    return found, trial.x
+    # A derivative is that of the answer at the level that was chosen.
+    return (found if xp is np else jax.lax.stop_gradient(found)), trial.x

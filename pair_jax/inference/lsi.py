@@ -155,14 +155,14 @@ def lsi(
         options=options, observed=observed, mask=mask, levels=levels, prior_weight=prior_weight
     )
     if check is None:
-        check = model.architecture.takes_physics and noise is None and deviation is None
+        check = noise is None and deviation is None
     if check:
         chosen, rows, result = checked(model, request, start)
     else:
         chosen, rows = posed(model, request, start)
         rows = lowered(rows, earlier) if earlier else rows
         result = widened(chosen.run(rows), earlier) if earlier else chosen.run(rows)
-    if acquisition and observed.deviation is not None and deviation is None and not check:
+    if acquisition and observed.deviation is not None and deviation is None:
         # That estimate is only for weighing.
         level = noise_left(result.y, observed.values, observed.mask, model.data_scaling.scale)
         result = result.replace(deviation=None, noise=level)
@@ -220,7 +220,7 @@ def _at_level(deviation: ArrayLike | None, earlier: LeftOut | None) -> ArrayLike
 
 
 def completed(model: Pair, observed: Observations) -> Data:
-    return lsi(model, observed.values, observed.mask, nuisance=False).y
+    return lsi(model, observed.values, observed.mask, nuisance=False, check=False).y
 
 
 def _check_choice(name: str, value: str, choices: tuple[str, ...]) -> None:

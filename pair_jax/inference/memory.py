@@ -12,7 +12,7 @@ _Value = TypeVar("_Value")
 
 
 def remembered(function: Callable[..., _Value]) -> Callable[..., _Value]:
-    """Keep the last two answers, for a concrete model and arguments that compare with ``==``."""
+    """Keep the last four answers, for a concrete model and arguments that compare with ``==``."""
     recent: list[tuple[list[object], object, _Value]] = []
 
     @functools.wraps(function)
@@ -24,7 +24,7 @@ def remembered(function: Callable[..., _Value]) -> Callable[..., _Value]:
                 return value
         with jax.ensure_compile_time_eval():  # the cache must not keep a tracer
             value = function(model, *arguments)
-        recent[:] = [(leaves, key, value), *recent[:1]]
+        recent[:] = [(leaves, key, value), *recent[:3]]
         return value
 
     return recall

@@ -173,7 +173,7 @@ def _start(model: Pair, start: ArrayLike | str, observed: Observations) -> Laten
         return jnp.broadcast_to(mean, (len(y), len(mean)))
     if start != "lsi":
         raise ValueError(f"start must be 'mean', 'lsi' or an array of latents, got {start!r}.")
-    found = lsi(model, y, observed.mask, deviation=observed.deviation, nuisance=False)
+    found = lsi(model, y, observed.mask, deviation=observed.deviation, nuisance=False, check=False)
     z = model.architecture.unknown_latent(model, found)
     return jnp.where(jnp.isnan(z), mean, z)
 

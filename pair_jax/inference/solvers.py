@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from typing import ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -30,10 +30,11 @@ from pair_jax.numerics.arrays import (
     Scalar,
     Unknowns,
     Weights,
+    flatten,
     measured_mean,
     per_sample,
 )
-from pair_jax.numerics.batching import is_traced, on_each_core
+from pair_jax.numerics.batching import is_traced, namespace, on_each_core
 from pair_jax.numerics.devices import is_accelerated
 
 _NOT_LINEAR = "The linear solver needs an affine data decoder and no regulariser."
@@ -82,6 +83,42 @@ class LatentSolver(Solver):
             return on_each_core(functools.partial(solve, self), rows, size=_LIGHT_BATCH)
         return super().run(rows)
 
+    def deviation(self, rows: Rows) -> Data | None:
+        if rows.level is None:
+            return rows.deviation
+        xp = namespace(rows)
+        unit = xp.abs(flatten(rows.values)).max(axis=1) + 1e-30
+        squares = measured_mean((rows.values / per_sample(unit, rows.values)) ** 2, rows.mask)
+        return per_sample(rows.level * unit * squares**0.5, rows.mask) * rows.mask
+
+    def heeded(self, factor: PerSample) -> PerSample:
+        """The noise only weighs the data against the prior, and so does nothing without one."""
+        xp = namespace(self, factor)
+        least = xp.asarray(self.least_factor())
+        return xp.where(xp.asarray(self.weight) > 0, xp.maximum(factor, least), 1)
+
+    def least_factor(self) -> Scalar | float:
+        """Below it, the pair's own error would swamp the noise."""
+        return _least_factor(self.model)
+
+    def trial(self, rows: Rows, shown: Masks) -> Trial:
+        return self.as_trial(rows, shown, self.run(rows.only(shown)))
+
+    def as_trial(self, rows: Rows, shown: Masks, found: Result) -> Trial:
+        deviation = self.assumed(rows, found) if rows.deviation is None else rows.deviation
+        unknown = cast(PerSample, np.full(len(shown), np.nan, self.model.dtype))
+        return Trial(found.x, found.y, deviation, self.classical(rows, shown, found), unknown)
+
+    def assumed(self, rows: Rows, found: Result) -> Data:
+        """The noise behind an answer that was told of none, which is that of training."""
+        xp, model = namespace(self), self.model
+        usual = xp.sqrt(xp.asarray(model.noise_variance)) * xp.asarray(model.data_scaling.scale)
+        return xp.broadcast_to(usual, rows.mask.shape)
+
+    def classical(self, rows: Rows, shown: Masks, found: Result) -> Data:
+        """The data as a linear model of the examples completes them, if the pair has one."""
+        return cast(Data, np.broadcast_to(np.array(np.nan, self.model.dtype), shown.shape))
+
     def solve(self, rows: Rows) -> Result:
         scaling, values, distrusted = self.model.data_scaling, rows.values, None
         rows = rows._replace(values=scaling.normalise(values))
@@ -114,9 +151,11 @@ class LatentSolver(Solver):
         return entry_weights(model, mask, deviation)
 
     def weights(self, rows: Rows) -> Weights:
-        if rows.deviation is None:
+        if rows.deviation is not None:
+            return self.entry_weights(self.model, rows.mask, rows.deviation)
+        if rows.factor is None:
             return rows.mask
-        return self.entry_weights(self.model, rows.mask, rows.deviation)
+        return rows.mask / per_sample(rows.factor**2, rows.mask)
 
     def guess(self, rows: Rows) -> Guess:
         z = self._encode(rows, rows.values, rows.jitter)
@@ -192,7 +231,7 @@ class LatentSolver(Solver):
         value = jnp.sum(weights * residual**2)
         value += self.weight * model.prior(options.space).squared_distance(z - row.pull[0])
         # Regularisers weigh against the misfit in the user's units, at a mean weight of 1.
-        if row.deviation is not None:
+        if weights.dtype != bool:
             value /= jnp.maximum(measured_mean(weights, row.mask)[0], 1e-30)
         if options.regulariser_z:
             value += options.regulariser_z(z) / model.data_scaling.scale**2
@@ -243,8 +282,8 @@ class AffineSolver(LatentSolver):
         weights = weights[observed.usable]
         return (weights[0], True) if (weights == weights[0]).all() else (weights.mean(0), False)
 
-    def trial(self, rows: Rows, shown: Masks) -> Trial:
-        return Solver.trial(self.replace(exact=False), rows, shown)
+    def classical(self, rows: Rows, shown: Masks, found: Result) -> Data:
+        return found.y
 
     def problem(self, rows: Rows) -> LinearLsi:
         return LinearLsi(
@@ -253,7 +292,7 @@ class AffineSolver(LatentSolver):
             weight=self.weight,
             weights=self.weights(rows),
             factors=self.factors,
-            exact=self.exact,
+            exact=self.exact and rows.factor is None,
             pull=rows.pull,
         )
 
@@ -265,6 +304,12 @@ class AffineSolver(LatentSolver):
 
     def quick_latent(self, rows: Rows, y: Data) -> Latents:
         return self.problem(rows).minimise(y)[0]
+
+
+@jax.jit
+def _least_factor(model: Pair) -> Scalar:
+    least = model.architecture.entry_variance(model, jnp.zeros((), model.dtype))
+    return jnp.sqrt(least / model.noise_variance)
 
 
 def _decided(options: Options, solver: str, *, convolutional: bool) -> Options:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from pair_jax.numerics.arrays import AnyArray, Scalar, matmul
+from pair_jax.numerics.arrays import AnyArray, Mask, Scalar, matmul
 from pair_jax.numerics.linalg import principal_axes
 from pair_jax.numerics.record import Record
 
@@ -72,6 +72,13 @@ class FactorModel(Record):
         """The Gaussian conditional of all entries, less their mean."""
         along = self.evidence(residual, weights, known) / (known.powers + 1)
         return matmul(jnp.einsum("bj,bij->bi", along, known.directions), self.axes)
+
+    def filled(self, warped: Float[Array, " entries"], mask: Mask) -> Float[Array, " entries"]:
+        """One sample's Gaussian conditional, which alone needs no eigenproblem."""
+        weighted = self.axes * (mask / self.variance)
+        precision = matmul(weighted, self.axes.T) + jnp.eye(len(weighted), dtype=weighted.dtype)
+        factors = jnp.linalg.solve(precision, matmul(weighted, warped - self.mean))
+        return self.mean + matmul(factors, self.axes)
 
 
 def fit_warp(y: _Rows, held: _Rows) -> Warp:

@@ -128,9 +128,9 @@ def typical_size(misses: AnyArray, chosen: AnyArray) -> AnyArray:
     They are to be near 1, as the result is never much below 0.02.
     """
     xp = namespace(misses, chosen)
-    logs = xp.where(chosen, xp.log(xp.hypot(misses, 0.01)), 0)
-    count = xp.maximum(chosen.sum(axis=-1, dtype=logs.dtype), 1)
-    return xp.exp(logs.sum(axis=-1) / count + _LOG_BIAS / 2)
+    logs = xp.log(xp.where(chosen, xp.minimum(xp.abs(misses), 1e18) ** 2 + 1e-4, 1))
+    count = xp.maximum(xp.count_nonzero(chosen, axis=-1).astype(logs.dtype), 1)
+    return xp.exp((logs.sum(axis=-1) / count + _LOG_BIAS) / 2)
 
 
 def level_between(misses: AnyArray, fitted: AnyArray, left_out: AnyArray) -> AnyArray:

@@ -19,6 +19,7 @@ from pair_jax.runs.reconstruction import Work
 from pair_jax.runs.settings import Job
 
 _SHOWN = 8
+_CHECKED = "error", "classical", "noise"
 _BLANKS = {"status": Status.NO_DATA, "flagged": True, "cause": 0}
 _BLANKS |= dict.fromkeys(("distrusted", "reversed", "dead", "wild"), False)
 
@@ -49,6 +50,7 @@ class Batch(Work):
     def results(self, start: int) -> Iterator[Arrays]:
         measurements, usable, length = self._measurements, self._usable, 0
         found: dict[int, list[str]] = {}
+        checks: list[list[np.ndarray]] = []
         for indices in measurements.chunks(self._job.solving.options.get("samples", 1)):
             # A usable sample stands in for each empty one, whose results are then blanked.
             chosen = np.where(usable[indices], indices, usable.argmax())
@@ -63,11 +65,15 @@ class Batch(Work):
                 results["dead"] |= measurements.zeros(indices).all(axis=-1)
             for row in np.flatnonzero(usable[indices]) if "filter" in results else ():
                 found[indices[row]] = findings({name: v[row] for name, v in results.items()})
+            if "left_out_error" in results:
+                checks.append([results[f"left_out_{name}"] for name in _CHECKED])
             if self._job.report and not self._shown:
                 arrays = results | {"observed": measurements.read(indices[:_SHOWN])}
                 rows = range(len(indices[:_SHOWN]))
                 self._shown = [{name: v[row] for name, v in arrays.items()} for row in rows]
             yield results
+        if checks:
+            _tell_left_out(np.concatenate(checks, axis=1))
         _tell_nuisance({index: said for index, said in found.items() if said})
 
     def report(self, path: Source) -> None:
@@ -77,6 +83,19 @@ class Batch(Work):
         title = os.fspath(self._measurements.source)
         page = reconstruction_page(title, facts, self._shown, self._wavelet, warnings_so_far())
         files.write_text(path, page)
+
+
+def _tell_left_out(checks: np.ndarray) -> None:
+    """The median sample's, from a row for each of `_CHECKED`."""
+    if not (spared := np.isfinite(checks[0])).any():
+        return
+    error, classical, noise = (f"{100 * one:.3g}%" for one in np.median(checks[:, spared], axis=1))
+    has_rival = np.isfinite(checks[1]).any() and (checks[0] != checks[1])[spared].any()
+    _log.info(
+        "Measurements that were left out are typically predicted to %s%s. "
+        "Noise and model error are %s of them.",
+        *(error, f", and by least squares to {classical}" * bool(has_rival), noise),
+    )
 
 
 def _tell_nuisance(found: dict[int, list[str]]) -> None:

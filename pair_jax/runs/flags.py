@@ -143,7 +143,7 @@ _LSI, _BOTH = ("lsi",), ("lsi", "mlsi")
 SOLVING = (
     Flag("samples", SAMPLES, "add an ensemble and 90%% intervals", "N", methods=(*_BOTH, "pair")),
     Flag("noise", SHARE, "the relative noise level (default: estimated)", methods=_LSI),
-    Flag("check", SWITCH, "choose it by measurements left out (default: for a scan)", methods=_LSI),
+    Flag("check", SWITCH, "choose it by measurements left out (default: yes)", methods=_LSI),
     Flag("robust", SWITCH, "find and drop corrupt entries", methods=_LSI),
     Flag(
         "nuisance",

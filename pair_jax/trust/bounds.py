@@ -116,7 +116,10 @@ def bounds(
     y = np.asarray(as_batch(y, model.data_shape, "y", model.dtype)[0])
     if len(x) != len(y) or len(x) < 2 or not (np.isfinite(x).all() and np.isfinite(y).all()):
         raise ValueError("bounds needs two or more examples of x, each with its complete data y.")
-    kept, found = as_mask(mask, y.shape), lsi(model, y, mask, prior_weight=prior_weight)
+    kept, found = (
+        as_mask(mask, y.shape),
+        lsi(model, y, mask, prior_weight=prior_weight, check=False),
+    )
     maps = {name: functools.partial(function, model) for name, function in _MAPS.items()}
     e_x, d_x, e_y, d_y, m_forward, m_inverse = (
         functools.partial(_apply, function) for function in maps.values()

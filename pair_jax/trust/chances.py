@@ -20,7 +20,7 @@ def with_chances(model: Pair, task: Task) -> Pair:
     counts = np.zeros((_KNOTS, len(classes)))
     for index in range(_MASKS):
         x, y = task.held.pairs(np.arange(index * _EACH, (index + 1) * _EACH) % len(task.held))
-        found = lsi(model, y, task.mask(_FIRST_MASK + index))
+        found = lsi(model, y, task.mask(_FIRST_MASK + index), check=False)
         place = (np.nan_to_num(np.asarray(found.x)) - classes[0]) / np.ptp(classes) * (_KNOTS - 1)
         knots = np.rint(place).astype(int).clip(0, _KNOTS - 1)
         np.add.at(counts, (knots, np.searchsorted(classes, x)), 1)

@@ -76,7 +76,7 @@ def design(
     with progress_bar("Trying designs", len(candidates), show=progress) as advance:
         for chosen in candidates:
             mask = np.isin(np.arange(length), [*chosen, *given])
-            found = lsi(model, y, mask.reshape(-1, *[1] * (y.ndim - 2 - axis)))
+            found = lsi(model, y, mask.reshape(-1, *[1] * (y.ndim - 2 - axis)), check=False)
             sizes = root_mean_square(x)
             errors.append(np.nanmean(root_mean_square(found.x - x)[sizes > 0] / sizes[sizes > 0]))
             advance()

@@ -238,7 +238,7 @@ def _with_polish(pair: Pair, task: Task) -> Pair:
             pair.dtype, ceiling=ceiling, brightness=most, freedom=freedom, smoothing=smoothing
         )
         model = pair.replace(params=pair.params.replace(polish=polish))
-        errors = root_mean_square(np.asarray(lsi(model, y, mask).x) - x)
+        errors = root_mean_square(np.asarray(lsi(model, y, mask, check=False).x) - x)
         candidates.append((np.log(np.nan_to_num(errors, nan=np.inf) + 1e-30).mean(), model))
     return min(candidates, key=lambda candidate: candidate[0])[1]
 

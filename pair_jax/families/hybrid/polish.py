@@ -55,6 +55,7 @@ class Measured(struct.PyTreeNode):
     Attributes:
         clipped: 1 where the true value is at least the measured one, as with no counts at all, and
             −1 where it is at most that, as in a saturated detector.
+        factor: On each estimate of the noise.
         noise_is_known: Otherwise each round estimates it anew.
     """
 
@@ -62,6 +63,7 @@ class Measured(struct.PyTreeNode):
     y: Entries
     mask: Bool[Array, "batch measurements"]
     clipped: Entries
+    factor: PerSample
     noise_is_known: bool = struct.field(pytree_node=False)
 
     def residual(self, x: Images) -> Entries:
@@ -80,7 +82,8 @@ class Measured(struct.PyTreeNode):
         residual, sound = self.residual(state.x), self.mask & (self.clipped == 0)
         signs = np.random.default_rng(0).choice(np.array([-1, 1], self.y.dtype), self.y.shape[1])
         freedom = unexplained(jnp.broadcast_to(signs, residual.shape))
-        return jax.vmap(residual_deviation)(self.y - residual, residual, freedom, sound)
+        found = jax.vmap(residual_deviation)(self.y - residual, residual, freedom, sound)
+        return self.factor[:, None] * found
 
     @jax.jit
     def polished(self, start: State) -> State:

@@ -14,10 +14,10 @@ import numpy as np
 
 from pair_jax.core.pair import Pair
 from pair_jax.core.result import Result, conclude, with_deviation
-from pair_jax.core.solver import Rows
+from pair_jax.core.solver import Rows, Trial
 from pair_jax.families.hybrid.noise_probe import typical_deviation
 from pair_jax.families.hybrid.polish import Entries, Images, Measured, State, background, brightness
-from pair_jax.families.hybrid.solver import HybridSolver, evidence_of, family_of
+from pair_jax.families.hybrid.solver import HybridSolver, even_deviation, evidence_of, family_of
 from pair_jax.inference.solvers import Guess
 from pair_jax.numerics.arrays import (
     Array,
@@ -39,9 +39,10 @@ _FEWEST_TIES = 8
 
 
 class _Chosen(NamedTuple):
-    """Samples to solve again, with what the first solve found."""
+    """Samples to solve again, the entries whose noise is wanted, and what the first solve found."""
 
     rows: Rows
+    wanted: Masks
     bright: Flags
     distrusted: Masks | None
 
@@ -57,8 +58,15 @@ class ReweightingSolver(HybridSolver):
         return jnp.where(deviation > most, (most / (deviation + 1e-12)) ** 2, mask)
 
     def run(self, rows: Rows) -> Result:
+        return self._run(rows, rows.mask)
+
+    def trial(self, rows: Rows, shown: Masks) -> Trial:
+        trial = self.as_trial(rows, shown, self._run(rows.only(shown), rows.mask))
+        return trial._replace(y=in_batches(_unless_clipped, trial.y, rows.values, rows.mask))
+
+    def _run(self, rows: Rows, wanted: Masks) -> Result:
         if is_traced(self, rows):
-            return in_batches(functools.partial(_both, self), rows)
+            return in_batches(functools.partial(_both, self), rows, wanted)
         first, again, bright = in_batches(functools.partial(_first, self), rows)
         if not (chosen := np.flatnonzero(again)).size:
             return first
@@ -66,7 +74,7 @@ class ReweightingSolver(HybridSolver):
         size = 1 if len(chosen) == 1 else _BATCH
         filled = np.resize(chosen, -(-len(chosen) // size) * size)
         some = jax.tree.map(
-            lambda a: np.asarray(a)[filled], _Chosen(rows, bright, first.distrusted)
+            lambda a: np.asarray(a)[filled], _Chosen(rows, wanted, bright, first.distrusted)
         )
         second = in_batches(functools.partial(_second, self), some, size=size)
 
@@ -75,17 +83,17 @@ class ReweightingSolver(HybridSolver):
             array[chosen] = np.asarray(new)[: len(chosen)]
             return jax.device_put(array)
 
-        return jax.tree.map(merged, _with_even_deviation(self.model, first, rows.mask), second)
+        return jax.tree.map(merged, _with_even_deviation(self.model, first, wanted), second)
 
 
 @jax.jit
-def _both(solver: ReweightingSolver, rows: Rows) -> Result:
+def _both(solver: ReweightingSolver, rows: Rows, wanted: Masks) -> Result:
     first, again, bright = _first(solver, rows)
 
     def redone(first: Result) -> Result:
-        return _second(solver, _Chosen(rows, bright, first.distrusted))
+        return _second(solver, _Chosen(rows, wanted, bright, first.distrusted))
 
-    return if_any(again, redone, _with_even_deviation(solver.model, first, rows.mask))
+    return if_any(again, redone, _with_even_deviation(solver.model, first, wanted))
 
 
 @jax.jit
@@ -98,13 +106,18 @@ def _first(solver: ReweightingSolver, rows: Rows) -> tuple[Result, Flags, Flags]
     linear = family_of(model).linear_estimate(model.params, result.z)
     peak = flatten(jnp.maximum(linear, model.unknown_scaling.normalise(result.x))).max(axis=1)
     bright = is_usable & ~(jnp.maximum(peak / ceiling, _gain(model, linear)) < _TOO_BRIGHT)
-    variance = (result.noise * root_mean_square(result.y / scale)) ** 2
+    # A factor is on the noise that the trial ended with, so it must not change the way there.
+    level = result.noise if rows.factor is None else result.noise / rows.factor
+    variance = (level * root_mean_square(result.y / scale)) ** 2
     usual = jnp.sqrt(model.noise_variance) / model.data_scaling.size
-    again = bright | (result.noise < _CLEAN * usual) | (rows.deviation is not None)
+    again = bright | (level < _CLEAN * usual)
+    if rows.deviation is not None:
+        stated, mask_of_each = flatten(rows.deviation), flatten(mask)
+        again |= (mask_of_each & (stated < stated.max(axis=1, keepdims=True))).any(axis=1)
     # The probes lean on the quietest entries, so a larger residual means uneven noise.
     chance = 9 / jnp.sqrt(flatten(mask).sum(axis=1) + 1)
     left = measured_mean(((rows.values - result.y) / scale) ** 2, mask)
-    again |= (left > (1.25 + chance) * variance) & (rows.level is None)
+    again |= (left > (1.25 + chance) * variance) & (rows.level is None and rows.deviation is None)
     again |= flatten(_ties(rows.values, mask) | _ties(-rows.values, mask)).any(axis=1)
     return result, again & is_usable, bright
 
@@ -119,7 +132,8 @@ def _second(solver: ReweightingSolver, chosen: _Chosen) -> Result:
         return measured.polished(state._replace(x=centre))
 
     # Twice, as the first pass also finds out what is noise.
-    return _conclude(solver.model, rows, guess, repeated(2, once, start), gain, distrusted)
+    state = repeated(2, once, start)
+    return _conclude(solver.model, rows, chosen.wanted, guess, state, gain, distrusted)
 
 
 @jax.jit
@@ -146,7 +160,8 @@ def _begin(
     gain = jnp.where(bright, _gain(model, x), 1)
     x, y = empty + (x - empty) / per_sample(gain, x), air + (y - air) / gain[:, None]
     is_known = rows.deviation is not None or rows.level is not None
-    measured = Measured(params.replace(network=None), y, flatten(mask), clipped, is_known)
+    factor = jnp.ones_like(gain) if rows.factor is None else rows.factor
+    measured = Measured(params.replace(network=None), y, flatten(mask), clipped, factor, is_known)
 
     def unexplained(signs: Entries) -> Entries:
         step, _ = solver.problem(rows).solve(params.backproject(signs * measured.mask))
@@ -186,7 +201,13 @@ def _with_network(
 
 @jax.jit
 def _conclude(
-    model: Pair, rows: Rows, guess: Guess, state: State, gain: PerSample, distrusted: Masks | None
+    model: Pair,
+    rows: Rows,
+    wanted: Masks,
+    guess: Guess,
+    state: State,
+    gain: PerSample,
+    distrusted: Masks | None,
 ) -> Result:
     scaling, mask = model.data_scaling, rows.mask
     empty = background(model.params.floor)
@@ -205,7 +226,8 @@ def _conclude(
         infinite=rows.infinite,
         scale=scaling.scale,
     )
-    deviation = jnp.where(mask, state.deviation.reshape(mask.shape) * scaling.scale, 0)
+    wanted = wanted if distrusted is None else wanted & ~distrusted
+    deviation = jnp.where(wanted, state.deviation.reshape(mask.shape) * scaling.scale, 0)
     result = with_deviation(result, deviation, mask, scaling.scale)
     noise = result.noise if rows.level is None else rows.level
     return result.replace(noise=noise, distrusted=distrusted)
@@ -215,9 +237,15 @@ def _conclude(
 def _with_even_deviation(model: Pair, result: Result, mask: Masks) -> Result:
     if result.deviation is not None:
         return result
-    scale = model.data_scaling.scale
-    deviation = per_sample(result.noise * root_mean_square(result.y / scale) * scale, mask)
-    return result.replace(deviation=jnp.where(mask, deviation, 0))
+    return result.replace(
+        deviation=jnp.where(mask, even_deviation(model, result.y, result.noise), 0)
+    )
+
+
+@jax.jit
+def _unless_clipped(predicted: Data, values: Data, mask: Masks) -> Data:
+    """A clipped entry is only a bound, so what lies past it is no miss."""
+    return jnp.where(_ties(values, mask) | _ties(-values, mask), jnp.nan, predicted)
 
 
 def _gain(model: Pair, x: Images) -> PerSample:

@@ -1,14 +1,16 @@
 """LSI for the default pair, whose ``d_x`` goes back to the measurements between its rounds."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import ClassVar, Protocol, cast
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
 from pair_jax.core.pair import Pair
-from pair_jax.core.result import noise_left
+from pair_jax.core.result import Result, noise_left
 from pair_jax.core.solver import Request, Rows
 from pair_jax.families.hybrid.noise_probe import typical_deviation
 from pair_jax.families.hybrid.params import HybridParams
@@ -24,11 +26,13 @@ from pair_jax.numerics.arrays import (
     PerSample,
     Unknowns,
     Weights,
+    at_full_precision,
     flatten,
     matmul,
     per_sample,
     root_mean_square,
 )
+from pair_jax.numerics.batching import in_batches
 from pair_jax.numerics.sparse import Packed
 
 
@@ -120,8 +124,23 @@ class HybridSolver(AffineSolver):
         shared, exact = request.shared_mask()
         return shared, exact and request.observed.deviation is None
 
+    def heeded(self, factor: PerSample) -> PerSample:
+        return factor
+
+    def assumed(self, rows: Rows, found: Result) -> Data:
+        if found.deviation is not None:
+            return found.deviation
+        return in_batches(functools.partial(even_deviation, self.model), found.y, found.noise)
+
+    def classical(self, rows: Rows, shown: Masks, found: Result) -> Data:
+        return in_batches(functools.partial(_least_squares, self.model), found.z)
+
+    def weights(self, rows: Rows) -> Weights:
+        """One weight serves every level of noise: the network adapts instead."""
+        return super().weights(rows._replace(factor=None))
+
     def problem(self, rows: Rows) -> LinearLsi:
-        return thinned(super().problem(rows))
+        return thinned(super().problem(rows._replace(factor=None)))
 
     def guess(self, rows: Rows) -> Guess:
         guess, model, scaling = super().guess(rows), self.model, self.model.data_scaling
@@ -129,6 +148,7 @@ class HybridSolver(AffineSolver):
             deviation = typical_deviation(model, rows.deviation / scaling.scale, rows.mask)
         elif rows.level is None:
             deviation = family_of(model).estimate_noise(model.params, rows.values, rows.mask)
+            deviation *= 1 if rows.factor is None else rows.factor
         else:
             uncentred = self.decode_data(guess.z) + scaling.shift / scaling.scale
             deviation = rows.level * root_mean_square(uncentred)
@@ -160,3 +180,16 @@ class HybridSolver(AffineSolver):
         values = scaling.restore(rows.values)
         left = noise_left(y, values, rows.mask, scaling.scale)
         return completed, jnp.where(level > 0, level, left)
+
+
+@jax.jit
+def even_deviation(model: Pair, y: Data, level: PerSample) -> Data:
+    scale = model.data_scaling.scale
+    return jnp.broadcast_to(per_sample(level * root_mean_square(y / scale) * scale, y), y.shape)
+
+
+@jax.jit
+@at_full_precision
+def _least_squares(model: Pair, z: Latents) -> Data:
+    """The data of LSI's linear answer, before the network."""
+    return model.decode_data(z)

@@ -20,13 +20,12 @@ from pair_jax.numerics.arrays import (
     Array,
     Data,
     Latents,
+    Masks,
     PerSample,
     Unknowns,
     at_full_precision,
     flatten,
     matmul,
-    measured_mean,
-    per_sample,
     root_mean_square,
 )
 from pair_jax.numerics.batching import in_batches
@@ -59,21 +58,37 @@ class GaussianSolver(LatentSolver):
         """Of the noise in each warped entry, as training found it."""
         return self.model.params.factors.variance
 
-    def deviation(self, rows: Rows) -> Data:
-        """Unless it is stated, at the level that a solve finds, and with the shape of training."""
-        level = super().deviation(rows)
-        if rows.deviation is not None or rows.level is not None:
-            return level
-        y = flatten(self.model.data_scaling.normalise(rows.values))
-        shape = (self.usual_variance**0.5 / self.model.params.factors.warp.slope(y)).reshape(
-            level.shape
-        )
-        size = per_sample(measured_mean(shape**2, rows.mask) ** 0.5, shape)
-        return level * shape / jnp.maximum(size, 1e-30)
+    def least_factor(self) -> float:
+        """The networks have only seen the factors as the noise of training leaves them."""
+        return 1.0
+
+    def assumed(self, rows: Rows, found: Result) -> Data:
+        return in_batches(functools.partial(_usual, self.model, self.usual_variance), found.y)
+
+    def classical(self, rows: Rows, shown: Masks, found: Result) -> Data:
+        return in_batches(functools.partial(_gaussian, self.model), rows.values, shown)
 
     def conditional(self, rows: Rows) -> Conditional:
         strength = jnp.maximum(self.weight / self.model.noise_variance, 0.01)
+        strength *= 1 if rows.factor is None else rows.factor[:, None] ** 2
         return conditional(self.model, rows, strength)
+
+
+@jax.jit
+def _usual(model: Pair, variance: Array, y: Data) -> Data:
+    """The deviation of data whose warped noise has this variance."""
+    slope = model.params.factors.warp.slope(flatten(model.data_scaling.normalise(y)))
+    return (model.data_scaling.scale * jnp.sqrt(variance) / slope).reshape(y.shape)
+
+
+@jax.jit
+@at_full_precision
+def _gaussian(model: Pair, y: Data, mask: Masks) -> Data:
+    """The Gaussian conditional of the training data."""
+    factors, scaling = model.params.factors, model.data_scaling
+    given = factors.warp(flatten(scaling.normalise(y))), flatten(mask)
+    warped = jax.lax.map(lambda one: factors.filled(*one), given)
+    return scaling.restore(factors.warp.undo(warped)).reshape(y.shape)
 
 
 class ConditionalSolver(GaussianSolver):

@@ -124,7 +124,7 @@ def fit_nonlinear(
     noise = jnp.mean(variance / warp.slope(warp.undo(data.mean)) ** 2)
     pair = Pair(family, params, scalings[0], scalings[1], noise, priors)
     if is_detailed:
-        found = lsi(pair, task.held.pairs(slice(128))[1], True).x
+        found = lsi(pair, task.held.pairs(slice(128))[1], True, check=False).x
         missed = flatten(np.asarray(scalings[0].normalise(found))) - held_x[:128]
         _require_relation(missed, centred=held_x[:128] - unknown.mean)
     else:

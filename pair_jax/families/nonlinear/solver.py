@@ -125,7 +125,10 @@ class PosteriorSolver(GaussianSolver):
 
     def _weights(self, rows: Rows) -> Float[Array, "batch entries"]:
         variance, stated = self.model.params.variance, stated_variance(self.model, rows)
-        variance = variance if stated is None else stated + _OWN_ERROR * variance
+        if stated is not None:
+            variance = stated + _OWN_ERROR * variance
+        elif rows.factor is not None:
+            variance = rows.factor[:, None] ** 2 * variance
         return flatten(rows.mask) / (self.model.params.search.temper * variance)
 
     def _posterior(self, rows: Rows, y: Array, weights: Array) -> Posterior:

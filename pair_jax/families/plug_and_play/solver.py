@@ -39,7 +39,7 @@ class SplittingSolver(SampleSolver):
     def trial(self, rows: Rows, shown: Masks) -> Trial:
         plain = np.zeros(len(shown), bool)
         found = self._estimate(rows.values, rows.deviation, rows.mask, shown, plain)
-        return Trial(found.x, found.y, *found.more)
+        return Trial(found.x, found.y, found.deviation, *found.more)
 
     @each_sample
     def _noise(self, row: Rows, trusted: Mask) -> Entries:
