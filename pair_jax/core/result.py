@@ -45,10 +45,12 @@ class LeftOut(struct.PyTreeNode):
 
     Attributes:
         error: The norm of the misses.
-        classical: The same for FBP, for FDK or, under other physics, for smooth least squares. It
-            is NaN for a model of one geometry, and for CT under ``jax.jit``.
+        classical: The same for FBP, for FDK or, under other physics, for smooth least squares. For
+            a model of one geometry it is least squares under its examples' Gaussian. It is NaN for
+            the paper's networks, and for FBP under ``jax.jit``.
         noise: The error that their noise alone would give, at the level that was chosen.
-        factor: That level over the one that was stated, or first estimated.
+        factor: That level over the one that was stated, first estimated, or learned in training.
+            A pair that can make no use of it keeps 1.
         widening: The factor on a size-free CT model's intervals, which is large if the answer moved
             far without those measurements. Elsewhere it is 1.
         pedestal: How far below 0 that model may go. It is 0 unless the classical method, which
@@ -60,7 +62,7 @@ class LeftOut(struct.PyTreeNode):
     Examples:
         >>> import numpy as np, pair_jax as pj
         >>> model = pj.linear_pair(np.ones((40, 1)), np.eye(1), 1e-4 * np.eye(40))
-        >>> bool(pj.lsi(model, np.linspace(0.99, 1.01, 40), check=True).left_out.error < 0.01)
+        >>> bool(pj.lsi(model, np.linspace(0.99, 1.01, 40)).left_out.error < 0.01)
         True
     """
 
@@ -91,7 +93,7 @@ class Result(struct.PyTreeNode):
         error: With them, the predicted ``‖x̂ − x‖ / ‖x‖``.
         deviation: The noise of each measured entry, where it was given or estimated entry by entry.
         nuisance: For time traces, the `Nuisance` that was estimated. ``y`` includes it.
-        left_out: With ``check``, how well measurements were predicted that had been `LeftOut`.
+        left_out: Unless the noise was stated, how well it predicts what is `LeftOut`.
         probabilities: For an unknown of a few classes, that of each in ``model.support.classes``,
             along a last axis. ``x`` is then their mean.
         most_likely: With them, each entry's most probable class.

@@ -15,6 +15,7 @@ from pair_jax.core.observations import observe
 from pair_jax.core.pair import Pair
 from pair_jax.core.result import LeftOut, Result
 from pair_jax.core.solver import Request, Rows, Solver
+from pair_jax.inference.misses import Scored, leave_out
 from pair_jax.inference.preparation import posed
 from pair_jax.numerics.arrays import (
     AnyArray,
@@ -22,32 +23,24 @@ from pair_jax.numerics.arrays import (
     Data,
     Latents,
     Masks,
-    PerSample,
     SameArray,
     Unknowns,
     first_of,
     flatten,
-    measured_mean,
     per_sample,
 )
 from pair_jax.numerics.batching import is_traced, namespace
-from pair_jax.numerics.noise import level_between
 from pair_jax.numerics.streams import rows_of
 
 _EVERY = 8  # so many measurements hold one that is left out
 _THICKEST, _SHARE = 5, 10  # slices that stand for a volume, and at most one in so many
 _SHORTEST = 8  # entries along an axis that is more than channels
-_FEWEST = 32  # entries left out, below which they decide nothing
 # Multiples of √2 − 1 fall evenly and never repeat, so they avoid every grid's period.
 _STEP, _FIRST = (np.uint32(2**32 * share) for share in (2**0.5 - 1, 0.2))
 _BETTER = 0.95  # of the error, for a lower floor
-_DOUBT = 0.2, 0.3  # a log of the factor below the first may be chance, and past the second is not
 # An answer that moves by this share of its intervals keeps their width. Both are from a regression
 # of the width that generated slabs needed on how far they moved.
 _USUAL_MOVE, _MOVE_POWER = 0.1, 0.27
-
-Scored = np.ndarray | bool
-"""The entries whose errors are reported. It broadcasts against the data."""
 
 
 def withheld(mask: SameArray, axis: int | None = None) -> SameArray:
@@ -96,9 +89,8 @@ def checked(model: Pair, request: Request, start: Latents | None) -> tuple[Solve
     solver, rows = posed(model, request, start)
     distrusted = solver.distrusted(rows) if request.options.robust else None
     if distrusted is not None:
-        request = _trusting(
-            request, rows.only(rows.mask & ~namespace(distrusted).asarray(distrusted))
-        )
+        trusted = rows.mask & ~namespace(distrusted).asarray(distrusted)
+        request = _trusting(request, rows.only(trusted))
         solver, rows = posed(model, request, start)
     if (deviation := solver.deviation(rows)) is not None:
         request = _stating(request, deviation)
@@ -112,9 +104,7 @@ def checked(model: Pair, request: Request, start: Latents | None) -> tuple[Solve
         rest = _without_an_eighth(request, axis)
         blind = model.architecture.solver(model, rest)
         found, rough = _with_best_floor(blind, rows, rest.observed.mask, count)
-    if deviation is None:
-        found = found.replace(factor=solver.heeded(found.factor))
-    if is_traced(found) or (found.factor != 1).any():
+    if is_traced(found) or (found.factor != 1).any():  # or else the trial's program serves again
         if deviation is None:
             rows = rows._replace(factor=found.factor)
         else:
@@ -209,8 +199,8 @@ def _with_best_floor(
     scored: Scored = True,
     classical: float | None = None,
 ) -> tuple[LeftOut, Unknowns]:
-    """`_leave_out`. If the classical method wins, the likely cause is that it has no floor."""
-    found, rough = _leave_out(solver, rows, shown, count, scored)
+    """`leave_out`. If the classical method wins, the likely cause is that it has no floor."""
+    found, rough = leave_out(solver, rows, shown, count, scored)
     found = found if classical is None else found.replace(classical=0 * found.error + classical)
     loses = found.error > found.classical
     if not solver.has_floor or is_traced(found) or not loses.any():
@@ -218,7 +208,7 @@ def _with_best_floor(
     x = np.nan_to_num(rough).reshape(count, -1).astype(float).clip(0)
     typical = (np.sum(x**2, axis=1) / (x.sum(axis=1) + 1e-300)).astype(found.error.dtype)
     lower = lowered(rows, found.replace(pedestal=loses * typical))
-    other, other_rough = _leave_out(solver, lower, shown, count, scored)
+    other, other_rough = leave_out(solver, lower, shown, count, scored)
     other = other.replace(classical=found.classical, pedestal=typical)
     is_better = loses & (other.error < _BETTER * found.error)
 
@@ -246,48 +236,3 @@ def _with_widening(found: LeftOut, rough: Unknowns, result: Result) -> LeftOut:
     share = xp.clip(move / (half + np.finfo(x.dtype).tiny) / _USUAL_MOVE, least, 30)
     widening = xp.where(xp.isnan(found.error), 1, share**_MOVE_POWER)
     return found.replace(widening=widening.astype(x.dtype))
-
-
-def _leave_out(
-    solver: Solver, rows: Rows, shown: Masks, count: int, scored: Scored = True
-) -> tuple[LeftOut, Unknowns]:
-    """Also the answer from the entries ``shown``. The rows make up ``count`` samples."""
-    trial, out = solver.trial(rows, shown), rows.mask & ~shown
-    xp = namespace(rows, trial)
-    y, mask, out, scored, predicted, deviation, classical, untested = (
-        xp.asarray(array).reshape(count, -1)
-        for array in (rows.values, rows.mask, out, out & scored, *trial[1:])
-    )
-    residual = y - predicted
-    largest = xp.fmax(xp.abs(y), xp.fmax(xp.abs(residual), deviation))
-    unit = largest.max(axis=1, keepdims=True) + np.finfo(y.dtype).tiny
-    mask, out = (some & xp.isfinite(predicted) for some in (mask, out))
-
-    scored = scored & out
-    some = slice(None) if is_traced(scored) else np.flatnonzero(scored.any(axis=0))
-
-    def norm(values: AnyArray) -> PerSample:
-        return xp.sqrt(xp.sum(xp.where(scored[:, some], values / unit, 0) ** 2, axis=1))
-
-    misses = residual / unit / xp.maximum(deviation / unit, 1e-7)
-    factor = xp.where(out.sum(axis=1) < _FEWEST, 1, level_between(misses, mask & ~out, out))
-    y, residual, deviation, classical = (a[:, some] for a in (y, residual, deviation, classical))
-    size, missed, noise = norm(y), norm(residual), norm(deviation)
-    # If the stated shape is wrong, a typical miss can ask for more noise than all misses hold.
-    factor = xp.minimum(factor, xp.maximum(missed / (noise + 1e-30), 1))
-    if rows.deviation is None:  # Wild entries hardly move the level, yet do the harm of noise.
-        left = measured_mean(xp.where(mask, xp.minimum(xp.abs(misses), 1e9), 0) ** 2, mask & ~out)
-        factor = xp.maximum(factor, xp.minimum(left**0.5, 1))
-    factor **= xp.clip((xp.abs(xp.log(factor)) - _DOUBT[0]) / (_DOUBT[1] - _DOUBT[0]), 0, 1)
-    size = xp.where(size > 0, size, np.nan)
-    found = LeftOut(
-        error=missed / size,
-        classical=norm(y - classical) / size,
-        noise=factor * noise / size,
-        factor=factor,
-        widening=xp.ones_like(factor),
-        pedestal=xp.zeros_like(factor),
-        untested=untested.mean(axis=1),
-    )
-    # A derivative is that of the answer at the level that was chosen.
-    return (found if xp is np else jax.lax.stop_gradient(found)), trial.x

@@ -68,13 +68,13 @@ def lsi(
             slice with its neighbours. Otherwise no sample affects another.
         space: The latent space to search.
         noise: The noise's norm over that of the complete data (0.1 is 10%), for all samples or for
-            each. Otherwise it is estimated or, by the paper's pairs, taken from training.
+            each. Otherwise the ``check`` chooses it.
         deviation: In place of ``noise``, the standard deviation of each entry's noise, in the
             data's units. It broadcasts against ``y``, and an infinite one means missing. Entries
             then count by ``1 / deviation²``. For complex noise ``n`` it is the root of ``E|n|²``.
         check: First solve without an eighth of the measurements, report in ``left_out`` how well
-            they are predicted, and choose the level of noise by that. A stated noise then gives
-            only its shape. A size-free pair does so unless the noise is stated. Give the
+            they are predicted, and choose the level of noise by that. It is on unless the noise is
+            stated, which would then give only its shape. False halves the time. Give the
             ``left_out`` of one earlier sample to take its choices, with the same ``deviation``.
         robust: Find corrupt entries, leave them out, and report them in ``distrusted``.
         nuisance: For time traces, estimate their unit, gains, wavelet and timing, and find those

@@ -19,7 +19,7 @@ def visible(values: ArrayLike) -> np.ndarray:
 
 def relative_errors(estimates: ArrayLike, truths: np.ndarray) -> np.ndarray:
     """``‖x̂ − x‖ / ‖x‖`` for each sample, or NaN where the truth is zero."""
-    truths = truths.astype(np.result_type(truths, float))
+    truths = np.asarray(truths, np.result_type(truths.dtype, float))
     sizes = root_mean_square(np.abs(truths))
     return root_mean_square(np.abs(np.asarray(estimates) - truths)) / np.where(sizes, sizes, np.nan)
 
