@@ -25,6 +25,15 @@ def test_simulate_adds_the_noise_asked_for(y, dataset):
     assert rre(y, np.asarray(clean)) == pytest.approx(0.1, rel=1e-4)
 
 
+def test_it_says_how_well_it_predicts_what_it_left_out(command, run, y):
+    code, _, said = command("reconstruct", run, "y.npy", "-o", "x.npz")
+    stored, expected = np.load("x.npz"), pj.lsi(pj.load(run), y).left_out
+    np.testing.assert_allclose(stored["left_out_error"], expected.error, rtol=1e-3)
+    assert code == 0
+    assert f"predicted to {100 * np.median(stored['left_out_error']):.3g}%, and by least" in said
+    assert "left out" not in command("reconstruct", run, "y.npy", "--no-check", "-o", "x.npy")[2]
+
+
 def test_every_way_of_marking_gaps_gives_the_librarys_answer(command, run, y):
     np.save("nan.npy", np.where(MASK, y, np.nan))
     np.save("zero.npy", y * MASK)

@@ -12,6 +12,7 @@ import scipy.stats
 import pair_jax as pj
 from pair_jax.families.nonlinear.mixture import Mixture, fit_mixture
 from pair_jax.families.nonlinear.posterior import SETTLING, Posterior
+from pair_jax.inference.left_out import withheld
 
 TIMES, NOISE = np.linspace(0, 1, 24), 0.05
 
@@ -109,15 +110,26 @@ def test_the_mixture_finds_a_density_of_two_clusters():
 
 
 @pytest.mark.slow
-def test_the_check_keeps_the_shape_of_the_noise_that_training_found():
-    def sloped(count, seed):
+def test_the_check_finds_more_noise_and_keeps_the_shape_that_training_found():
+    times = np.linspace(0, TIMES.max(), 400)
+
+    def sloped(count, seed, level=1):
         rng = np.random.default_rng(seed)
         x = rng.uniform(-1, 1, (count, 2))
-        clean = np.sin(x[:, :1] * TIMES + x[:, 1:])
-        return x, clean + rng.normal(0, np.geomspace(0.01, 0.5, len(TIMES)), clean.shape)
+        clean = np.sin(x[:, :1] * times + x[:, 1:])
+        return x, clean + level * rng.normal(0, np.geomspace(0.1, 1, len(times)), clean.shape)
 
     model = pj.fit(*sloped(1200, 0), preset="quick-nonlinear", steps=300, calibrate=False)
-    x, y = sloped(64, 1)
-    plain, checked = (pj.lsi(model, y, check=check) for check in (False, True))
-    assert np.linalg.norm(checked.x - x) < 1.1 * np.linalg.norm(plain.x - x)
-    assert np.median(checked.deviation[:, -1] / checked.deviation[:, 0]) > 10
+    for level in 1, 4:
+        x, y = sloped(64, 1, level)
+        plain, checked = (pj.lsi(model, y, check=check) for check in (False, None))
+        assert np.median(checked.left_out.factor) == pytest.approx(level, rel=0.2)
+        assert np.linalg.norm(checked.x - x) < 1.1 * np.linalg.norm(plain.x - x)
+    # The classical method is the Gaussian conditional, which NumPy gives from the covariance.
+    factors, out = model.params.factors, withheld(np.ones((1, len(times)), bool))[0]
+    covariance = np.asarray(factors.axes.T @ factors.axes, float) + np.diag(factors.variance)
+    seen = np.asarray(factors.warp(model.data_scaling.normalise(y)) - factors.mean)[:, ~out]
+    filled = factors.mean + seen @ np.linalg.solve(covariance[~out][:, ~out], covariance[~out])
+    misses = np.asarray(model.data_scaling.restore(factors.warp.undo(filled)) - y)[:, out]
+    expected = np.linalg.norm(misses, axis=1) / np.linalg.norm(y[:, out], axis=1)
+    np.testing.assert_allclose(checked.left_out.classical, expected, rtol=0.01)
