@@ -87,7 +87,9 @@ def inference(bench: CtBench, default: pj.Pair | None, x: np.ndarray) -> Iterato
     gradient, z = jax.jit(jax.value_and_grad(objective, argnums=1)), model.encode_data(y[:16])
     batches, found = (iterations + 1) * len(x) // 16, {}
     works = [
-        lambda: found.update(ours=pj.lsi(model, y, block, iterations=iterations).misfit.mean()),
+        lambda: found.update(
+            ours=pj.lsi(model, y, block, iterations=iterations, check=False).misfit.mean()
+        ),
         lambda: found.update(theirs=torch_lsi(model, rival, y, block)),
         lambda: [gradient(model, z, y[:16]) for _ in range(batches)],
         lambda: default and pj.lsi(default, y, block),

@@ -40,7 +40,7 @@ def floor(*, samples: int = 2048, width: int = 128, latent: int = 8, jaxopt: int
         return jax.grad(lambda z: jnp.sum(mask * (model.decode_data(z) - y) ** 2))(z)
 
     given = jax.device_put((model.encode_data(y * mask), y, mask))
-    solve = functools.partial(pj.lsi, model, y, mask, iterations=_ITERATIONS)
+    solve = functools.partial(pj.lsi, model, y, mask, iterations=_ITERATIONS, check=False)
     works = {
         f"{_GRADIENTS} bare gradients": lambda: [gradient(*given) for _ in range(_GRADIENTS)],
         "`lsi`": solve,

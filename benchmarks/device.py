@@ -83,7 +83,7 @@ def _paper(count: int, preset: str) -> Iterator[Row]:
         )
         yield against_torch.training(bench, x[:16], model.architecture.width)
         rival = TorchPair(model, training=False)
-        ours = functools.partial(pj.lsi, model, y, block)
+        ours = functools.partial(pj.lsi, model, y, block, check=False)
         theirs = functools.partial(against_torch.torch_lsi, model, rival, y, block)
         yield race(f"the paper's LSI, each of {count}", count, ours, theirs)
     solve = functools.partial(pj.mlsi, model, scanner, y[:2], block, iterations=20)
@@ -100,7 +100,7 @@ def _ensemble(members: int, preset: str) -> Row:
     mask, found = np.arange(y.shape[2])[:, None] % 2 == 0, {}
     y = np.asarray(model.decode_data(model.encode_data(y[:1])))  # which it can fit
     solve = functools.partial(
-        pj.lsi, model, y, mask, samples=members, perturb=False, nuisance=False
+        pj.lsi, model, y, mask, samples=members, perturb=False, nuisance=False, check=False
     )
     with torch.device(torch_device()):
         rival = TorchAspp(model)

@@ -80,8 +80,8 @@ def overlap(*, rows: int = 96) -> Table:
     yield [each, alone, each / alone, f"{once:.0f}"]
 
 
-def checking(*, rows: tuple[int, ...] = (1, 10, 50)) -> Table:
-    """What the check by left-out views adds to 512² slices, once all is compiled."""
+def checking(*, rows: tuple[int, ...] = (1, 10, 50), runs: tuple[str, ...] = ()) -> Table:
+    """What the check by left-out data adds to 512² slices, and to a sample of each of --runs."""
     yield ["Work", "Seconds with the check", "without", "Ratio"]
 
     def race(name: str, work: Callable[..., object], repeats: int) -> Row:
@@ -97,7 +97,10 @@ def checking(*, rows: tuple[int, ...] = (1, 10, 50)) -> Table:
         scan = pj.ct.read_scan(path, rows=0)
     given = {"forward": pj.ct.projector(scan.geometry), "deviation": scan.deviation}
     solve = functools.partial(pj.lsi, pj.general_model(), scan.sinograms, **given)
-    yield race("lsi of one slice", solve, 5)
+    yield race("lsi of one slice", solve, 15)
+    for run in runs:
+        y = (model := pj.load(run)).calibration.kept_pairs()[1][0]
+        yield race(f"lsi of one sample of {run}", functools.partial(pj.lsi, model, y), 25)
 
 
 def previews(*, rows: int = 48) -> Table:
