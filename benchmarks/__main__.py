@@ -5,6 +5,7 @@ import inspect
 import pkgutil
 import sys
 from collections.abc import Callable, Sequence
+from typing import get_args
 
 import pair_jax as pj
 from benchmarks import TABLES
@@ -48,7 +49,7 @@ def _parser_of(table: Callable[..., object], command: str) -> argparse.ArgumentP
         elif default is False:
             parser.add_argument(f"--{name}", action="store_true")
         elif isinstance(default, Sequence) and not isinstance(default, str):
-            parser.add_argument(f"--{name}", nargs="+", type=type(default[0]), default=default)
+            parser.add_argument(f"--{name}", nargs="+", type=get_args(kind)[0], default=default)
         else:
             parser.add_argument(
                 f"--{name}", type=kind, default=default, help="default: %(default)s"

@@ -93,7 +93,7 @@ def race(
     mask: str = "full",
     slices: int = 2,
     plot: str = "",
-    without: Sequence[str] = ("",),
+    without: Sequence[str] = (),
 ) -> Table:
     """Each rival's setting is tuned against the truth, and then it runs ever longer.
 
