@@ -53,7 +53,7 @@ def withheld(mask: SameArray, axis: int | None = None) -> SameArray:
         >>> np.flatnonzero(withheld(np.ones((1, 1, 40), bool), axis=-1)).tolist()
         [2, 7, 19, 31, 36]
     """
-    xp, axes = namespace(mask), range(1, mask.ndim)
+    xp, axes = namespace(mask, axis), range(1, mask.ndim)
     if axis is None:
         is_whole = mask.all(axis=tuple(axes), keepdims=True)
         varies = [
@@ -62,7 +62,7 @@ def withheld(mask: SameArray, axis: int | None = None) -> SameArray:
             for a in axes
         ]
     else:
-        varies = [xp.asarray(a == axes[axis]) for a in axes]
+        varies = [xp.asarray(a - 1 == axis % len(axes)) for a in axes]
     units = mask
     for a, is_own in zip(axes, varies, strict=True):  # each stands at its first entry
         is_first = (np.arange(mask.shape[a]) == 0).reshape(-1, *[1] * (mask.ndim - a - 1))

@@ -1,6 +1,7 @@
 """The calibration that families have unless they bring their own, and what it answers."""
 
 import functools
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +24,7 @@ from pair_jax.numerics.arrays import (
     per_sample,
     root_mean_square,
 )
-from pair_jax.numerics.batching import in_batches
+from pair_jax.numerics.batching import in_batches, is_traced
 from pair_jax.numerics.record import Record
 from pair_jax.trust.intervals import COVERAGE, LEVELS, Intervals, with_intervals
 from pair_jax.trust.scores import CAUSES, Novelty, Reference, p_values, scores
@@ -60,7 +61,8 @@ class Calibrated(Calibration):
 
     @property
     def gap_axis(self) -> int:
-        return int(self.axis)
+        """It stays an array where the model itself is an argument of ``jax.jit``."""
+        return cast(int, self.axis) if is_traced(self.axis) else int(self.axis)
 
     def kept_pairs(self) -> tuple[HostUnknowns, HostData]:
         return np.asarray(self.examples.x), np.asarray(self.examples.y)

@@ -30,6 +30,7 @@ def test_views_are_left_out_whole_and_never_side_by_side():
     views = (out := withheld(mask, axis=-1)).any(axis=(0, 1))
     np.testing.assert_array_equal(out, mask & views)
     assert np.diff(np.flatnonzero(views)).min() > 5
+    np.testing.assert_array_equal(jax.jit(withheld)(mask, 1), out)
 
 
 def test_the_level_is_the_noise_of_a_fit_that_follows_half_of_it():
