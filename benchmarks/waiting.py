@@ -93,7 +93,7 @@ def checking(*, rows: tuple[int, ...] = (1, 10, 50), runs: tuple[str, ...] = ())
         for count in rows:
             raw_scan(path := Path(scratch, f"{count}.h5"), count, 512, 360)
             work = functools.partial(pj.runs.reconstruct, path, path.with_suffix(".tif"))
-            yield race(f"a scan of {count} rows, from file to file", work, 1)
+            yield race(f"a scan of {count} rows, from file to file", work, 2)
         scan = pj.ct.read_scan(path, rows=0)
     given = {"forward": pj.ct.projector(scan.geometry), "deviation": scan.deviation}
     solve = functools.partial(pj.lsi, pj.general_model(), scan.sinograms, **given)
