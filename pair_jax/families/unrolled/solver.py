@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from typing import cast
 
 import jax
@@ -80,28 +79,20 @@ class UnrolledSolver(SampleSolver):
         return True
 
     def trial(self, rows: Rows, shown: Masks) -> Trial:
-        scanner, xp = self.unrolled.params.physics, namespace(self, rows, shown)
-        classical, untested = (
-            xp.full(shape, np.nan, np.float32) for shape in (shown.shape, len(shown))
-        )
-        is_ct = isinstance(scanner, Projector | ConeProjector)
-        with ThreadPoolExecutor(1) as pool:  # One slice leaves a core idle at times.
-            can_filter = is_ct and xp is np and shown.any()  # FBP sorts a fan's rays on the host
-            rival = pool.submit(self._filtered, rows.values, shown) if can_filter else None
-            x, y, *_ = next(self.estimates([(rows.only(shown), shown)]))
-        if isinstance(scanner, Projector | ConeProjector):
-            angles = np.array(scanner.geometry.angles)
-            seen = rows.mask.reshape(len(y), -1, len(angles)).any(axis=1)
-            untested = _wedge(angles, seen).astype(y.dtype)
-        classical = rival.result() if rival else classical
-        return Trial(x, y, cast(Data, rows.deviation), classical, untested)
-
-    def _filtered(self, y: Data, mask: Masks) -> Data:
-        """The data of FBP's or FDK's answer."""
-        scanner = self.unrolled.params.physics
+        x, y, *_ = next(self.estimates([(rows.only(shown), shown)]))
+        xp, scanner = namespace(self, rows, shown), self.unrolled.params.physics
+        unknown = (xp.full(shape, np.nan, y.dtype) for shape in (y.shape, len(y)))
+        found = Trial(x, y, cast(Data, rows.deviation), *unknown)
+        if not isinstance(scanner, Projector | ConeProjector):
+            return found
+        angles = np.array(scanner.geometry.angles)
+        seen = rows.mask.reshape(len(y), -1, len(angles)).any(axis=1)
+        found = found._replace(untested=_wedge(angles, seen).astype(y.dtype))
+        if xp is not np or not shown.any():  # FBP sorts a fan's rays on the host
+            return found
         if isinstance(scanner, ConeProjector):
-            return self._completed(fdk(scanner, y, mask))
-        return self._completed(fbp(cast(Projector, scanner), y, mask))
+            return found._replace(classical=self._completed(fdk(scanner, rows.values, shown)))
+        return found._replace(classical=self._completed(fbp(scanner, rows.values, shown)))
 
     @each_sample
     def _noise(self, row: Rows, trusted: Mask) -> Entries:
